@@ -1,0 +1,46 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PROTO := nbart/v1/messages.proto
+# An old protoc, because its output runs on every protobuf runtime that grids pin.
+PROTOC = $(BIN)/protoc --proto_path=proto --python_out=$(1) --pyi_out=$(1) $(PROTO)
+
+.PHONY: demo test lint bench proto clean
+.SECONDARY:
+
+demo: $(VENV)/.has-core
+	$(BIN)/nbart demo --fault p1=corrupt-block
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest --numprocesses=3 --dist=worksteal
+
+lint: $(VENV)/.has-test $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	mkdir -p build/proto && $(call PROTOC,build/proto)
+	for file in messages_pb2.py messages_pb2.pyi; do \
+		diff build/proto/nbart/v1/$$file nbart/wire/$$file || { echo "Run make proto."; exit 1; }; \
+	done
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks $(CASES)
+
+proto: $(VENV)/.has-lint
+	mkdir -p build/proto && $(call PROTOC,build/proto)
+	cp build/proto/nbart/v1/messages_pb2.py build/proto/nbart/v1/messages_pb2.pyi nbart/wire/
+
+clean:
+	rm -rf $(VENV) build dist
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-core: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@

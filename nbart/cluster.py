@@ -1,0 +1,173 @@
+"""The cluster file: who the nodes are, and the default terms of their transfers."""
+
+import json
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from nbart.errors import UsageError
+from nbart.model.terms import Member, Roster, Terms
+from nbart.protocol.participant import PATIENCE_S
+from nbart.store import settings
+from nbart.store.keyfiles import key_path, load_key
+
+if TYPE_CHECKING:
+    from nbart.node.node import Node
+
+__all__ = ["Cluster"]
+
+CLUSTER_FORMAT = 1
+
+_REQUIRED = ("producers", "consumers", "observer", "faulty_producers", "faulty_consumers")
+_TERMS_KEYS = (*_REQUIRED, "blocks", "coalition_producers", "coalition_consumers")
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """A loaded cluster file. `members` holds its nodes by name, and `defaults` its [terms]."""
+
+    path: Path
+    members: Mapping[str, Member] = field(repr=False)
+    defaults: Mapping[str, Any] = field(repr=False)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Cluster":
+        path = Path(path)
+        document = settings.read_toml(path, "cluster file", CLUSTER_FORMAT)
+        with settings.place(path):
+            settings.table(document, ("format", "nodes", "terms"))
+            members = _read_nodes(document.get("nodes", {}))
+        with settings.place(path, "[terms]"):
+            cluster = cls(path, members, _read_terms(document.get("terms", {})))
+            cluster._resolved(cluster.defaults)
+        if all(key in cluster.defaults for key in _REQUIRED):
+            with settings.place(path):
+                cluster._terms("check", {})
+        return cluster
+
+    def terms(self, name: str, **overrides: Any) -> Terms:
+        """The terms of the transfer `name`. Keywords override the keys of [terms]."""
+        with settings.place(self.path):
+            terms = self._terms(name, settings.table(overrides, _TERMS_KEYS))
+            Roster(terms).check_reachable()
+        return terms
+
+    def node(
+        self,
+        name: str,
+        *,
+        key: str | os.PathLike[str] | None = None,
+        state: str | os.PathLike[str] | None = None,
+        bind: str | None = None,
+        patience: float = PATIENCE_S,
+    ) -> "Node":
+        """Start one of the cluster's nodes in this process.
+
+        `key` is its secret key file, and `state` the folder that holds each node's state. Both are
+        looked for beside the cluster file. `bind` is for a node whose endpoint is not an address
+        of its own machine.
+        """
+        from nbart.node.node import Node  # an audit needs no sockets
+
+        return Node(name, **self._node_options(name, key, state, bind), patience=patience)
+
+    def _node_options(
+        self,
+        name: str,
+        key: str | os.PathLike[str] | None,
+        state: str | os.PathLike[str] | None,
+        bind: str | None,
+    ) -> dict[str, Any]:
+        with settings.place(self.path):
+            member = self._member(name)
+        key = Path(key) if key else key_path(self.path.parent, name)
+        if str(load_key(key).public) != member.key:
+            raise UsageError(
+                f"{key} does not hold the key that {self.path} lists for {name}. "
+                "Use that node's own key file, or put its public key in the cluster file."
+            )
+        return {
+            "key": key,
+            "state": Path(state) if state else self.path.parent / "state",
+            "bind": bind or member.endpoint,
+            "advertise": member.endpoint,
+            "admit": self.members.values(),
+        }
+
+    def _terms(self, name: str, overrides: Mapping[str, Any]) -> Terms:
+        fields = {**self.defaults, **overrides}
+        if missing := [key for key in _REQUIRED if key not in fields]:
+            raise UsageError(f"[terms] lacks {', '.join(missing)}.")
+        return Terms(name, **self._resolved(fields))
+
+    def _resolved(self, fields: Mapping[str, Any]) -> dict[str, Any]:
+        """The fields, with members in place of their names."""
+        resolved = dict(fields)
+        for key in resolved.keys() & {"producers", "consumers"}:
+            if isinstance(fields[key], str) or not isinstance(fields[key], Iterable):
+                raise UsageError(f'{key} must be a list of names, such as ["a", "b"].')
+            resolved[key] = [self._member(name) for name in fields[key]]
+        if "observer" in fields:
+            resolved["observer"] = self._member(fields["observer"])
+        return resolved
+
+    def _member(self, name: str | Member) -> Member:
+        if isinstance(name, Member):
+            return name
+        if not isinstance(name, str) or name not in self.members:
+            raise settings.unknown("node", name, self.members)
+        return self.members[name]
+
+
+def _read_nodes(nodes: object) -> dict[str, Member]:
+    if not isinstance(nodes, dict) or not nodes:
+        raise UsageError("it lists no nodes. Add a [nodes.NAME] entry for each.")
+    members: dict[str, Member] = {}
+    owners: dict[str, str] = {}
+    for name, entry in nodes.items():
+        with settings.place(f"[nodes.{name!a}]".replace("'", "")):
+            member = _read_node(name.strip(), entry)
+            if members.setdefault(member.name, member) is not member:
+                raise UsageError("the node stands twice.")
+            for what, value in (("key", member.key), ("endpoint", member.endpoint)):
+                if value and owners.setdefault(value, name) != name:
+                    raise UsageError(f"its {what} is also {owners[value]}'s. Each needs its own.")
+    return members
+
+
+def _read_node(name: str, entry: Any) -> Member:
+    if parts := [key for key, value in settings.table(entry).items() if isinstance(value, dict)]:
+        raise UsageError(f'a name with a dot needs quotes, as in [nodes."{name}.{parts[0]}"].')
+    if "key" not in settings.table(entry, ("endpoint", "key")):
+        raise UsageError("it lacks its key. `nbart keygen` prints one.")
+    endpoint = settings.text("endpoint", entry["endpoint"]) if "endpoint" in entry else None
+    return Member(name, endpoint, settings.text("key", entry["key"]))
+
+
+def _read_terms(terms: object) -> dict[str, Any]:
+    fields = {}
+    for key, value in settings.table(terms, _TERMS_KEYS).items():
+        if key in ("producers", "consumers"):
+            fields[key] = [settings.text(key, v) for v in value] if type(value) is list else value
+        else:
+            fields[key] = (settings.text if key == "observer" else settings.number)(key, value)
+    return fields
+
+
+def node_entry(member: Member) -> str:
+    """A member as the cluster file lists it."""
+    heading = json.dumps(member.name) if "." in member.name else member.name
+    endpoint = f'endpoint = "{member.endpoint}"\n' if member.endpoint else ""
+    return f'[nodes.{heading}]\n{endpoint}key = "{member.key}"\n'
+
+
+def terms_table(defaults: Mapping[str, Any]) -> str:
+    return "[terms]\n" + "".join(f"{k} = {json.dumps(value)}\n" for k, value in defaults.items())
+
+
+def cluster_text(members: Iterable[Member], defaults: Mapping[str, Any]) -> str:
+    return "\n".join(
+        [f"format = {CLUSTER_FORMAT}\n", *map(node_entry, members), terms_table(defaults)]
+    )

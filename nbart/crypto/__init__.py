@@ -1,0 +1,1 @@
+"""Keys, tagged hashes and signatures."""

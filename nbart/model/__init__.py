@@ -1,0 +1,1 @@
+"""Terms, manifests, messages and certificates: frozen values and their rules."""

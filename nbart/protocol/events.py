@@ -1,0 +1,97 @@
+"""What can happen to a machine."""
+
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+from nbart.model.certificate import LogHead, Pair
+from nbart.model.manifest import Manifest
+from nbart.model.messages import Message, Payload
+from nbart.model.names import Party
+
+
+@dataclass(frozen=True)
+class Started:
+    """The first event of each run, after any replay of the log."""
+
+
+@dataclass(frozen=True)
+class Received:
+    sender: Party  # as the transport authenticated it
+    terms_digest: bytes
+    message: Message
+
+
+@dataclass(frozen=True)
+class Tick:
+    """The machine's `deadline` has come."""
+
+
+@dataclass(frozen=True)
+class Reconnected:
+    """A new connection to this node is up, so what went over the old one may be lost."""
+
+    node: str
+
+
+@dataclass(frozen=True)
+class TimedOut:
+    """The caller's time is up."""
+
+
+# The results of the jobs in effects.py.
+
+
+@dataclass(frozen=True)
+class Encoded:
+    manifest: Manifest
+
+
+@dataclass(frozen=True)
+class ChunkRead:
+    consumer: str
+    number: int
+    payload: Payload = field(repr=False)
+
+
+@dataclass(frozen=True)
+class ChunkStored:
+    block: int
+    number: int
+    fingerprint: bytes | None  # after the block's last chunk
+
+
+@dataclass(frozen=True)
+class Rechecked:
+    fingerprints: dict[int, bytes]
+
+
+@dataclass(frozen=True)
+class Rebuilt:
+    fingerprints: dict[int, bytes]
+
+
+@dataclass(frozen=True)
+class Delivered:
+    pass
+
+
+@dataclass(frozen=True)
+class Judged:
+    pairs: tuple[Pair, ...]
+    log: LogHead  # added by the driver, which keeps the chain
+
+
+Event: TypeAlias = (
+    Started
+    | Received
+    | Tick
+    | Reconnected
+    | TimedOut
+    | Encoded
+    | ChunkRead
+    | ChunkStored
+    | Rechecked
+    | Rebuilt
+    | Delivered
+    | Judged
+)

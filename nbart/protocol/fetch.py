@@ -1,0 +1,155 @@
+"""From an agreed manifest to a delivered value, within one run of a consumer.
+
+The order is what makes the output whole or absent: verify B blocks, drain the writes, rebuild and
+sync, log the receipt, and only then deliver.
+"""
+
+from collections.abc import Callable, Collection
+from enum import Enum, auto
+
+from nbart.errors import Error, TransferFailed
+from nbart.model import statements
+from nbart.model.layout import Layout
+from nbart.model.manifest import Manifest, receipt_signer
+from nbart.model.messages import Chunk, Message, Sent
+from nbart.model.records import BlockRejected, BlockVerified, Record, ValueCommitted
+from nbart.model.terms import Roster
+from nbart.protocol.downloads import Download, Downloads
+from nbart.protocol.effects import Deliver, Effect, Rebuild, Recheck
+from nbart.protocol.events import ChunkStored, Delivered, Event, Rebuilt, Rechecked
+
+
+class _Stage(Enum):
+    NEW = auto()
+    RECHECKING = auto()
+    PULLING = auto()
+    REBUILDING = auto()
+    DELIVERING = auto()
+    DELIVERED = auto()
+
+
+class Fetch:
+    def __init__(
+        self,
+        roster: Roster,
+        node: str,
+        manifest: Manifest,
+        layout: Layout,
+        do: Callable[[Effect], None],
+        record: Callable[[Record], None],
+        stop: Callable[[Error], None],
+    ) -> None:
+        self.layout = layout
+        self.downloads = Downloads(layout, do)
+        self._roster, self._node, self._manifest = roster, node, manifest
+        self._do, self._record, self._stop = do, record, stop
+        self._stage = _Stage.NEW
+        self._on_disk: dict[int, bytes] = {}  # the fingerprints of verified blocks
+
+    @property
+    def working(self) -> bool:
+        """Whether the disk, and no longer any peer, is what the value waits for."""
+        if self._stage is _Stage.PULLING:
+            return not self._lacking
+        return self._stage is not _Stage.DELIVERED
+
+    @property
+    def done_bytes(self) -> int:
+        layout = self.layout
+        partial = sorted((d.stored for d in self.downloads.active.values()), reverse=True)
+        held = len(self._on_disk) * layout.block_bytes
+        return min(layout.value_bytes, held + sum(map(layout.offset, partial[: self._lacking])))
+
+    @property
+    def _lacking(self) -> int:
+        """How many more blocks the value needs."""
+        if self._stage in (_Stage.DELIVERING, _Stage.DELIVERED):
+            return 0
+        return max(0, self.layout.data_blocks - len(self._on_disk))
+
+    def advance(
+        self, sources: list[str], sealed: Collection[str], consumed: bool, now: float
+    ) -> None:
+        blocks = self._roster.producers
+        if consumed and self._stage in (_Stage.NEW, _Stage.REBUILDING):
+            self._begin(_Stage.DELIVERING, Deliver(self._manifest))
+        elif self._stage is _Stage.NEW and sealed:
+            # Blocks are not synced one by one, so a crash may have lost what the log calls verified.
+            self._begin(_Stage.RECHECKING, Recheck(self.layout, tuple(blocks[p] for p in sealed)))
+        elif self._stage is _Stage.NEW:
+            self._stage = _Stage.PULLING
+        # Drain first, or a liar's late chunk could land on rebuilt bytes.
+        if self._stage is _Stage.PULLING and not self._lacking and not self.downloads.writing:
+            chosen = sorted(self._on_disk)[: self.layout.data_blocks]
+            self._begin(_Stage.REBUILDING, Rebuild(self.layout, tuple(chosen)))
+        if self._stage is _Stage.RECHECKING:
+            return
+        for producer in sources:
+            # Surplus blocks are pulled too: their producers earn their seals no other way.
+            if producer in sealed and (blocks[producer] in self._on_disk or not self._lacking):
+                self.downloads.drop(producer)
+            elif producer not in self.downloads.active:
+                self.downloads.start(producer, blocks[producer])
+        self.downloads.pull(self._lacking, now)
+
+    def on_message(self, producer: str, message: Message, now: float) -> bool:
+        """Whether the message brought new bytes."""
+        if isinstance(message, Sent):
+            self.downloads.note_sent(producer, message.chunks)
+        elif isinstance(message, Chunk) and self.downloads.expects(producer, message.number):
+            if len(message.payload) == self.layout.length(message.number):
+                self.downloads.take(producer, message, keep=self._lacking > 0, now=now)
+                return True
+            self.downloads.drop(producer)
+            self._record(BlockRejected(producer))
+        return False
+
+    def on_result(self, event: Event) -> None:
+        match event:
+            case ChunkStored():
+                if (download := self.downloads.note_stored(event)) and event.fingerprint:
+                    self._check_block(download, event.fingerprint)
+            case Rechecked(fingerprints):
+                # One that fails is fetched again. The fault may be this disk's, so no blame.
+                self._on_disk = {
+                    b: f for b, f in fingerprints.items() if self._manifest.lists(b, f)
+                }
+                self._stage = _Stage.PULLING
+            case Rebuilt(fingerprints):
+                self._commit({**self._on_disk, **fingerprints})
+            case Delivered():
+                self._stage = _Stage.DELIVERED
+
+    def _check_block(self, download: Download, fingerprint: bytes) -> None:
+        producer = download.producer
+        self.downloads.drop(producer)
+        statement = statements.seal(self._roster, self._manifest.digest, self._node)
+        sealed = self._roster.keys[producer].verify(statement, download.seal)
+        if sealed and self._manifest.lists(download.block, fingerprint):
+            if self._lacking:  # so every chunk of it was kept
+                self._on_disk[download.block] = fingerprint
+            self._record(BlockVerified(producer, download.seal))
+        else:
+            self._record(BlockRejected(producer))
+
+    def _commit(self, fingerprints: dict[int, bytes]) -> None:
+        """The receipt key comes out right only if every data block did: an end-to-end check."""
+        data = [fingerprints[block] for block in range(self.layout.data_blocks)]
+        signer = receipt_signer(data)
+        if signer.verify_key == self._manifest.receipt_key and all(
+            self._manifest.lists(block, fingerprint) for block, fingerprint in enumerate(data)
+        ):
+            statement = statements.receipt(self._roster, self._manifest.digest, self._node)
+            self._record(ValueCommitted(signer.sign(statement)))
+        else:
+            self._stop(
+                TransferFailed(
+                    f"{self._roster.transfer}: the rebuilt value does not match the manifest. "
+                    "Either this disk changed verified blocks, and running again mends that, "
+                    "or more producers lie than the terms tolerate."
+                )
+            )
+
+    def _begin(self, stage: _Stage, job: Effect) -> None:
+        self._stage = stage
+        self._do(job)

@@ -1,0 +1,34 @@
+"""Certificate files."""
+
+import json
+from pathlib import Path
+
+from nbart.errors import Malformed, NewerFormat, UsageError
+from nbart.model.certificate import Certificate
+from nbart.store import files
+from nbart.store.documents import from_document, parse_object, to_document
+
+CERTIFICATE_FORMAT = 1
+
+
+def save_certificate(path: Path, certificate: Certificate) -> None:
+    """One field to a line."""
+    document = {"format": CERTIFICATE_FORMAT, **to_document(certificate)}
+    lines = (f' "{key}": {json.dumps(value)}' for key, value in document.items())
+    files.replace(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def load_certificate(path: Path) -> Certificate:
+    """Read a certificate without checking it."""
+    # No field holds a space, so lines that a mail client folded can simply be joined.
+    text = "".join(files.read_text(path, "certificate").split())
+    try:
+        document = parse_object(text)
+        version = document.pop("format", None)
+        if type(version) is int and version > CERTIFICATE_FORMAT:
+            raise NewerFormat.of(str(path), version, CERTIFICATE_FORMAT)
+        if type(version) is not int or version != CERTIFICATE_FORMAT:
+            raise Malformed("it names no format")
+        return from_document(document, Certificate)
+    except Malformed as error:
+        raise UsageError(f"{path} is not an nbart certificate: {error}.") from None

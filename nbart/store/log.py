@@ -1,0 +1,187 @@
+"""The log format: JSON lines, each chained to the last by hash. docs/audit.md is its spec."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any, BinaryIO, get_args
+
+import structlog
+
+from nbart.crypto.hashes import DIGEST_BYTES, tagged_hash
+from nbart.crypto.keys import SecretKey
+from nbart.errors import CheckFailed, Malformed, NewerFormat
+from nbart.model.certificate import LogHead
+from nbart.model.names import Party, Role
+from nbart.model.records import LogSigned, Record
+from nbart.model.terms import Roster
+from nbart.store.documents import from_document, parse_object, to_document
+
+LOG_FORMAT = 1
+EMPTY = LogHead(0, bytes(DIGEST_BYTES))
+MAX_LINE_BYTES = 128 * 1024 * 1024  # above the largest certificate that the limits allow
+
+EVENT_NAMES = {
+    kind: re.sub(r"\B([A-Z])", r"_\1", kind.__name__).lower() for kind in get_args(Record)
+}
+_KINDS = {name: kind for kind, name in EVENT_NAMES.items()}
+_TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{6}Z", re.ASCII)
+_HASH_KEY = b',"hash":"'
+_render = structlog.processors.JSONRenderer(separators=(",", ":"), default=None)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One line of a log."""
+
+    transfer: str
+    party: Party
+    time: str
+    record: Record
+    before: LogHead  # the log up to this line
+    head: LogHead  # the log with this line
+
+
+class LogWriter:
+    """Turns records into lines. `clock` gives seconds since the epoch; `write` takes each line."""
+
+    def __init__(
+        self,
+        roster: Roster,
+        party: Party,
+        clock: Callable[[], float],
+        write: Callable[[bytes], object],
+        last: Entry | None = None,
+    ) -> None:
+        self.head = last.head if last else EMPTY
+        self._signed = last is not None and isinstance(last.record, LogSigned)
+        self._roster, self._party, self._clock = roster, party, clock
+        # Whatever wrap_logger is not given, it takes from the host program's configuration.
+        self._logger = structlog.wrap_logger(
+            _Sink(write),
+            processors=[self._chain],
+            wrapper_class=structlog.BoundLogger,
+            context_class=dict,
+            cache_logger_on_first_use=False,
+        ).bind(format=LOG_FORMAT, transfer=roster.transfer, node=party.node, role=party.role)
+
+    def append(self, record: Record, time: str | None = None) -> None:
+        self._logger.msg(
+            EVENT_NAMES[type(record)], time=time or self._time(), **to_document(record)
+        )
+
+    def sign(self, key: SecretKey) -> None:
+        """End the log, unless it has ended."""
+        if not self._signed:
+            self._signed, time = True, self._time()
+            statement = head_statement(self._roster, self._party, self.head, time)
+            self.append(LogSigned(key.sign(statement)), time)
+
+    def _time(self) -> str:
+        moment = datetime.fromtimestamp(self._clock(), UTC)
+        return moment.isoformat(timespec="microseconds").replace("+00:00", "Z")
+
+    def _chain(self, logger: Any, method: str, fields: Any) -> bytes:
+        first = {"time": fields["time"], "event": fields["event"], "line": self.head.lines + 1}
+        body = str(_render(logger, method, first | fields)).encode()[:-1]
+        self.head = _next_head(self.head, body)
+        return body + _ending(self.head) + b"\n"
+
+
+@dataclass(frozen=True)
+class _Sink:
+    msg: Callable[[bytes], object]
+
+
+def head_statement(roster: Roster, party: Party, head: LogHead, time: str) -> bytes:
+    """A node: this is all of my log in this role."""
+    return tagged_hash("log", roster.digest, party.role, party.node, head.lines, head.hash, time)
+
+
+def _next_head(head: LogHead, body: bytes) -> LogHead:
+    return LogHead(head.lines + 1, tagged_hash("line", head.hash, body))
+
+
+def _ending(head: LogHead) -> bytes:
+    return _HASH_KEY + head.hash.hex().encode() + b'"}'
+
+
+class BadLine(CheckFailed):
+    """The first line of a log that does not hold up."""
+
+    def __init__(self, line: int, reason: str) -> None:
+        super().__init__(line, reason)
+        self.line, self.reason = line, reason
+
+    def __str__(self) -> str:
+        return f"line {self.line}: {self.reason}"
+
+
+class LineSplitter:
+    """The whole lines of a file, whatever its line ends. A last line without one is `torn`."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self.torn = b""
+        self._file = file
+
+    def __iter__(self) -> Iterator[bytes]:
+        count, after_cr = 0, False
+        while data := self._file.read(max(64 * 1024, len(self.torn))):
+            if after_cr and data.startswith(b"\n"):
+                data = data[1:]
+            after_cr = data.endswith(b"\r")
+            lines = (self.torn + data).splitlines(keepends=True)
+            self.torn = lines.pop() if lines and not lines[-1].endswith((b"\r", b"\n")) else b""
+            yield from (line.rstrip(b"\r\n") for line in lines)
+            count += len(lines)
+            if len(self.torn) > MAX_LINE_BYTES:
+                raise BadLine(count + 1, "it is too long for a log line")
+
+
+def read_entries(lines: Iterable[bytes]) -> Iterator[Entry]:
+    """Parse lines and check their chain. Raises BadLine, or NewerFormat."""
+    head = EMPTY
+    for line in lines:
+        try:
+            entry = _parse(line if head.lines else line.removeprefix(b"\xef\xbb\xbf"), head)
+        except Malformed as error:
+            raise BadLine(head.lines + 1, str(error)) from None
+        head = entry.head
+        yield entry
+
+
+@dataclass(frozen=True)
+class _Header:
+    time: str
+    event: str
+    line: int
+    format: int
+    transfer: str
+    node: str
+    role: Role
+    hash: bytes
+
+
+def _parse(line: bytes, before: LogHead) -> Entry:
+    fields = parse_object(line)
+    version = fields.get("format")
+    if before.lines == 0 and "event" in fields and type(version) is int and version > LOG_FORMAT:
+        raise NewerFormat.of("the log", version, LOG_FORMAT)
+    common = {key: fields.pop(key) for key in _Header.__annotations__ if key in fields}
+    header = from_document(common, _Header)
+    if header.line != before.lines + 1:
+        raise Malformed(f"it says it is line {header.line}: lines were dropped, added or moved")
+    body = line[: line.rfind(_HASH_KEY)]
+    head = _next_head(before, body)
+    if line != body + _ending(head):
+        raise Malformed("its hash does not match: it was changed, or belongs to another log")
+    if (
+        header.format != LOG_FORMAT
+        or header.event not in _KINDS
+        or not _TIME.fullmatch(header.time)
+    ):
+        raise Malformed("its format, event or time is not one that a log has")
+    record = from_document(fields, _KINDS[header.event])
+    return Entry(
+        header.transfer, Party(header.role, header.node), header.time, record, before, head
+    )

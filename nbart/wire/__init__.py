@@ -1,0 +1,1 @@
+"""Messages as bytes. The only room that imports protobuf."""

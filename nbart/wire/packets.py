@@ -1,0 +1,162 @@
+"""Envelopes to packets and back. Whatever comes out of `decode` has well-formed fields."""
+
+from typing import Any
+
+from google.protobuf.message import DecodeError
+
+from nbart.crypto.hashes import DIGEST_BYTES
+from nbart.crypto.signatures import SIGNATURE_BYTES
+from nbart.errors import Malformed, NewerFormat, UsageError
+from nbart.model import messages as m
+from nbart.model.limits import CHUNK_BYTES, MAX_PRODUCERS, PROTOCOL_VERSION
+from nbart.model.manifest import Manifest
+from nbart.model.names import Role, node_name, transfer_name
+from nbart.wire import messages_pb2 as pb
+from nbart.wire.certificates import certificate_fields, read_certificate, read_outline
+
+MAX_ENVELOPES = 256
+
+_ROLE_NUMBERS = {Role.PRODUCER: 1, Role.CONSUMER: 2, Role.OBSERVER: 3}
+_ROLES = {number: role for role, number in _ROLE_NUMBERS.items()}
+
+
+def encode(envelope: m.Envelope) -> bytes:
+    """A packet of one envelope, less any payload. Packets joined end to end are one packet."""
+    packet = pb.Packet(version=PROTOCOL_VERSION)
+    message = envelope.message
+    packet.envelopes.add(
+        transfer=envelope.transfer,
+        terms_digest=envelope.terms_digest,
+        sender_role=_ROLE_NUMBERS[envelope.sender_role],
+        recipient_role=_ROLE_NUMBERS[envelope.recipient_role],
+        **{type(message).__name__.lower(): _fields(message)},
+    )
+    return packet.SerializeToString()
+
+
+def _fields(message: m.Message) -> dict[str, Any]:
+    match message:
+        case m.Chunk():
+            return {"number": message.number, "share": message.share}
+        case m.Summary():
+            return {"manifest": _manifest_fields(message.manifest), "signature": message.signature}
+        case m.Report():
+            return {
+                "consumer": message.consumer,
+                "manifest": _manifest_fields(message.manifest),
+                "receipt": message.receipt,
+                "summaries": message.summaries,
+                "seals": message.seals,
+                "dissents": {p: pb.Dissent(**vars(d)) for p, d in message.dissents.items()},
+                "bad_blocks": message.bad_blocks,
+                "signature": message.signature,
+            }
+        case m.Certificate():
+            return certificate_fields(message)
+        case m.Mismatch():
+            return {"terms": vars(message.terms), "wants_answer": message.wants_answer}
+        case _:
+            return vars(message)
+
+
+def _manifest_fields(manifest: Manifest) -> dict[str, Any]:
+    return {
+        "value_bytes": manifest.value_bytes,
+        "codec": manifest.codec,
+        "block_hashes": manifest.block_hashes,
+        "receipt_key": manifest.receipt_key,
+    }
+
+
+def decode(frame: bytes, payload: m.Payload | None = None) -> list[m.Envelope]:
+    """Raises Malformed, or NewerFormat. An empty frame is a packet that says nothing."""
+    try:
+        packet = pb.Packet.FromString(frame)
+    except (DecodeError, UnicodeDecodeError):
+        raise Malformed("the frame is not a packet") from None
+    if packet.version > PROTOCOL_VERSION:
+        raise NewerFormat.of("its protocol", packet.version, PROTOCOL_VERSION)
+    count = len(packet.envelopes)
+    if count > MAX_ENVELOPES or (count and packet.version != PROTOCOL_VERSION):
+        raise Malformed("the packet has no version, or too many envelopes")
+    try:
+        return [
+            _read_envelope(envelope, payload if k == count else None)
+            for k, envelope in enumerate(packet.envelopes, 1)
+        ]
+    except (UsageError, UnicodeDecodeError) as error:
+        raise Malformed(f"the packet holds a bad name: {error!a:.120}") from None
+
+
+def _read_envelope(envelope: pb.Envelope, payload: m.Payload | None) -> m.Envelope:
+    if envelope.sender_role not in _ROLES or envelope.recipient_role not in _ROLES:
+        raise Malformed("the envelope names no role")
+    return m.Envelope(
+        transfer_name(envelope.transfer),
+        _sized(envelope.terms_digest, DIGEST_BYTES),
+        _ROLES[envelope.sender_role],
+        _ROLES[envelope.recipient_role],
+        _read_message(envelope, payload),
+    )
+
+
+def _read_message(envelope: pb.Envelope, payload: m.Payload | None) -> m.Message:
+    match envelope.WhichOneof("message"):
+        case "chunk" if payload is not None and len(payload) <= CHUNK_BYTES:
+            chunk = envelope.chunk
+            return m.Chunk(chunk.number, _sized(chunk.share, SIGNATURE_BYTES), payload)
+        case "pull":
+            return m.Pull(envelope.pull.offset, envelope.pull.credit, envelope.pull.rewind)
+        case "ack":
+            return m.Ack(_sized(envelope.ack.digest, DIGEST_BYTES), envelope.ack.signature)
+        case "hello":
+            return m.Hello()
+        case "waiting":
+            return m.Waiting()
+        case "busy":
+            return m.Busy()
+        case "sent":
+            return m.Sent(envelope.sent.chunks)
+        case "summary":
+            return m.Summary(_read_manifest(envelope.summary.manifest), envelope.summary.signature)
+        case "report":
+            return _read_report(envelope.report)
+        case "alarm":
+            return m.Alarm(node_name(envelope.alarm.consumer), envelope.alarm.signature)
+        case "certificate":
+            return read_certificate(envelope.transfer, envelope.certificate)
+        case "mismatch":
+            return m.Mismatch(read_outline(envelope.mismatch.terms), envelope.mismatch.wants_answer)
+    raise Malformed("the envelope holds no message, or a chunk without a fitting payload")
+
+
+def _read_manifest(manifest: pb.Manifest) -> Manifest:
+    if len(manifest.block_hashes) > MAX_PRODUCERS:
+        raise Malformed("the manifest lists too many blocks")
+    hashes = tuple(manifest.block_hashes)
+    return Manifest(manifest.value_bytes, manifest.codec, hashes, manifest.receipt_key)
+
+
+def _read_report(report: pb.Report) -> m.Report:
+    lists = report.summaries, report.seals, report.dissents, report.bad_blocks
+    if max(map(len, lists)) > MAX_PRODUCERS:
+        raise Malformed("the report lists too many producers")
+    return m.Report(
+        node_name(report.consumer),
+        _read_manifest(report.manifest),
+        report.receipt,
+        {node_name(p): report.summaries[p] for p in sorted(report.summaries)},
+        {node_name(p): report.seals[p] for p in sorted(report.seals)},
+        {
+            node_name(p): m.Dissent(dissent.manifest_digest, dissent.signature)
+            for p, dissent in report.dissents.items()
+        },
+        tuple(map(node_name, report.bad_blocks)),
+        report.signature,
+    )
+
+
+def _sized(field: bytes, length: int) -> bytes:
+    if len(field) != length:
+        raise Malformed(f"a field has {len(field)} bytes, and should have {length}")
+    return field

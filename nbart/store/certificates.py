@@ -20,8 +20,8 @@ def save_certificate(path: Path, certificate: Certificate) -> None:
 
 def load_certificate(path: Path) -> Certificate:
     """Read a certificate without checking it."""
-    # No field holds a space, so lines that a mail client folded can simply be joined.
-    text = "".join(files.read_text(path, "certificate").split())
+    # No field holds a space or a ">", so lines that a mail client folded or quoted can be joined.
+    text = "".join(files.read_text(path, "certificate").replace(">", "").split())
     try:
         document = parse_object(text)
         version = document.pop("format", None)

@@ -175,13 +175,16 @@ def _parse(line: bytes, before: LogHead) -> Entry:
     head = _next_head(before, body)
     if line != body + _ending(head):
         raise Malformed("its hash does not match: it was changed, or belongs to another log")
-    if (
-        header.format != LOG_FORMAT
-        or header.event not in _KINDS
-        or not _TIME.fullmatch(header.time)
-    ):
+    if header.format != LOG_FORMAT or header.event not in _KINDS or not _is_time(header.time):
         raise Malformed("its format, event or time is not one that a log has")
     record = from_document(fields, _KINDS[header.event])
     return Entry(
         header.transfer, Party(header.role, header.node), header.time, record, before, head
     )
+
+
+def _is_time(text: str) -> bool:
+    try:
+        return bool(_TIME.fullmatch(text) and datetime.fromisoformat(text))
+    except ValueError:  # a thirteenth month
+        return False

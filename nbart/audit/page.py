@@ -1,0 +1,118 @@
+"""An audit as one HTML page, which has no script and loads nothing."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
+from typing import TYPE_CHECKING
+
+from nbart.audit import timeline
+from nbart.audit.results import Status, TransferAudit, is_faulty, severity, standing, worst
+from nbart.audit.timeline import Axis, Mark
+from nbart.audit.totals import cells, total
+from nbart.model.certificate import Outcome
+from nbart.model.names import Party, Role, counted, listed
+from nbart.model.reasons import Reason
+from nbart.model.shape import Shape
+
+if TYPE_CHECKING:
+    import jinja2
+
+_PANEL_LANES = 48
+_CELLS = {
+    "seal": "vouched, with its block",
+    "vote": "vouched, by its summary",
+    "bad": "its block failed",
+    "gap": "not vouched",
+    "mute": "no report that counts",
+}
+_OUTCOMES = {
+    Outcome.COMPLETE: "It closed when every consumer had vouched for every producer.",
+    Outcome.GRACE: "It closed when no new evidence had come for the grace period.",
+    Outcome.TIMEOUT: "It closed when the observer's time ran out.",
+    Outcome.FAILED: "It failed, because more producers disagree than its terms tolerate.",
+}
+
+
+def html_page(results: Iterable[TransferAudit]) -> str:
+    """One self-contained page on these transfers. Those that need attention come first."""
+    results = sorted(results, key=lambda r: (r.passed, -severity(r.log), not r.findings))
+    ledger = total(results)
+    page = _template().render(
+        results=results,
+        status=worst(result.log for result in results),
+        tally=Counter(result.log for result in results),
+        ledger=ledger,
+    )
+    return page.encode(errors="backslashreplace").decode()  # a path need not be Unicode
+
+
+@cache
+def _template() -> "jinja2.Template":
+    import jinja2  # slow to import, and most audits make no page
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("nbart.audit"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    for function in (cells, counted, is_faulty, listed, standing, _chart, _grid, _withheld):
+        environment.globals[function.__name__.lstrip("_")] = function
+    environment.globals.update(CELLS=_CELLS, OUTCOMES=_OUTCOMES, Status=Status)
+    return environment.get_template("page.html")
+
+
+def _withheld(result: TransferAudit) -> list[tuple[Role, Reason, list[str]]]:
+    """Members with the same reason share a row, and the best-founded reasons come first."""
+    groups: dict[tuple[Role, Reason], list[str]] = {}
+    if verdict := result.certificate:
+        for role, withheld in (
+            (Role.PRODUCER, verdict.withheld_producers),
+            (Role.CONSUMER, verdict.withheld_consumers),
+        ):
+            for node, reason in withheld.items():
+                groups.setdefault((role, reason), []).append(node)
+    rows = [(role, reason, nodes) for (role, reason), nodes in groups.items()]
+    return sorted(rows, key=lambda row: ("proven", "reported", "none").index(row[1].blame))
+
+
+def _grid(result: TransferAudit) -> dict[str, list[str]]:
+    """For each producer, a key of _CELLS for each consumer."""
+    terms = result.terms
+    if terms is None or not result.vouches:
+        return {}
+    bounds = terms.faulty_producers, terms.faulty_consumers, terms.blocks
+    shape = Shape(len(terms.producers), len(terms.consumers), *bounds)
+
+    def cell(producer: str, consumer: str, sends_block: bool) -> str:
+        if consumer not in result.vouches:
+            return "mute"
+        if producer in result.vouches[consumer]:
+            return "seal" if sends_block else "vote"
+        return "bad" if producer in result.bad_blocks[consumer] else "gap"
+
+    rows = {}
+    for i, producer in enumerate(terms.producers):
+        conset = set(shape.conset(i))
+        rows[producer] = [cell(producer, c, j in conset) for j, c in enumerate(terms.consumers)]
+    return rows
+
+
+@dataclass(frozen=True)
+class _Chart:
+    panels: list[list[tuple[Party, list[Mark]]]]  # side by side, if there are many lanes
+    ticks: list[Mark]
+    folds: list[Mark]
+    states: set[str]
+
+
+def _chart(result: TransferAudit) -> _Chart:
+    lanes = timeline.lanes(result)
+    axis = Axis([seconds for moments in lanes.values() for seconds, _ in moments])
+    rows = [(party, timeline.bars(axis, moments)) for party, moments in lanes.items()]
+    size = -(-len(rows) // min(3, -(-len(rows) // _PANEL_LANES)))
+    panels = [rows[k : k + size] for k in range(0, len(rows), size)]
+    states = {moment.state for moment in result.timeline}
+    return _Chart(panels, axis.ticks(8 if len(panels) == 1 else 5), axis.folds(), states)

@@ -1,0 +1,169 @@
+"""Replaying one log through the machine that wrote it, and noting what a join will need."""
+
+from collections.abc import Callable, Iterable, Iterator
+from datetime import datetime
+from pathlib import Path
+
+from nbart.audit.results import LogAudit, Moment, Status
+from nbart.audit.sources import open_log
+from nbart.errors import CheckFailed, NewerFormat
+from nbart.model import records, statements
+from nbart.model.certificate import Certificate
+from nbart.model.messages import Report
+from nbart.model.names import Party, Role, counted, listed
+from nbart.model.terms import Outline, Roster
+from nbart.protocol.evidence import Evidence
+from nbart.protocol.observer import Observer
+from nbart.protocol.predicates import qualifying_pairs
+from nbart.protocol.replay import keyless_machine
+from nbart.store.log import EMPTY, BadLine, Entry, LineSplitter, read_entries
+from nbart.store.recovery import Recovery
+
+_FIRST_STATES = {Role.PRODUCER: "encoding", Role.OBSERVER: "gathering"}
+
+
+class Replayed:
+    """What one log holds, up to its first bad line."""
+
+    def __init__(self, path: Path, transfer: str, party: Party) -> None:
+        self.path, self.transfer, self.party = path, transfer, party
+        self.status, self.reason = Status.OPEN, ""
+        self.bad_line: int | None = None
+        self.roster: Roster | None = None
+        self.evidence: Evidence | None = None  # an observer's
+        self.head = EMPTY
+        self.moments: list[Moment] = []
+        self.certificates: list[Certificate] = []
+        self.signed: set[tuple[str, bytes]] = set()  # each producer with each manifest's digest
+        self.acknowledged: list[tuple[int, Report]] = []  # by line
+        self._recovery: Recovery | None = None
+
+    @property
+    def closed(self) -> bool:
+        return bool(self.certificates) and self.certificates[-1].closed
+
+    def result(self) -> LogAudit:
+        role, node = self.party
+        lines = self.head.lines
+        return LogAudit(self.path, node, role, self.status, lines, self.reason, self.bad_line)
+
+    def condemn(self, line: int, reason: str) -> None:
+        if self.status is not Status.TAMPERED:
+            self.status, self.bad_line, self.reason = Status.TAMPERED, line, reason
+
+    def read(self, roster_of: Callable[[Outline], Roster]) -> None:
+        with open_log(self.path) as file:
+            splitter = LineSplitter(file)
+            try:
+                for entry in read_entries(_lines(splitter)):
+                    self._feed(entry, roster_of)
+                self._end(torn=bool(splitter.torn.strip()) and not _is_whole(splitter.torn))
+            except BadLine as error:
+                self.condemn(error.line, error.reason)
+            except NewerFormat:  # the index has found that the other lines have this format
+                self.condemn(1, "its format is not that of the lines after it")
+
+    def _end(self, torn: bool) -> None:
+        lines = self.head.lines
+        if self._recovery is None or not self._recovery.signed:
+            self.reason = (
+                f"it stops {'in mid-line ' if torn else ''}after {counted(lines, 'line')}, "
+                f"without {self.party.node}'s closing signature"
+            )
+        elif torn:
+            raise BadLine(lines + 1, "it comes after the signature that ends the log")
+        else:
+            self.status = Status.COMPLETE
+
+    def _feed(self, entry: Entry, roster_of: Callable[[Outline], Roster]) -> None:
+        record = entry.record
+        recovery = self._recovery = self._recovery or self._open(entry, roster_of)
+        roster = recovery.machine.roster
+        try:
+            recovery.feed(entry)
+        except BadLine as error:
+            if isinstance(record, records.Certified) and self.evidence:
+                wronged = _wronged(record.certificate, self.evidence)
+                raise BadLine(error.line, error.reason + wronged) from None
+            raise
+        # A live consumer has no cause to check its own signature, so its machine does not.
+        if isinstance(record, records.ReportAcknowledged):
+            statement = statements.report(roster, record.report.digest)
+            if not roster.keys[self.party.node].verify(statement, record.report.signature):
+                raise BadLine(entry.head.lines, f"{self.party.node} did not sign its report")
+        self.head = entry.head
+        self._note(entry)
+
+    def _open(self, entry: Entry, roster_of: Callable[[Outline], Roster]) -> Recovery:
+        try:
+            if not isinstance(entry.record, records.Opened):
+                raise CheckFailed("a log must start with the event `opened`")
+            if entry.transfer != self.transfer:
+                raise CheckFailed("it belongs to another transfer")
+            self.roster = roster_of(entry.record.terms)
+            machine = keyless_machine(self.roster, self.party)
+        except CheckFailed as error:
+            raise BadLine(1, str(error)) from None
+        self.evidence = machine.evidence if isinstance(machine, Observer) else None
+        return Recovery(machine)
+
+    def _note(self, entry: Entry) -> None:
+        def enter(state: str, party: Party = self.party) -> None:
+            time = datetime.fromisoformat(entry.time)
+            self.moments.append(Moment(time, party.node, party.role, state))
+
+        match entry.record:
+            case records.SummaryReceived(producer, summary):
+                self.signed.add((producer, summary.digest))
+            case records.StateChanged(state):
+                enter(str(state))
+            case records.Opened() if self.party.role in _FIRST_STATES:
+                enter(_FIRST_STATES[self.party.role])
+            case records.Produced(summary):
+                self.signed.add((self.party.node, summary.digest))
+                enter("serving")
+            case records.BoundsBroken():
+                enter("failed")
+            case records.ReportAcknowledged(report):
+                self.acknowledged.append((entry.head.lines, report))
+            case records.ReportReceived(report):
+                signers = (*report.summaries, *report.seals)
+                self.signed.update((producer, report.manifest.digest) for producer in signers)
+                self.signed.update((p, d.manifest_digest) for p, d in report.dissents.items())
+                enter("reported", Party(Role.CONSUMER, report.consumer))
+            case records.Certified(certificate) | records.CertificateReceived(certificate):
+                if certificate.closed or not self.certificates:
+                    enter("closed" if certificate.closed else "certifying")
+                self.certificates.append(certificate)
+
+
+def _lines(splitter: LineSplitter) -> Iterator[bytes]:
+    """Line ends are no part of a log: the last may be missing, or there may be more after it."""
+    gap = False
+    for line in splitter:
+        if line and gap:
+            yield b""
+        if line:
+            yield line
+        gap = not line
+    if _is_whole(splitter.torn):
+        yield from [b"", splitter.torn] if gap else [splitter.torn]
+
+
+def _is_whole(line: bytes) -> bool:
+    """Only a line's end has a hash outside every bracket, so no shorter part looks like this."""
+    return line[-75:-66] == b',"hash":"' and line.count(b"{") == line.count(b"}")
+
+
+def _wronged(certificate: Certificate, evidence: Evidence) -> str:
+    """Whom a certificate treats otherwise than the evidence does."""
+    due = evidence.certificate(
+        qualifying_pairs(evidence.snapshot()), certificate.outcome, certificate.log
+    )
+
+    def differing(earned: Iterable[str], given: Iterable[str]) -> list[str]:
+        return sorted({*earned} ^ {*given})
+
+    names = differing(due.certified_producers, certificate.certified_producers)
+    names += differing(due.certified_consumers, certificate.certified_consumers)
+    return f" (it misjudges {listed(names)})" if names else ""

@@ -1,0 +1,107 @@
+"""One party's blocks, in memory, and the jobs that work on them."""
+
+from functools import lru_cache
+from random import Random
+
+from blake3 import blake3
+
+from nbart.coding import stripes
+from nbart.model.layout import Layout
+from nbart.model.manifest import Manifest, block_hasher
+from nbart.model.terms import Roster
+from nbart.protocol.effects import Deliver, Encode, ReadChunk, Rebuild, Recheck, StoreChunk
+from nbart.protocol.events import (
+    ChunkRead,
+    ChunkStored,
+    Delivered,
+    Encoded,
+    Event,
+    Rebuilt,
+    Rechecked,
+)
+
+DiskJob = Encode | ReadChunk | StoreChunk | Recheck | Rebuild | Deliver
+
+
+@lru_cache(maxsize=256)
+def encoded(roster: Roster, value: bytes) -> tuple[Manifest, tuple[bytes, ...]]:
+    """The manifest and all the blocks. Every producer of a value would compute the same."""
+    layout = Layout(len(value), roster.shape.blocks)
+    padded = value.ljust(layout.block_bytes * layout.data_blocks, b"\0")
+    blocks = [bytearray() for _ in roster.producers]
+
+    def read(block: int, offset: int, into: memoryview) -> None:
+        start = block * layout.block_bytes + offset
+        into[:] = padded[start : start + len(into)]
+
+    def write(block: int, _: int, row: memoryview) -> None:
+        blocks[block] += row
+
+    manifest = stripes.encode(roster.digest, roster.shape, layout, read, write)
+    return manifest, tuple(map(bytes, blocks))
+
+
+class Disk:
+    def __init__(self, roster: Roster, value: bytes, chunk_bytes: int) -> None:
+        self.value = value  # what a producer is given
+        self.delivered: list[bytes] = []  # what a consumer has handed over
+        self._roster, self._chunk_bytes = roster, chunk_bytes
+        self._own_block = b""
+        self._blocks: dict[int, bytearray] = {}
+        self._unsynced: set[int] = set()
+        self._hashers: dict[int, blake3] = {}
+
+    def run(self, job: DiskJob) -> Event:
+        roster = self._roster
+        match job:
+            case StoreChunk():
+                return self._store(job)
+            case ReadChunk(consumer, number):
+                start = number * self._chunk_bytes
+                payload = memoryview(self._own_block)[start : start + self._chunk_bytes]
+                return ChunkRead(consumer, number, payload)
+            case Encode(block):
+                manifest, blocks = encoded(roster, self.value)
+                self._own_block = blocks[block]
+                return Encoded(manifest)
+            case Recheck(layout, chosen):
+                return Rechecked(stripes.fingerprints(roster.digest, layout, chosen, self._read))
+            case Rebuild(layout, chosen):
+                fingerprints = stripes.rebuild(
+                    roster.digest, roster.shape, layout, chosen, self._read, self._write
+                )
+                self._unsynced -= set(range(layout.data_blocks))
+                return Rebuilt(fingerprints)
+            case Deliver(manifest):
+                # The data blocks are the temporary output, so the rename takes them away.
+                data = [self._blocks.pop(block, None) for block in range(roster.shape.blocks)]
+                if any(data):
+                    self.delivered.append(b"".join(filter(None, data))[: manifest.value_bytes])
+                return Delivered()
+
+    def crash(self, rng: Random) -> None:
+        """Each block that was not synced keeps all of its bytes, or only its first few."""
+        for block in sorted(self._unsynced & self._blocks.keys()):
+            if rng.random() < 0.5:
+                del self._blocks[block][rng.randrange(len(self._blocks[block]) + 1) :]
+        self._hashers.clear()
+
+    def _store(self, job: StoreChunk) -> ChunkStored:
+        if job.number == 0:
+            self._hashers[job.block] = block_hasher(self._roster.digest, job.block)
+        hasher = self._hashers[job.block]
+        hasher.update(job.payload)
+        if job.keep:
+            self._write(job.block, job.layout.offset(job.number), memoryview(job.payload))
+        last = job.number == job.layout.chunks - 1
+        return ChunkStored(job.block, job.number, hasher.digest() if last else None)
+
+    def _read(self, block: int, offset: int, into: memoryview) -> None:
+        held = self._blocks.get(block, b"")[offset : offset + len(into)]
+        into[:] = held.ljust(len(into), b"\0")
+
+    def _write(self, block: int, offset: int, row: memoryview) -> None:
+        held = self._blocks.setdefault(block, bytearray())
+        held += bytes(max(0, offset - len(held)))
+        held[offset : offset + len(row)] = row
+        self._unsynced.add(block)

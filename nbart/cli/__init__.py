@@ -3,6 +3,8 @@
 A module imports the library inside its command, so that `nbart --help` stays quick.
 """
 
+import signal
+import threading
 from importlib import import_module
 from typing import Any
 
@@ -41,6 +43,8 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         """A command returns its Exit, or raises an Error, which becomes one line."""
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop as Ctrl-C does
         try:
             code = super().invoke(ctx)
         except Error as error:

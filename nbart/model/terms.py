@@ -160,6 +160,7 @@ class Roster:
         self.observer = Party(Role.OBSERVER, terms.observer.name)
         self.members = {m.name: m for m in (*terms.producers, *terms.consumers, terms.observer)}
         self.keys = {name: PublicKey.parse(member.key) for name, member in self.members.items()}
+        self.by_curve_key = {key.curve_key: name for name, key in self.keys.items()}
         bounds = terms.faulty_producers, terms.faulty_consumers, terms.blocks
         self.shape = Shape(len(self.producers), len(self.consumers), *bounds)
         # Endpoints are left out because nodes move, and the coalition because it changes no step.

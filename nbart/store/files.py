@@ -2,9 +2,11 @@
 
 import codecs
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from nbart.errors import UsageError
+from nbart.errors import TransferFailed, UsageError
 
 MAX_TEXT_BYTES = 256 * 1024 * 1024
 
@@ -40,39 +42,58 @@ def read_text(path: Path, what: str) -> str:
     return text.translate(_TYPOGRAPHY).replace("\r\n", "\n").replace("\r", "\n")
 
 
-def write_all(fd: int, data: bytes | memoryview, offset: int) -> None:
+@contextmanager
+def failing_as(action: str, path: Path) -> Iterator[None]:
+    """Turn a disk's error, such as a full disk, into one that names the file and the cause."""
+    try:
+        yield
+    except OSError as error:
+        raise TransferFailed(
+            f"cannot {action} {path}: {error.strerror}. Mend that, and run again to resume."
+        ) from None
+
+
+@contextmanager
+def opened(path: Path, flags: int, mode: int = 0o666) -> Iterator[int]:
+    fd = os.open(path, flags, mode)
+    try:
+        yield fd
+    finally:
+        os.close(fd)
+
+
+def read_padded(fd: int, buffer: memoryview, offset: int) -> None:
+    """Fill the buffer, with zeros past the end of the file."""
+    while buffer and (count := os.preadv(fd, [buffer], offset)):
+        buffer, offset = buffer[count:], offset + count
+    buffer[:] = bytes(len(buffer))
+
+
+def write_all(fd: int, data: bytes | bytearray | memoryview, offset: int) -> None:
     view = memoryview(data)
     while view:  # a disk that is nearly full takes part of a write before it refuses the rest
         written = os.pwrite(fd, view, offset)
         view, offset = view[written:], offset + written
 
 
-def create(path: Path, text: str, mode: int = 0o644) -> None:
+def create(path: Path, text: str, mode: int = 0o666) -> None:
     """Write a new file. Raises FileExistsError rather than overwrite one."""
-    _write(path, text, os.O_EXCL, mode)
+    with opened(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode) as fd:
+        write_all(fd, text.encode(), 0)
+        os.fsync(fd)
 
 
 def replace(path: Path, text: str, durable: bool = True) -> None:
     """Write a file so that readers see the old one or the new one, and never a part."""
     draft = path.with_name(f".{path.name}.new")
-    _write(draft, text, os.O_TRUNC, 0o644, durable)
-    os.replace(draft, path)
-
-
-def _write(path: Path, text: str, flag: int, mode: int, durable: bool = True) -> None:
-    fd = os.open(path, os.O_WRONLY | os.O_CREAT | flag, mode)
-    try:
+    with opened(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC) as fd:
         write_all(fd, text.encode(), 0)
         if durable:
             os.fsync(fd)
-    finally:
-        os.close(fd)
+    os.replace(draft, path)
 
 
 def sync_folder(folder: Path) -> None:
     """Make the folder's names durable: a file's own fsync does not cover its name."""
-    fd = os.open(folder, os.O_RDONLY)
-    try:
+    with opened(folder, os.O_RDONLY) as fd:
         os.fsync(fd)
-    finally:
-        os.close(fd)

@@ -1,5 +1,6 @@
 """Envelopes to packets and back. Whatever comes out of `decode` has well-formed fields."""
 
+from collections.abc import Sized
 from typing import Any
 
 from google.protobuf.message import DecodeError
@@ -8,13 +9,17 @@ from nbart.crypto.hashes import DIGEST_BYTES
 from nbart.crypto.signatures import SIGNATURE_BYTES
 from nbart.errors import Malformed, NewerFormat, UsageError
 from nbart.model import messages as m
-from nbart.model.limits import CHUNK_BYTES, MAX_PRODUCERS, PROTOCOL_VERSION
+from nbart.model.certificate import Certificate
+from nbart.model.limits import (
+    CHUNK_BYTES,
+    MAX_ENVELOPES_PER_PACKET,
+    MAX_PRODUCERS,
+    PROTOCOL_VERSION,
+)
 from nbart.model.manifest import Manifest
 from nbart.model.names import Role, node_name, transfer_name
 from nbart.wire import messages_pb2 as pb
 from nbart.wire.certificates import certificate_fields, read_certificate, read_outline
-
-MAX_ENVELOPES = 256
 
 _ROLE_NUMBERS = {Role.PRODUCER: 1, Role.CONSUMER: 2, Role.OBSERVER: 3}
 _ROLES = {number: role for role, number in _ROLE_NUMBERS.items()}
@@ -51,7 +56,7 @@ def _fields(message: m.Message) -> dict[str, Any]:
                 "bad_blocks": message.bad_blocks,
                 "signature": message.signature,
             }
-        case m.Certificate():
+        case Certificate():
             return certificate_fields(message)
         case m.Mismatch():
             return {"terms": vars(message.terms), "wants_answer": message.wants_answer}
@@ -77,7 +82,7 @@ def decode(frame: bytes, payload: m.Payload | None = None) -> list[m.Envelope]:
     if packet.version > PROTOCOL_VERSION:
         raise NewerFormat.of("its protocol", packet.version, PROTOCOL_VERSION)
     count = len(packet.envelopes)
-    if count > MAX_ENVELOPES or (count and packet.version != PROTOCOL_VERSION):
+    if count > MAX_ENVELOPES_PER_PACKET or (count and packet.version != PROTOCOL_VERSION):
         raise Malformed("the packet has no version, or too many envelopes")
     try:
         return [
@@ -138,7 +143,7 @@ def _read_manifest(manifest: pb.Manifest) -> Manifest:
 
 
 def _read_report(report: pb.Report) -> m.Report:
-    lists = report.summaries, report.seals, report.dissents, report.bad_blocks
+    lists: tuple[Sized, ...] = report.summaries, report.seals, report.dissents, report.bad_blocks
     if max(map(len, lists)) > MAX_PRODUCERS:
         raise Malformed("the report lists too many producers")
     return m.Report(

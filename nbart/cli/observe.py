@@ -1,0 +1,43 @@
+"""`nbart observe`."""
+
+from typing import Any
+
+import click
+
+from nbart.cli.common import Bytes, Exit, Seconds
+from nbart.cli.roles import play, role_options
+
+
+@click.command()
+@role_options
+@click.option(
+    "--grace",
+    type=Seconds(),
+    default=30,
+    show_default=True,
+    help="Close once someone is certified and this long brings no new evidence. May be inf.",
+)
+@click.option(
+    "--min-rate",
+    type=Bytes(),
+    default="1MiB/s",
+    show_default=True,
+    metavar="RATE",
+    help="Wait for a busy consumer as long as its blocks take at this many bytes a second.",
+)
+def observe(grace: float, min_rate: float, timeout: float | None, **options: Any) -> Exit:
+    """Gather a transfer's reports, certify, and close it.
+
+    It exits 0 if the transfer closes with someone certified. At --timeout it closes if anyone is
+    certified, and otherwise leaves the transfer open. Run again, it resumes.
+
+    \b
+    Example:
+      nbart observe cluster.toml --transfer job7 --grace 10
+    """
+    return play(
+        lambda node, terms: node.observe(terms, grace=grace, min_rate=min_rate, timeout=timeout),
+        lambda certificate: bool(certificate.certified_consumers),
+        None,
+        **options,
+    )

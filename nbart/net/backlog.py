@@ -1,0 +1,55 @@
+"""What waits to go to one peer."""
+
+from collections import deque
+from collections.abc import Callable
+
+from nbart.model.limits import MAX_ENVELOPES_PER_PACKET
+from nbart.model.messages import Payload
+
+MAX_BACKLOG_BYTES = 4 * 1024 * 1024
+_BATCH_BYTES = 32 * 1024
+_ENTRY_BYTES = 256  # what Python spends on each entry
+
+
+class Backlog:
+    """Bounded: what does not fit is dropped, as a network might, and its sender will resend it."""
+
+    def __init__(self) -> None:
+        self.payloads = 0  # bounded by the caller, who reads a chunk only when there is room
+        self._queue: deque[tuple[bytes, Payload | None]] = deque()
+        self._frames: set[bytes] = set()
+        self._bytes = 0
+
+    def __bool__(self) -> bool:
+        return bool(self._queue)
+
+    def put(self, frame: bytes, payload: Payload | None) -> None:
+        if frame not in self._frames and self._bytes < MAX_BACKLOG_BYTES:
+            self._queue.append((frame, payload))
+            self._frames.add(frame)
+            self._bytes += len(frame) + _ENTRY_BYTES
+            self.payloads += payload is not None
+
+    def drain(self, send: Callable[[bytes, Payload | None], bool]) -> None:
+        """Send until `send` refuses. Small frames go joined, as one packet."""
+        while self._queue:
+            frames, payload = self._next_batch()
+            if not send(b"".join(frames), payload):
+                return
+            self.payloads -= payload is not None
+            for frame in frames:
+                self._queue.popleft()
+                self._frames.remove(frame)
+                self._bytes -= len(frame) + _ENTRY_BYTES
+
+    def _next_batch(self) -> tuple[list[bytes], Payload | None]:
+        frames: list[bytes] = []
+        size = 0
+        for frame, payload in self._queue:
+            size += len(frame)
+            if frames and (size > _BATCH_BYTES or len(frames) == MAX_ENVELOPES_PER_PACKET):
+                break
+            frames.append(frame)
+            if payload is not None:
+                return frames, payload
+        return frames, None

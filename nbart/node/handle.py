@@ -1,0 +1,124 @@
+"""What a caller holds of a transfer that is under way."""
+
+import threading
+from collections.abc import Callable, Generator
+from concurrent.futures import Future
+from typing import Any, Generic, TypeVar
+
+from nbart.errors import Cancelled, Error, NotFinished
+from nbart.model.certificate import Certificate
+from nbart.model.progress import Progress
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+class Promise(Generic[T]):
+    """The loop's side of a handle."""
+
+    def __init__(self) -> None:
+        self.result: Future[T] = Future()
+        self.certificate: Future[Certificate] = Future()
+        self.seen = False  # the caller has been told how the result came out
+        self.cancelled = False
+        # A cancelled `await` then cannot cancel them for everyone else.
+        self.result.set_running_or_notify_cancel()
+        self.certificate.set_running_or_notify_cancel()
+
+    @property
+    def ending(self) -> bool:
+        return self.cancelled or self.certificate.done()
+
+    @property
+    def unseen_error(self) -> BaseException | None:
+        error = self.result.exception() if self.result.done() and not self.seen else None
+        return None if isinstance(error, Cancelled) else error
+
+    def succeed(self, result: Any) -> None:
+        if not self.result.done():
+            self.result.set_result(result)
+
+    def fail(self, error: Error) -> None:
+        if not self.result.done():
+            self.result.set_exception(error)
+
+    def close(self, certificate: Certificate) -> None:
+        """The transfer has closed. For a role without a value, that is its result."""
+        if not self.certificate.done():
+            self.certificate.set_result(certificate)
+        self.succeed(certificate)
+
+    def abandon(self, error: Error) -> None:
+        """Neither the result nor the certificate will come, unless it has."""
+        self.fail(error)
+        if not self.certificate.done():
+            self.certificate.set_exception(error)
+
+
+class Handle(Generic[T]):
+    """One role in one transfer. Safe to use from any thread, and can be awaited."""
+
+    def __init__(
+        self,
+        transfer: str,
+        promise: Promise[T],
+        progress: Callable[[], Progress],
+        stop: Callable[[Error], None],
+    ) -> None:
+        self.transfer = transfer
+        self._promise, self._progress, self._stop = promise, progress, stop
+
+    def result(self, timeout: float | None = None) -> T:
+        """A consumer's value, as soon as it is consumed; for the others, the closing certificate.
+
+        If `timeout` seconds pass first, raises NotFinished, and the transfer goes on.
+        """
+        return self._wait(self._promise.result, timeout)
+
+    def certificate(self, timeout: float | None = None) -> Certificate:
+        """The closing certificate, whomever it certifies."""
+        return self._wait(self._promise.certificate, timeout)
+
+    def _wait(self, future: Future[U], timeout: float | None) -> U:
+        try:
+            error = future.exception(
+                None if timeout is None else min(timeout, threading.TIMEOUT_MAX)
+            )
+        except TimeoutError:
+            progress = self.progress()
+            doing = progress.waiting or f"in state {progress.state}"
+            raise NotFinished(
+                f"{self.transfer} is not finished after {timeout:g} s: {doing}."
+            ) from None
+        self._promise.seen |= future is self._promise.result or error is not None
+        return future.result()
+
+    def done(self) -> bool:
+        """Whether `result` would return or raise at once."""
+        return self._promise.result.done()
+
+    def ended(self) -> bool:
+        """Whether `certificate` would return or raise at once."""
+        return self._promise.certificate.done()
+
+    def cancel(self) -> bool:
+        """Stop playing this role, and leave it resumable. False if the transfer had ended."""
+        if self.ended():
+            return False
+        self._promise.cancelled = True
+        self._stop(Cancelled(f"{self.transfer} was cancelled. Start it again to resume."))
+        return True
+
+    def progress(self) -> Progress:
+        return self._progress()
+
+    def __await__(self) -> Generator[Any, None, T]:
+        import asyncio  # only its users pay for the import
+
+        try:
+            return (yield from asyncio.wrap_future(self._promise.result).__await__())
+        finally:
+            self._promise.seen |= self.done()
+
+    def __repr__(self) -> str:
+        return f"<nbart.Handle {self.transfer}: {'done' if self.done() else 'running'}>"

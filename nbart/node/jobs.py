@@ -1,0 +1,139 @@
+"""Doing what a machine's jobs ask, on worker threads."""
+
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import TypeVar
+
+from nbart.errors import AlreadyDelivered, Cancelled, Error, TransferFailed
+from nbart.model.certificate import LogHead
+from nbart.model.manifest import Manifest
+from nbart.model.terms import Roster
+from nbart.node.post import Post
+from nbart.node.workers import Pools, Task, Workers
+from nbart.protocol import effects, events
+from nbart.protocol.predicates import qualifying_pairs
+from nbart.store.assembly import Assembly
+from nbart.store.interrupt import Interrupt
+from nbart.store.source import Source
+
+T = TypeVar("T")
+
+
+class Jobs:
+    """The jobs of one run. Every callback is made on the loop."""
+
+    def __init__(
+        self,
+        roster: Roster,
+        pools: Pools,
+        post: Post,
+        on_event: Callable[[events.Event], None],
+        on_value: Callable[[object], None],
+        on_error: Callable[[Error], None],
+    ) -> None:
+        self.interrupt = Interrupt()
+        self.source: Source | None = None  # a producer's
+        self.assembly: Assembly | None = None  # a consumer's
+        self._roster, self._pools, self._post = roster, pools, post
+        self._on_event, self._on_value, self._on_error = on_event, on_value, on_error
+        self._running = 0
+        self._when_idle: Task | None = None
+
+    def start(self, job: effects.Job, log: LogHead) -> None:
+        source, assembly, coders = self.source, self.assembly, self._pools.coders
+        match job:
+            case effects.StoreChunk() if assembly:
+                self._store(assembly, job)
+            case effects.ReadChunk(consumer) if source:
+                peer = self._roster.keys[consumer].curve_key
+                self._post.when_room(peer, self.interrupt, partial(self._read, source, job))
+            case effects.Encode(block) if source:
+                self._ask(coders, lambda: events.Encoded(source.encode(block)))
+            case effects.Recheck(layout, blocks) if assembly:
+                self._ask(coders, lambda: events.Rechecked(assembly.recheck(layout, blocks)))
+            case effects.Rebuild(layout, blocks) if assembly:
+                self._ask(coders, lambda: events.Rebuilt(assembly.rebuild(layout, blocks)))
+            case effects.Deliver(manifest) if assembly:
+                self.run(coders, partial(_deliver, assembly, manifest), self._on_value)
+            case effects.Judge(vouches, known):
+                self._ask(coders, lambda: events.Judged(qualifying_pairs(vouches, known), log))
+            case _:
+                raise AssertionError(f"{job} is not a job for this role")
+
+    def _store(self, assembly: Assembly, job: effects.StoreChunk) -> None:
+        def store() -> events.Event:
+            fingerprint = assembly.store(job.layout, job.block, job.number, job.payload, job.keep)
+            return events.ChunkStored(job.block, job.number, fingerprint)
+
+        self._ask(self._pools.movers, store, job.block, self._post.reserve(len(job.payload)))
+
+    def _read(self, source: Source, job: effects.ReadChunk, done: Task) -> None:
+        def read() -> events.Event:
+            return events.ChunkRead(job.consumer, job.number, source.read_chunk(job.number))
+
+        self._ask(self._pools.movers, read, job.consumer, done)
+
+    def _ask(
+        self,
+        pool: Workers,
+        job: Callable[[], events.Event],
+        lane: Hashable = 0,
+        then: Task | None = None,
+    ) -> None:
+        self.run(pool, job, self._on_event, lane, then)
+
+    def run(
+        self,
+        pool: Workers,
+        job: Callable[[], T],
+        on_result: Callable[[T], None],
+        lane: Hashable = 0,
+        then: Task | None = None,
+    ) -> None:
+        """`then` is called last, however the job ends."""
+
+        def work() -> None:
+            try:
+                answer: Task = partial(on_result, job())
+            except Exception as error:
+                answer = partial(self._failed, error)
+            self._pools.inbox.put(partial(finish, answer))
+
+        def finish(answer: Task) -> None:
+            answer()
+            if then:
+                then()
+            self._running -= 1
+            self._settle()
+
+        self._running += 1
+        pool.submit(work, (self._roster.transfer, lane))
+
+    def _failed(self, error: Exception) -> None:
+        if not isinstance(error, Cancelled):  # that one only answers `stop`
+            self._on_error(as_error(error))
+
+    def stop(self, when_idle: Task) -> None:
+        self.interrupt.raised = True
+        self._when_idle = when_idle
+        self._settle()
+
+    def _settle(self) -> None:
+        if self._when_idle and not self._running:
+            task, self._when_idle = self._when_idle, None
+            task()
+
+
+def _deliver(assembly: Assembly, manifest: Manifest) -> object:
+    try:
+        return assembly.deliver(manifest)
+    except AlreadyDelivered as error:
+        return error  # no reason to stop: the consumer may still owe reports
+
+
+def as_error(error: BaseException) -> Error:
+    if isinstance(error, Error):
+        return error
+    failure = TransferFailed(f"nbart met an unexpected error: {error!r}.")
+    failure.__cause__ = error
+    return failure

@@ -236,8 +236,7 @@ class Consumer(Participant):
             self._outbox.post(self.roster.observer, replace(report, signature=signature), self._now)
 
     def _say_busy(self) -> None:
-        # A block of one chunk could postpone the close by too little to be worth a message.
-        if self._now >= self._next_busy and self._fetch and self._fetch.layout.chunks > 1:
+        if self._now >= self._next_busy and self._fetch and self._fetch.sizeable:
             self._next_busy = self._now + BUSY_EVERY_S
             self._send(self.roster.observer, Busy())
 
@@ -269,7 +268,7 @@ class Consumer(Participant):
         deadline = min(super()._own_deadline(), self._alarm_until)
         if fetch := self._fetch:
             deadline = min(deadline, fetch.downloads.deadline)
-            if fetch.working and fetch.layout.chunks > 1:
+            if fetch.working and fetch.sizeable:
                 deadline = min(deadline, self._next_busy)
         return deadline
 

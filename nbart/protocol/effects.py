@@ -62,7 +62,7 @@ class Encode:
 
 @dataclass(frozen=True)
 class ReadChunk:
-    """Read a chunk of the producer's block, once the consumer's link has room. Answer: ChunkRead."""
+    """Read a chunk of its own block, once the consumer's link has room. Answer: ChunkRead."""
 
     consumer: str
     number: int

@@ -41,6 +41,8 @@ class Fetch:
     ) -> None:
         self.layout = layout
         self.downloads = Downloads(layout, do)
+        # Blocks that all fit in one chunk would postpone the close by too little to ask for it.
+        self.sizeable = len(roster.prodset(node)) * layout.block_bytes > layout.chunk_bytes
         self._roster, self._node, self._manifest = roster, node, manifest
         self._do, self._record, self._stop = do, record, stop
         self._stage = _Stage.NEW
@@ -74,7 +76,7 @@ class Fetch:
         if consumed and self._stage in (_Stage.NEW, _Stage.REBUILDING):
             self._begin(_Stage.DELIVERING, Deliver(self._manifest))
         elif self._stage is _Stage.NEW and sealed:
-            # Blocks are not synced one by one, so a crash may have lost what the log calls verified.
+            # Blocks are not synced one by one: a crash may have lost what the log calls verified.
             self._begin(_Stage.RECHECKING, Recheck(self.layout, tuple(blocks[p] for p in sealed)))
         elif self._stage is _Stage.NEW:
             self._stage = _Stage.PULLING

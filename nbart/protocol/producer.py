@@ -126,8 +126,9 @@ class Producer(Participant):
         self._read_on(consumer)
 
     def _mask(self, consumer: str, number: int) -> bytes:
-        """Chunk k carries mask k XOR mask k+1. All of them together, and no fewer, give the seal."""
-        assert self.summary and self._layout
+        """Chunk k carries mask k XOR mask k+1. All together, and no fewer, give the seal."""
+        assert self.summary
+        assert self._layout
         if number == 0:
             return self._key.sign(statements.seal(self.roster, self.summary.digest, consumer))
         if number == self._layout.chunks:

@@ -20,10 +20,13 @@ def save_certificate(path: Path, certificate: Certificate) -> None:
 
 def load_certificate(path: Path) -> Certificate:
     """Read a certificate without checking it."""
+    return parse_certificate(files.read_text(path, "certificate"), path)
+
+
+def parse_certificate(text: str, path: Path) -> Certificate:
     # No field holds a space or a ">", so lines that a mail client folded or quoted can be joined.
-    text = "".join(files.read_text(path, "certificate").replace(">", "").split())
     try:
-        document = parse_object(text)
+        document = parse_object("".join(text.replace(">", "").split()))
         version = document.pop("format", None)
         if type(version) is int and version > CERTIFICATE_FORMAT:
             raise NewerFormat.of(str(path), version, CERTIFICATE_FORMAT)

@@ -3,6 +3,8 @@
 import json
 import re
 from collections.abc import Callable
+from dataclasses import MISSING, fields, is_dataclass
+from enum import StrEnum
 from typing import Any, TypeVar, get_args, get_origin
 
 import cattrs
@@ -11,7 +13,7 @@ from nbart.errors import Malformed
 
 T = TypeVar("T")
 
-_HEX = re.compile(r"(?:[0-9a-f]{2})*")
+_HEX = re.compile(r"[0-9a-f]*")
 
 
 def _exactly(kind: type, wanted: str, test: Callable[[Any], object]) -> Callable[[Any, Any], Any]:
@@ -25,8 +27,17 @@ def _exactly(kind: type, wanted: str, test: Callable[[Any], object]) -> Callable
 
 _text = _exactly(str, "plain text", lambda text: text.isascii() and text.isprintable())
 _number = _exactly(int, "a count", lambda number: 0 <= number < 2**64)
-_hex = _exactly(str, "lower-case hex", _HEX.fullmatch)
 _list = _exactly(list, "a list", lambda _: True)
+
+
+def _bytes(value: Any, _: Any) -> bytes:
+    if type(value) is not str or len(value) % 2 or not _HEX.fullmatch(value):
+        raise ValueError(f"{value!r:.40} is not lower-case hex")
+    return bytes.fromhex(value)
+
+
+def _is_tuple(kind: Any) -> bool:
+    return get_origin(kind) is tuple
 
 
 def _tuple_of(kind: Any) -> Callable[[Any, Any], tuple[Any, ...]]:
@@ -35,12 +46,24 @@ def _tuple_of(kind: Any) -> Callable[[Any, Any], tuple[Any, ...]]:
     return lambda value, _: tuple([item(entry, item_kind) for entry in _list(value, None)])
 
 
+def _has_defaults(kind: Any) -> bool:
+    return is_dataclass(kind) and any(field.default is not MISSING for field in fields(kind))
+
+
+def _without_defaults(kind: Any) -> Callable[[Any, Any], Any]:
+    lenient, names = _converter.gen_structure_attrs_fromdict(kind), [f.name for f in fields(kind)]
+    return lambda value, _: lenient({name: value[name] for name in names} | value, kind)
+
+
 _converter = cattrs.Converter(forbid_extra_keys=True, detailed_validation=False)
 _converter.register_unstructure_hook(bytes, bytes.hex)
-_converter.register_structure_hook(bytes, lambda value, _: bytes.fromhex(_hex(value, None)))
-_converter.register_structure_hook_func(lambda kind: kind is str, _text)
-_converter.register_structure_hook_func(lambda kind: kind is int, _number)
-_converter.register_structure_hook_factory(lambda kind: get_origin(kind) is tuple, _tuple_of)
+_converter.register_structure_hook(bytes, _bytes)
+# By class, because cattrs' own str() and int() would win over a hook chosen by a predicate.
+_converter.register_structure_hook(str, _text)
+_converter.register_structure_hook(int, _number)
+_converter.register_structure_hook(StrEnum, lambda value, kind: kind(value))
+_converter.register_structure_hook_factory(_has_defaults, _without_defaults)
+_converter.register_structure_hook_factory(_is_tuple, _tuple_of)
 
 
 def to_document(value: object) -> dict[str, Any]:

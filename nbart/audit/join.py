@@ -17,7 +17,8 @@ from nbart.errors import CheckFailed, UsageError
 from nbart.model.certificate import Certificate, check_certificate
 from nbart.model.names import Role, counted, listed
 from nbart.model.terms import Outline, Roster
-from nbart.store.certificates import load_certificate
+from nbart.store.certificates import parse_certificate
+from nbart.store.files import read_text
 
 _Held = dict[bytes, tuple[Certificate, Path]]  # genuine certificates by digest, and a holder
 
@@ -73,13 +74,16 @@ def _read_certificates(
     sources: Sources, roster_of: Callable[[Outline], Roster]
 ) -> tuple[_Held, list[Finding]]:
     genuine: _Held = {}
-    findings = []
+    findings, seen = [], set()  # every node holds a copy, and one check does for all
     for path in sources.certificates:
         try:
-            certificate = load_certificate(path)
+            if (text := read_text(path, "certificate")) in seen:
+                continue
+            certificate = parse_certificate(text, path)
             if certificate.transfer == sources.transfer:  # one folder may hold many transfers
                 check_certificate(certificate, roster_of(certificate.terms))
                 genuine[certificate.digest] = certificate, path
+            seen.add(text)
         except CheckFailed as error:
             findings.append(Finding("bad_certificate", None, f"{path} is not valid: {error}"))
         except UsageError as error:

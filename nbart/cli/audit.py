@@ -68,7 +68,7 @@ def audit(
         cluster_path, paths, certificates=certificates, observers=observers, processes=cores()
     )
     tally: Counter[str] = Counter()
-    kept, faulty = [], False
+    kept, faulty, bad_certificates = [], False, 0
     for result in results:  # printed one by one, so that memory does not grow with their number
         if as_json:
             opening = ", " if tally else '{"transfers": ['
@@ -77,8 +77,10 @@ def audit(
             _print(result, brief)
         tally[result.log] += 1
         faulty |= is_faulty(result)
+        bad_certificates += sum(finding.kind == "bad_certificate" for finding in result.findings)
         kept += [result] if html else []
     counts = ", ".join(f"{tally[status]} {status}" for status in library.Status if tally[status])
+    counts += f"; {counted(bad_certificates, 'bad certificate')}" if bad_certificates else ""
     say("]}" if as_json else f"{counted(tally.total(), 'transfer')}: {counts}")
     if html:
         write_output(html, library.html_page(kept))
@@ -91,13 +93,14 @@ def _print(result: "TransferAudit", brief: bool) -> None:
     faults = [*(log for log in result.logs if log.status != "complete"), *result.findings]
     if brief and not faults and result.confirmed:
         return
-    if result.certificate and not brief:
+    doubtful = result.log in ("truncated", "tampered") and not result.confirmed
+    if result.certificate and not brief and not doubtful:
         print_verdict(result.certificate.verdict(), as_json=False)
+        say(f"  audit: {result.log}; {standing(result)}")
     else:
-        say(f"transfer {result.transfer}:")
-    say(f"  audit: {result.log}; {standing(result)}")
+        say(f"transfer {result.transfer}: {result.log}; {standing(result)}")
     for fault in faults:
-        say(f"  ! {fault}")
+        say(f"  ! {fault}".replace("\n", "\\n"))  # a file's name must not pass for a line of ours
     if result.timeline and not brief:
         _print_timeline(result)
 

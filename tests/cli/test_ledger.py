@@ -1,0 +1,44 @@
+import csv
+import json
+
+import pytest
+
+from tests.audit.commands import nbart
+from tests.audit.runs import Site, lines_of, run
+
+
+@pytest.fixture
+def site(tmp_path):
+    return Site(tmp_path, run("t1"), run("t2", p1="corrupt-block"))
+
+
+def test_it_prints_a_table(site):
+    result = nbart("ledger", site.cluster, site.state)
+    assert result.exit_code == 0
+    assert "p1    producer       2          1         1  1 bad block (reported)\n" in result.stdout
+
+
+def test_json_and_csv_come_from_one_run(site):
+    path = site.folder / "rewards.csv"
+    document = json.loads(nbart("ledger", site.cluster, site.state, "--json", "--csv", path).stdout)
+    assert (document["counted"], document["skipped"]) == (2, {})
+    assert document["rows"][1] == {
+        "node": "p1",
+        "role": "producer",
+        "joined": 2,
+        "certified": 1,
+        "withheld": 1,
+        "reasons": {"bad_block": 1},
+    }
+    with path.open(newline="") as file:
+        assert [row["certified"] for row in csv.DictReader(file)] == list("21222222")
+
+
+@pytest.mark.parametrize(("dropped", "code"), [(slice(2, None), 3), (slice(1, 2), 1)])
+def test_a_transfer_that_does_not_count_is_named_and_sets_the_exit_code(site, dropped, code):
+    lines = lines_of(run("t3"))
+    del lines[dropped]
+    result = nbart("ledger", site.cluster, site.state, site.loose(lines))
+    assert result.exit_code == code
+    assert "not counted: t3: " in result.stdout
+    assert result.stdout.endswith("2 transfers counted, 1 not\n")

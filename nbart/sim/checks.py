@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
+from nbart.errors import CheckFailed
 from nbart.model import records as r
 from nbart.model.certificate import Certificate, Outcome, check_certificate
 from nbart.model.layout import Layout
@@ -121,7 +122,10 @@ class Checks(Watcher):
         if certificate is self._closing:
             return
         require(self._closing in (None, certificate), "Closing", "a second verdict follows it")
-        check_certificate(certificate, self._world.roster)
+        try:
+            check_certificate(certificate, self._world.roster)
+        except CheckFailed as error:
+            raise Violation(f"Genuine certificates: {error}") from None
         now = certified(certificate)
         require(now >= self._certified, "Evidence only grows", "a member lost its certification")
         self._certified, self._closing = now, certificate if certificate.closed else None

@@ -91,7 +91,11 @@ class Lies:
                 report = replace(report, consumer=rng.choice(list(roster.consumers)))
             case 7:
                 theirs = [said for said in self.heard if isinstance(said, m.Report)] or [report]
-                report = replace(rng.choice(theirs), consumer=liar.node, seals={})
+                lender = rng.choice(theirs)
+                if rng.random() < 0.5:
+                    report = replace(report, receipt=lender.receipt)
+                else:
+                    report = replace(report, seals=lender.seals)
         return signed(report, roster, key_of(liar.node))
 
     def _best_report(self, consumer: str) -> m.Report:

@@ -1,0 +1,76 @@
+"""The engine on its own: the network, crashes, and what it counts."""
+
+from functools import partial
+from itertools import cycle
+from random import Random
+
+from nbart.model.certificate import Outcome
+from nbart.model.names import Party, Role
+from nbart.model.records import SummaryReceived
+from nbart.model.shape import Shape
+from nbart.sim.checks import certified
+from nbart.sim.faults import KINDS, Fault, misbehave, targets
+from nbart.sim.members import roster_of
+from nbart.sim.network import Network, Partition, Weather
+from nbart.sim.world import World
+
+P0, C0 = Party(Role.PRODUCER, "p0"), Party(Role.CONSUMER, "c0")
+
+
+def test_the_network_drops_repeats_and_reorders_until_it_heals():
+    weather = Weather(heal_s=1, drop=0.2, repeat=0.2, delay=0.2, longest_delay_s=1)
+    network = Network(weather, Random(0))
+    storm, calm = ([network.arrivals(P0, C0, now) for _ in range(100)] for now in (0, 1))
+    firsts = [arrivals[0] for arrivals in storm if arrivals]
+    assert {len(arrivals) for arrivals in storm} == {0, 1, 2}
+    assert firsts != sorted(firsts)
+    assert {len(arrivals) for arrivals in calm} == {1}
+    assert calm == sorted(calm)
+
+
+def test_a_partition_can_cut_one_way_and_ends():
+    cut = Partition(frozenset([P0]), start_s=1, end_s=2, both_ways=False)
+    network = Network(Weather(heal_s=9, partitions=(cut,)), Random(0))
+    assert [len(network.arrivals(P0, C0, now)) for now in (0, 1, 2)] == [1, 0, 1]
+    assert network.arrivals(C0, P0, 1)
+
+
+def test_a_crash_takes_unsynced_lines_and_the_promises_that_waited_for_them():
+    lost = 0
+    for seed in range(40):
+        world = World(roster_of(Shape.of(1, 1, 0, 0)), b"v", seed=seed)
+        consumer = world.hosts[C0]
+        world.run(until_s=0)
+        while not any(isinstance(record, SummaryReceived) for record in consumer.journal.records):
+            world.agenda.step(until=1)
+        sent, logged = consumer.counts.messages, len(consumer.journal.records)
+        consumer.crash()
+        while world.agenda.step(until=1):
+            pass
+        assert consumer.counts.messages == sent
+        lost += len(consumer.journal.records) < logged
+    assert 0 < lost < 40
+
+
+def test_without_faults_each_consumer_is_sent_b_plus_f_blocks_once():
+    shape = Shape.of(7, 4, 2, 1, 3)
+    world = World(roster_of(shape), bytes(3 * 400), measure=True)
+    world.run()
+    counts = [host.counts for host in world.hosts.values()]
+    assert world.observer.certificate.outcome is Outcome.COMPLETE
+    assert sum(count.payload_bytes for count in counts) == 4 * (3 + 2) * 400
+    assert sum(count.jobs["Encode"] for count in counts) == 7
+    assert all(count.wire_bytes > count.payload_bytes and count.cpu_s > 0 for count in counts)
+
+
+def test_31_producers_and_100_consumers_withstand_a_third_of_each():
+    roster, wraps = roster_of(Shape.of(31, 100, 10, 33)), {}
+    for role, nodes in ((Role.PRODUCER, roster.producers), (Role.CONSUMER, roster.consumers)):
+        for node, kind in zip(list(nodes)[1::3], cycle(KINDS[role])):
+            fault = Fault(kind, *targets(kind, roster)[:1])
+            wraps[Party(role, node)] = partial(misbehave, fault=fault)
+    world = World(roster, b"a value", wraps=wraps, grace_s=2)
+    world.run(until_s=10)
+    assert len(wraps) == 10 + 33
+    assert world.observer.certificate.closed
+    assert certified(world.observer.certificate) >= set(roster.peers(Role.OBSERVER)) - set(wraps)

@@ -57,17 +57,19 @@ def demo(
     """
     from nbart.cli.display import size
     from nbart.cli.init import local_cluster, write_cluster
-    from nbart.cli.stage import Stage, free_ports
+    from nbart.cli.ports import reserved_ports
+    from nbart.cli.stage import Stage
     from nbart.model.names import counted
     from nbart.model.terms import Roster
 
     file = file or _builtin_file()
     if not file.is_file() or not os.access(file, os.R_OK):
         raise UsageError(f"cannot read {file}: it is not a readable file.")
-    terms, keys = local_cluster(shape, free_ports(shape.producers + shape.consumers + 1))
-    roster = Roster(terms)
-    faults = _faults(specs, roster)
     with ExitStack() as stack:
+        ports = stack.enter_context(reserved_ports(shape.producers + shape.consumers + 1))
+        terms, keys = local_cluster(shape, ports)
+        roster = Roster(terms)
+        faults = _faults(specs, roster)
         root = folder or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="nbart-")))
         cluster_path = write_cluster(root, terms, keys)
         note(

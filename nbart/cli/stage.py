@@ -1,8 +1,6 @@
 """The demo's processes: starting them, watching them, and judging how it went."""
 
 import filecmp
-import random
-import socket
 import subprocess
 import sys
 import tempfile
@@ -13,7 +11,6 @@ from typing import IO, Any, Self
 
 from nbart.cli.display import Display, describe
 from nbart.cli.roles import no_verdict
-from nbart.errors import UsageError
 from nbart.model.certificate import Certificate
 from nbart.model.names import Party, Role, counted, listed
 from nbart.model.progress import Progress
@@ -21,23 +18,10 @@ from nbart.model.terms import Roster
 from nbart.store.certificates import load_certificate
 from nbart.store.folder import StateFolder
 
-# Below the ephemeral range, in which dialling a closed port can connect a socket to itself.
-_PORTS = range(10_000, 32_768)
 _POLL_S = 0.05
 _GRACE_S = 4.0
 _HASHING_BYTES_PER_S = 100e6  # what a busy machine surely manages
 _STALL_S, _HOPELESS_STALL_S = 120.0, 4.0
-
-
-def free_ports(count: int) -> list[int]:
-    ports: list[int] = []
-    for port in random.SystemRandom().sample(_PORTS, len(_PORTS)):
-        with socket.socket() as probe, suppress(OSError):
-            probe.bind(("127.0.0.1", port))
-            ports.append(port)
-        if len(ports) == count:
-            return ports
-    raise UsageError(f"cannot find {count} free ports on 127.0.0.1.")
 
 
 class Stage:

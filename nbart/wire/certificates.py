@@ -52,6 +52,8 @@ def _packed(order: _Order, names: _Order) -> bytes:
 def read_outline(outline: pb.Outline) -> Outline:
     if len(outline.producers) > MAX_PRODUCERS or len(outline.consumers) > MAX_CONSUMERS:
         raise Malformed("the terms list too many members")
+    if any(len(set(names)) < len(names) for names in (outline.producers, outline.consumers)):
+        raise Malformed("the terms list a member twice")
     return Outline(
         tuple(map(node_name, outline.producers)),
         tuple(map(node_name, outline.consumers)),

@@ -1,0 +1,78 @@
+import random
+
+import pytest
+
+from tests import namespaces
+from tests.lab import MIB, need, until
+from tests.proxy import behind_proxy
+
+
+def play_through_proxies(lab, **options):
+    proxies = {name: behind_proxy(lab, name, **options) for name in lab.names}
+    handles = {name: lab.play(name, bind=bind) for name, (_, bind) in proxies.items()}
+    lab.check_complete(lab.finish(handles))
+    return [proxy for proxy, _ in proxies.values()]
+
+
+def test_a_transfer_completes_through_resets_stalls_and_throttling(make_lab):
+    rng = random.Random(1)
+
+    def fate(number):
+        if number in (2, 5):
+            return "stall", rng.choice([700, 300_000])
+        return "reset", rng.choice([100, 700, 1500, 700_000, 1_500_000])
+
+    proxies = play_through_proxies(make_lab(size=6 * MIB), fate=fate, bytes_per_s=10 * MIB)
+    assert {fate for proxy in proxies for fate in proxy.fates} == {"reset", "stall"}
+
+
+def test_a_link_slower_than_the_resend_timer_carries_each_chunk_once(make_lab):
+    lab = make_lab(1, 1, 0, 0, size=MIB + MIB // 2)
+    lab.move("p0", None)  # so that there is one connection, which the proxy sees
+    proxy, bind = behind_proxy(lab, "c0", bytes_per_s=MIB // 3)
+    lab.check_complete(lab.finish(lab.play_all("c0") | {"c0": lab.play("c0", bind=bind)}))
+    assert proxy.passed_bytes < 1.05 * len(lab.value)
+
+
+@pytest.fixture
+def network():
+    need(namespaces.available(), "root, ip and nft, to make network namespaces")
+    with namespaces.Network() as network:
+        yield network
+
+
+def spread(lab, network, behind_nat=None):
+    for name in lab.names:
+        if name == behind_nat:
+            network.add_host_behind_nat(name)
+        lab.move(name, None if name == behind_nat else f"{network.add_host(name)}:7400")
+
+
+def start_all(lab, network):
+    processes = [
+        lab.start(name, prefix=network.inside(name)) for name in lab.producers + lab.consumers
+    ]
+    return [*processes, lab.start("observer", "--grace", "inf", prefix=network.inside("observer"))]
+
+
+@pytest.mark.parametrize("name", ["p0", "c0"])
+def test_a_node_behind_nat_does_its_part(network, make_lab, name):
+    lab = make_lab(size=8 * MIB)
+    spread(lab, network, behind_nat=name)
+    for process in start_all(lab, network):
+        lab.check_complete(process.finish())
+
+
+def test_separate_hosts_finish_once_a_partition_heals(network, make_lab):
+    lab = make_lab(size=8 * MIB)
+    spread(lab, network)
+    for name in lab.producers:
+        network.limit_uplink(name, 20)
+    processes = start_all(lab, network)
+    until(lambda: "summary_received" in lab.events("c0"))
+    network.partition("c0")
+    until(lambda: "certified" in lab.events("observer"))
+    assert not lab.output("c0").exists()
+    network.heal("c0")
+    for process in processes:
+        lab.check_complete(process.finish())

@@ -64,9 +64,11 @@ class Handle(Generic[T]):
         promise: Promise[T],
         progress: Callable[[], Progress],
         stop: Callable[[Error], None],
+        expire: Callable[[], object],
     ) -> None:
         self.transfer = transfer
         self._promise, self._progress, self._stop = promise, progress, stop
+        self._expire = expire
 
     def result(self, timeout: float | None = None) -> T:
         """A consumer's value, as soon as it is consumed; for the others, the closing certificate.
@@ -108,6 +110,14 @@ class Handle(Generic[T]):
         self._promise.cancelled = True
         self._stop(Cancelled(f"{self.transfer} was cancelled. Start it again to resume."))
         return True
+
+    def expire(self) -> None:
+        """Let the role's `timeout` run out now.
+
+        An observer closes the transfer if anyone is certified. Otherwise, and for the other roles,
+        it stops as not finished.
+        """
+        self._expire()
 
     def progress(self) -> Progress:
         return self._progress()

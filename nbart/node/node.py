@@ -25,6 +25,7 @@ from nbart.node.loop import Loop
 from nbart.node.registry import Registry
 from nbart.node.run import Run
 from nbart.protocol.consumer import Consumer
+from nbart.protocol.events import TimedOut
 from nbart.protocol.grace import GRACE_S, MIN_RATE_BYTES_PER_S
 from nbart.protocol.machine import Machine
 from nbart.protocol.observer import Observer
@@ -219,7 +220,9 @@ class Node:
         def stop(error: Error) -> None:
             self._loop.call(partial(run.end, error))
 
-        return Handle(run.roster.transfer, run.promise, partial(self._progress, run), stop)
+        progress = partial(self._progress, run)
+        expire = partial(self._loop.call, partial(run.feed, TimedOut()))
+        return Handle(run.roster.transfer, run.promise, progress, stop, expire)
 
     def _progress(self, run: Run) -> Progress:
         answer: Future[Progress] = Future()

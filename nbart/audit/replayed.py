@@ -141,11 +141,9 @@ def _lines(splitter: LineSplitter) -> Iterator[bytes]:
     """Line ends are no part of a log: the last may be missing, or there may be more after it."""
     gap = False
     for line in splitter:
-        if line and gap:
-            yield b""
-        if line:
-            yield line
-        gap = not line
+        if filled := line.strip():
+            yield from [b"", line] if gap else [line]
+        gap = not filled
     if _is_whole(splitter.torn):
         yield from [b"", splitter.torn] if gap else [splitter.torn]
 

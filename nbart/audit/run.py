@@ -48,14 +48,14 @@ def _each(paths: AnyPath | Iterable[AnyPath]) -> Iterator[str]:
 def _in_parallel(trust: Trust, rest: Iterator[Sources], processes: int) -> Iterator[TransferAudit]:
     # Executor.map would take every transfer at once, and hold every result.
     running: deque[Future[list[TransferAudit]]] = deque()
-    with ProcessPoolExecutor(
-        processes,
-        multiprocessing.get_context("spawn"),
-        initializer=signal.signal,
-        initargs=(signal.SIGINT, signal.SIG_IGN),  # Ctrl-C is for the caller alone
-    ) as pool:
+    with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn")) as pool:
         while batch := list(islice(rest, _BATCH_TRANSFERS)):
-            running.append(pool.submit(_audit_batch, trust, batch))
+            # Ctrl-C is for the caller alone. A worker starts here, and inherits the mask.
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+            try:
+                running.append(pool.submit(_audit_batch, trust, batch))
+            finally:
+                signal.pthread_sigmask(signal.SIG_SETMASK, mask)
             if len(running) > 2 * processes:
                 yield from running.popleft().result()
         while running:

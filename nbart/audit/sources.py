@@ -169,7 +169,7 @@ def _transfer_of(certificate: str) -> list[str]:
 def _what_else(sample: bytes) -> str:
     if not sample.strip():
         return "it is empty"
-    if b'"certified_producers"' in sample:
+    if b'"certified_producers"' in sample and b'"event"' not in sample:
         return "it looks like a certificate, which `nbart verify` or --certificate takes"
     if sample.startswith((b"\x1f\x8b", b"PK\x03\x04", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")):
         return "it is compressed, and must be unpacked first"

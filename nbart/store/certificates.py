@@ -25,13 +25,16 @@ def load_certificate(path: Path) -> Certificate:
 
 def parse_certificate(text: str, path: Path) -> Certificate:
     # No field holds a space or a ">", so lines that a mail client folded or quoted can be joined.
+    text = "".join(text.replace(">", "").split()).strip("`").removeprefix("json")  # and unfenced
     try:
-        document = parse_object("".join(text.replace(">", "").split()))
+        if not text:
+            raise Malformed("it is empty")
+        document = parse_object(text)
         version = document.pop("format", None)
         if type(version) is int and version > CERTIFICATE_FORMAT:
             raise NewerFormat.of(str(path), version, CERTIFICATE_FORMAT)
         if type(version) is not int or version != CERTIFICATE_FORMAT:
-            raise Malformed("it names no format")
+            raise Malformed(f"its format is not the whole number {CERTIFICATE_FORMAT}")
         return from_document(document, Certificate)
     except Malformed as error:
         raise UsageError(f"{path} is not an nbart certificate: {error}.") from None

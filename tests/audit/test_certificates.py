@@ -38,6 +38,7 @@ def curly(text):
         lambda text: textwrap.indent(text, "\t").encode(),
         lambda text: folded(text).encode(),
         lambda text: folded(text, "> > ").encode(),
+        lambda text: f"```json\n{text}```\n".encode(),
         lambda text: curly(text).encode(),
         lambda text: curly(text).encode("cp1252"),
         lambda text: json.dumps(json.loads(text), indent=4, sort_keys=True).encode(),

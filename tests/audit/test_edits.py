@@ -144,7 +144,7 @@ def test_zeros_that_a_crash_left_are_a_torn_line(judge):
         lambda log: log.replace(b"\n", b"\r\n"),
         lambda log: log.replace(b"\n", b"\r"),
         lambda log: log.rstrip(),
-        lambda log: log + b"\n\r\n",
+        lambda log: log + b"\n \r\n",
         lambda log: codecs.BOM_UTF8 + log,
         lambda log: log.decode().replace("\n", "\r\n").encode("utf-16"),
         lambda log: codecs.BOM_UTF16_BE + log.decode().encode("utf-16-be"),
@@ -188,3 +188,9 @@ def test_a_consumer_cannot_sign_a_log_that_does_not_follow(judge, edit):
     assert judge("c0", rewritten(world(), "c0")).status == "complete"
     lines = rewritten(world(), "c0", lambda records: map(edit, records))
     assert judge("c0", lines).status == "tampered"
+
+
+def test_a_certificate_pins_the_lines_before_it_though_the_log_is_still_open(judge):
+    first, *rest = lines_of(world())[:-1]
+    log = judge("observer", rechained([first.replace(b"2023-11", b"2022-11"), *rest]))
+    assert (log.status, "signed over other lines" in log.reason) == ("tampered", True)

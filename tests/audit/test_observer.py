@@ -198,3 +198,13 @@ def test_a_member_cannot_be_its_own_observer_unless_the_auditor_says_so(tmp_path
     assert (result.log, result.certificate) == ("tampered", None)
     assert "its observer is p1, and the auditor trusts only observer" in result.logs[0].reason
     assert site.audit(observers=["p1"]).passed
+
+
+def test_an_interim_certificate_of_another_history_is_proof_too(tmp_path):
+    site, other = Site(tmp_path, run(p1="silent")), records_of(run(c2="silent"))
+    interim = next(record.certificate for record in other if isinstance(record, Certified))
+    save_certificate(path := tmp_path / "interim.json", interim)
+    assert [finding.kind for finding in site.audit(certificates=path).findings] == ["two_histories"]
+    unfinished = site.loose(lines_of(run(p1="silent"))[: interim.log.lines])
+    log = site.audit(unfinished, certificates=path).logs[0]
+    assert (log.status, "signed over other lines" in log.reason) == ("tampered", True)

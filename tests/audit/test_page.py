@@ -127,7 +127,7 @@ def test_a_log_with_nothing_in_it_still_has_a_page(tmp_path):
     for kept in (0, 1):
         site.log().write_bytes(b"".join(lines_of(run())[:kept]))
         page = html_page([site.audit(site.log())])
-        assert "There is no certificate that holds up" in page
+        assert "There is no verdict" in page
         assert "is truncated" in page
 
 

@@ -9,8 +9,8 @@ from nbart.sim.trial import run
 from tests.audit import runs
 from tests.audit.independent import Verifier
 
-SEEDS = 320
-SEEDS_PER_TEST = 40
+SEEDS = 400  # those that tests/sim runs
+SEEDS_PER_TEST = 50
 
 
 @pytest.mark.parametrize("first", range(0, SEEDS, SEEDS_PER_TEST))

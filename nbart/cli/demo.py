@@ -85,6 +85,9 @@ def demo(
     print_verdict({**verdict, "has_value": copies}, as_json)
     if not as_json:
         say(f"  identical copies at: {', '.join(c for c in copies if copies[c]) or 'no consumer'}")
+    certified = {*verdict["certified_producers"], *verdict["certified_consumers"]}
+    for node in (node for node in faults if node in certified and faults[node] != "slow"):
+        note(f"{node} is certified all the same: an honest node that others lie about looks alike.")
     for problem in problems:
         note(f"nbart: {problem}")
     return Exit.FAILED if problems else Exit.DONE

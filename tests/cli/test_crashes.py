@@ -39,6 +39,7 @@ def test_a_role_killed_after_each_new_log_line_still_finishes(make_lab, name):
 )
 def test_a_role_stopped_inside_a_block_resumes(make_lab, name, stop):
     lab = make_lab(1, 1, 0, 0, size=12 * MIB)
+    lab.move("p0", None)  # so that the block has no way round the proxy
     proxy, bind = behind_proxy(lab, "c0", bytes_per_s=8 * MIB)
     extra = ["--bind", bind] if name == "c0" else []
     handles = {n: lab.play(n, bind=bind if n == "c0" else None) for n in lab.names if n != name}

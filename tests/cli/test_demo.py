@@ -40,7 +40,6 @@ def test_with_no_arguments_it_moves_a_real_file_and_prints_who_is_certified(tmp_
         ("wrong-value", "signed another manifest", "free-ride", "without a valid receipt"),
         ("corrupt-block", "its block failed its hash", "forge:p1", "forged signature of p1"),
         ("skip-block", "did not vouch for it", "omit:p0", "did not vouch for p0"),
-        ("snub:c0", "nothing from it", "omit:p2", "did not vouch for p2"),
     ],
 )
 def test_each_fault_costs_its_reward_and_no_other(
@@ -55,10 +54,12 @@ def test_each_fault_costs_its_reward_and_no_other(
     assert why_producer in verdict["withheld_producers"]["p1"]
 
 
-def test_an_equivocator_harms_nobody(tmp_path):
-    verdict, _ = demo(tmp_path, "p1=equivocate")
-    assert {"p0", "p2"} <= set(verdict["certified_producers"])
+@pytest.mark.parametrize("kind", ["equivocate", "snub:c0"])
+def test_cheating_one_consumer_harms_nobody_and_the_demo_says_why_it_is_certified(tmp_path, kind):
+    verdict, stderr = demo(tmp_path, f"p1={kind}")
+    assert verdict["certified_producers"] == ["p0", "p1", "p2"]
     assert verdict["certified_consumers"] == ["c0", "c1"]
+    assert "p1 is certified all the same" in stderr
 
 
 def test_the_slow_are_certified(tmp_path):

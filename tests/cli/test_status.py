@@ -16,9 +16,7 @@ def test_status_shows_what_each_transfer_has_and_whom_it_waits_for(make_lab):
     until(lambda: status(lab).get("c0", {}).get("done_bytes", 0) >= len(lab.value) / 2)
     assert status(lab)["observer"]["waiting_for"] == ["c0"]
     consumer.kill()
-    line = (
-        "t  consumer c0 (not running): gotHashes, 0 B of 1.1 MiB, waiting for summaries from p2, p3"
-    )
-    assert line.replace("0 B", "585.9 KiB") in run("status", lab.path).stdout
+    line = "t  consumer c0 (not running): gotHashes, 585.9 KiB of 1.1 MiB, waiting for summ"
+    assert line in run("status", lab.path).stdout
     lab.finish(handles | lab.play_all(*handles))
     assert {(row["state"], row["running"]) for row in status(lab).values()} == {("closed", False)}

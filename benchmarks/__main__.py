@@ -1,0 +1,43 @@
+"""`make bench`, or `make bench CASES="large latency"`."""
+
+import os
+import platform
+import sys
+import tempfile
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+
+from benchmarks import grids, large, links, plot, small
+from nbart.coding.stripes import coder_name
+
+BUILD = Path(__file__).parents[1] / "build"
+
+
+def _standalone(module: str) -> Callable[[Path], None]:
+    return lambda _: import_module(f"benchmarks.{module}").main()
+
+
+CASES: dict[str, Callable[[Path], None]] = {
+    "large": lambda folder: plot.plot(large.against_baselines(folder), BUILD / "performance.png"),
+    "faults": large.with_faults,
+    "memory": large.memory,
+    "grids": grids.against_grids,
+    "links": links.slow_uplinks,
+    "throughput": small.throughput,
+    "latency": small.latency,
+    "observer": _standalone("observer"),
+    "audit": _standalone("audit"),
+    "wordcount": _standalone("wordcount"),
+}
+
+if __name__ == "__main__":
+    chosen, sys.argv[1:] = sys.argv[1:] or list(CASES), []
+    if unknown := set(chosen) - set(CASES):
+        sys.exit(f"There is no case {min(unknown)}. Choose from: {', '.join(CASES)}.")
+    print(f"{os.cpu_count()} cores, Python {platform.python_version()}, coder: {coder_name()}")
+    BUILD.mkdir(exist_ok=True)
+    for case in chosen:
+        # Beside the checkout, because /tmp may be memory, where a sync costs nothing.
+        with tempfile.TemporaryDirectory(dir=BUILD) as folder:
+            CASES[case](Path(folder))

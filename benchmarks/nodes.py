@@ -1,0 +1,98 @@
+"""nbart itself, one node in each worker."""
+
+import filecmp
+import itertools
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from types import SimpleNamespace
+
+import psutil
+
+import nbart
+from benchmarks.crew import Crew, Worker, each
+from nbart.model.shape import Shape
+
+_serials = itertools.count()
+
+
+@dataclass(frozen=True)
+class Timing:
+    consumed_s: float  # until the last consumer's output is synced
+    closed_s: float
+    wire_bytes: int  # on loopback, headers included
+
+
+class Cluster:
+    def __init__(self, crew: Crew, shape: Shape, folder: Path) -> None:
+        self.crew, self._shape, self._folder = crew, shape, folder
+        self._members: dict[str, nbart.Member] = {}
+        self.restart(crew.all)
+
+    def restart(self, workers: list[Worker], fault: str = "") -> None:
+        """Give these workers new nodes, honest or with a fault."""
+        self._members |= {
+            m.name: m for m in each(workers, _start_node, self._folder / "state", fault)
+        }
+
+    def terms(self) -> nbart.Terms:
+        members, shape = list(self._members.values()), self._shape
+        sides = members[: shape.producers], members[shape.producers : -1], members[-1]
+        bounds = shape.faulty_producers, shape.faulty_consumers, shape.blocks
+        return nbart.Terms(f"t{time.time_ns()}-{next(_serials)}", *sides, *bounds)
+
+    def transfer(self, value: Path, grace_s: float = 30.0, settle_s: float = 0.2) -> Timing:
+        crew, terms = self.crew, self.terms()
+        each([crew.observer], _observe, terms, grace_s)
+        each(crew.consumers, _consume, terms, value)
+        time.sleep(settle_s)
+        wire_bytes, started = _loopback_bytes(), time.monotonic()
+        for producer in crew.producers:
+            producer.start(_produce, terms, value)
+        *consumed, closed = each([*crew.consumers, crew.observer], _await_result)
+        for producer in crew.producers:
+            producer.result()
+        wire_bytes = _loopback_bytes() - wire_bytes
+        each(crew.consumers, _check, value)
+        return Timing(max(consumed) - started, closed - started, wire_bytes)
+
+
+def _loopback_bytes() -> int:
+    return int(psutil.net_io_counters(pernic=True)["lo"].bytes_sent)
+
+
+def _start_node(own: SimpleNamespace, state: Path, fault: str) -> nbart.Member:
+    if hasattr(own, "node"):
+        own.node.close(wait=False)
+    options = {"name": own.name, "bind": f"tcp://{own.host}:0", "state": state}
+    if fault:
+        from nbart.sim.liar import Liar
+
+        own.node = Liar(fault, **options)
+    else:
+        own.node = nbart.Node(**options)
+    return own.node.member
+
+
+def _observe(own: SimpleNamespace, terms: nbart.Terms, grace_s: float) -> None:
+    own.handle = own.node.observe(terms, grace=grace_s)
+
+
+def _consume(own: SimpleNamespace, terms: nbart.Terms, value: Path) -> None:
+    own.handle = own.node.consume(terms, value.with_name(f"{own.name}.copy"))
+
+
+def _produce(own: SimpleNamespace, terms: nbart.Terms, value: Path) -> None:
+    own.handle = own.node.produce(terms, value)
+
+
+def _await_result(own: SimpleNamespace) -> float:
+    own.handle.result()
+    return time.monotonic()
+
+
+def _check(own: SimpleNamespace, value: Path) -> None:
+    output = own.handle.result()
+    assert own.name in own.handle.certificate().certified_consumers
+    assert filecmp.cmp(output, value, shallow=False)
+    output.unlink()

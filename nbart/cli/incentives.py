@@ -135,9 +135,9 @@ def _progress() -> Callable[[int, int], None]:
     return tell
 
 
-def _danger(finding: "Finding") -> tuple[int, bool, int]:
+def _danger(finding: "Finding") -> tuple[bool, int, int]:
     harmless = finding.compliance != "non-compliant"
-    return _WORST_FIRST.index(finding.verdict), harmless, len(finding.stakes)
+    return harmless, _WORST_FIRST.index(finding.verdict), len(finding.stakes)
 
 
 def _best_of_each(findings: Iterable["Finding"]) -> list["Finding"]:
@@ -151,7 +151,7 @@ def _best_of_each(findings: Iterable["Finding"]) -> list["Finding"]:
         if len(tactics) == 1
         or (
             finding.verdict in ("pays", "riskless")
-            and all(_danger(finding)[0] < _danger(best[t,])[0] for t in tactics if (t,) in best)
+            and all(_danger(finding)[:2] < _danger(best[t,])[:2] for t in tactics if (t,) in best)
         )
     ]
 

@@ -5,9 +5,13 @@ from dataclasses import dataclass, field
 
 from nbart.model.messages import Chunk, Report, Summary
 from nbart.protocol.effects import Effect, Encode, Send
-from nbart.protocol.events import Event, Received
+from nbart.protocol.events import Delivered, Event, Received
 from nbart.sim.host import Host
+from nbart.sim.incentives.deviations import Deviation
+from nbart.sim.incentives.tactics import Source
 from nbart.sim.world import Watcher
+
+CHUNKS_PER_BLOCK = 2  # the fewest across which a seal can be split
 
 
 @dataclass
@@ -15,6 +19,7 @@ class Account:
     """Sets, because a repeat is free: the paper's reliable channels say each thing once."""
 
     computed: bool = False
+    fed_before: tuple[str, ...] = ()  # the consumers that had the value when it began to compute
     chunks: set[tuple[str, int]] = field(default_factory=set)  # sent or received, by peer
     summaries: set[str] = field(default_factory=set)  # likewise
     signatures: set[str] = field(default_factory=set)  # its own, and one for each peer
@@ -23,6 +28,7 @@ class Account:
 class Books(Watcher):
     def __init__(self) -> None:
         self.accounts: defaultdict[str, Account] = defaultdict(Account)
+        self._fed: tuple[str, ...] = ()
 
     def event(self, host: Host, event: Event) -> None:
         if isinstance(event, Received):
@@ -30,12 +36,36 @@ class Books(Watcher):
                 self.accounts[host.party.node].chunks.add((event.sender.node, event.message.number))
             elif isinstance(event.message, Summary):
                 self.accounts[host.party.node].summaries.add(event.sender.node)
+        elif isinstance(event, Delivered):
+            self._fed += (host.party.node,)
 
     def effect(self, host: Host, effect: Effect) -> None:
         if isinstance(effect, Send):
             self._charge(host.party.node, effect)
         elif isinstance(effect, Encode):
-            self.accounts[host.party.node].computed = True
+            account = self.accounts[host.party.node]
+            account.computed, account.fed_before = True, self._fed
+
+    def note_sources(self, deviation: Deviation) -> None:
+        """The engine encodes for every producer. Strike out the computations that were spared."""
+        source, producers = deviation.producers.tactic.source, deviation.producers.nodes
+        for producer in producers:
+            account = self.accounts[producer]
+            if source is Source.MADE_UP:
+                account.computed = False
+            elif source is Source.FIRST_PARTNER and producer != producers[0]:
+                self._hand_block(producers[0], producer)
+            elif source is Source.CONSUMER_PARTNER and (
+                givers := [c for c in deviation.consumers.nodes if c in account.fed_before]
+            ):
+                self._hand_block(givers[0], producer)
+
+    def _hand_block(self, giver: str, taker: str) -> None:
+        """It does not cross the simulated network, but has its price."""
+        self.accounts[taker].computed = False
+        for node in (giver, taker):
+            self.accounts[node].summaries.add(f"for {taker}")
+            self.accounts[node].chunks.update((f"for {taker}", k) for k in range(CHUNKS_PER_BLOCK))
 
     def _charge(self, node: str, send: Send) -> None:
         account, message, peer = self.accounts[node], send.message, send.to.node

@@ -13,7 +13,8 @@ from nbart.protocol.machine import Machine
 from nbart.sim.deviant import Deviant, Silent, Slow
 from nbart.sim.faulty_producers import CorruptBlock, WrongValue
 from nbart.sim.incentives.deviations import Deviation
-from nbart.sim.incentives.selfish import OmitProducers, Withhold
+from nbart.sim.incentives.selfish import Withhold
+from nbart.sim.incentives.selfish_consumers import OmitProducers
 from nbart.sim.incentives.symmetry import Nodes, subsets, without
 from nbart.sim.incentives.timing import LATE_S
 
@@ -91,7 +92,7 @@ def likeliest_punishments(roster: Roster, deviation: Deviation) -> Iterator[Beha
 
 
 def every_behaviour(roster: Roster, deviation: Deviation) -> Iterator[Behaviour]:
-    """Every choice of F_P and F_C outsiders, with each kind of act for each of the two roles."""
+    """Every choice of F_P and F_C outsiders, with an act for each of the two roles."""
     (producers, f_p), (consumers, f_c) = _candidates(roster, deviation)
     marked = deviation.members, deviation.targets
     for chosen_p in subsets(roster, producers, [f_p], marked):
@@ -100,7 +101,18 @@ def every_behaviour(roster: Roster, deviation: Deviation) -> Iterator[Behaviour]
             snubbable, omittable = _victims(roster, bad_c)
             for of_p in _acts(roster, bad_p, _OF_PRODUCERS, SNUB, snubbable, marked):
                 for of_c in _acts(roster, bad_c, _OF_CONSUMERS, OMIT, omittable, (*marked, bad_p)):
-                    yield _behaviour(of_p, of_c)
+                    if _go_together(of_p.kind, of_c.kind):
+                        yield _behaviour(of_p, of_c)
+
+
+def _go_together(of_producers: Kind, of_consumers: Kind) -> bool:
+    """The blunt kinds meet only their like, or `early`, which cuts a search by a third.
+
+    Lateness puts off the close. A wrong value, or a consumer's silence, loses the same vouches as a
+    producer's silence, or as never reporting, which meet every kind that is not blunt.
+    """
+    blunt = of_producers in (LATE, WRONG) or of_consumers in (LATE, SILENT)
+    return not blunt or of_producers is of_consumers or EARLY in (of_producers, of_consumers)
 
 
 def random_behaviour(roster: Roster, deviation: Deviation, rng: Random) -> Behaviour:

@@ -89,6 +89,7 @@ def _tactic_pairs(producers: int, consumers: int) -> list[tuple[Tactic, Tactic]]
     if producers > 1:
         pairs.append((tactics.SHARE_COMPUTATION, FOLLOW))
     if producers and consumers:
+        pairs.append((tactics.BORROW_VALUE, FOLLOW))
         pairs += [(FOLLOW, tactic) for tactic in tactics.WITH_A_PRODUCER]
     return pairs
 

@@ -12,17 +12,16 @@ from nbart.model.terms import Roster
 from nbart.protocol.machine import Machine
 from nbart.sim.disk import encoded
 from nbart.sim.incentives import judgement
-from nbart.sim.incentives.books import Account, Books
+from nbart.sim.incentives.books import CHUNKS_PER_BLOCK, Account, Books
 from nbart.sim.incentives.byzantine import Behaviour
 from nbart.sim.incentives.deviations import Deviation
 from nbart.sim.incentives.results import Prices
 from nbart.sim.incentives.rules import CHUNK_BYTES, WITHOUT
+from nbart.sim.incentives.symmetry import Nodes
 from nbart.sim.incentives.tactics import Seat, Source
 from nbart.sim.incentives.timing import END_S, GRACE_S, Links
 from nbart.sim.world import World
 from nbart.wire.packets import encode
-
-_CHUNKS_PER_BLOCK = 2  # the fewest across which a seal can be split
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ class Game:
         self.kinds_played: set[str] = set()
         self._prices = prices
         self._removed = WITHOUT[without] if without else None
-        chunks = roster.shape.blocks * _CHUNKS_PER_BLOCK
+        chunks = roster.shape.blocks * CHUNKS_PER_BLOCK
         self._value = tagged_hash("game-value", length=chunks * CHUNK_BYTES)
         self._chunk_bytes = prices.value_bytes / chunks
         summary = Summary(encoded(roster, self._value)[0], bytes(SIGNATURE_BYTES))
@@ -60,7 +59,7 @@ class Game:
         self.runs += 1
         for role, act in (("producer", behaviour.producers), ("consumer", behaviour.consumers)):
             self.kinds_played.update([f"{role} {act.kind.name}"] if act.nodes else [])
-        wrap = partial(self._wrap, deviation, behaviour)
+        wrap = partial(self._wrap, deviation, behaviour, {})
         world = World(
             self.roster,
             self._value,
@@ -78,13 +77,19 @@ class Game:
         return self._settle(world, books, deviation, behaviour)
 
     def _wrap(
-        self, deviation: Deviation, behaviour: Behaviour, machine: Machine, key: SecretKey
+        self,
+        deviation: Deviation,
+        behaviour: Behaviour,
+        shared: dict[str, Nodes],
+        machine: Machine,
+        key: SecretKey,
     ) -> Machine:
         if self._removed and self._removed[0] is machine.role:
             machine = self._removed[1](machine, key)
         for move in (deviation.producers, deviation.consumers):
             if machine.node in move.nodes and move.tactic.wrap:
-                seat = Seat(machine, key, move.targets, deviation.producers.nodes, self._value)
+                partners = deviation.producers.nodes
+                seat = Seat(machine, key, move.targets, partners, self._value, shared)
                 return move.tactic.wrap(seat).as_machine()
         for act in (behaviour.producers, behaviour.consumers):
             if machine.node in act.nodes:
@@ -95,15 +100,22 @@ class Game:
         self, world: World, books: Books, deviation: Deviation, behaviour: Behaviour
     ) -> Run:
         accounts, producers = books.accounts, deviation.producers.nodes
-        _book_sources(deviation, books)
+        books.note_sources(deviation)
         certified = judgement.certified(world)
         unfed = tuple(c for c in deviation.consumers.nodes if not judgement.delivered(world, c))
+        harm = next(judgement.harms(world, deviation, behaviour.nodes), None)
+        # Work can be shared, but some member has to do it.
+        if producers and not (
+            any(accounts[p].computed for p in producers)
+            or any(self._value in judgement.delivered(world, c) for c in deviation.consumers.nodes)
+        ):
+            harm = harm or f"{producers[0]} signs a value that its coalition never had"
         return Run(
             {
                 node: self._utility(node, accounts[node], node in certified)
                 for node in (*self.roster.producers, *self.roster.consumers)
             },
-            next(judgement.harms(world, deviation, behaviour.nodes), None),
+            harm,
             bool(unfed) or not all(accounts[p].computed for p in producers),
             next(judgement.violations(world, behaviour.nodes, unfed), None),
         )
@@ -130,18 +142,3 @@ def _run_to_the_close(world: World) -> None:
     while world.agenda.step(END_S):
         if observer.certificate and observer.certificate.closed:
             return
-
-
-def _book_sources(deviation: Deviation, books: Books) -> None:
-    """What passes between partners does not cross the simulated network, but has its price."""
-    source, producers = deviation.producers.tactic.source, deviation.producers.nodes
-    if source is Source.MADE_UP:
-        for producer in producers:
-            books.accounts[producer].computed = False
-    elif source is Source.FIRST_PARTNER:
-        giver, *takers = producers
-        for taker in takers:
-            books.accounts[taker].computed = False
-            for node, peer in ((giver, taker), (taker, giver)):
-                books.accounts[node].summaries.add(peer)
-                books.accounts[node].chunks.update((peer, k) for k in range(_CHUNKS_PER_BLOCK))

@@ -46,8 +46,9 @@ class Finding:
     """How one deviation by one coalition fares.
 
     It is `non-compliant` if in some run an honest outsider gets less from the coalition than it is
-    due. It is `unseen` if none does, but a member never computes or never consumes: the paper's
-    observer would notice that, and a real one cannot. Otherwise it is `compliant`.
+    due, or the coalition signs a value that it never had. It is `unseen` if a member leaves its
+    computing or consuming to a partner: the paper's observer would notice that, and a real one
+    cannot. Otherwise it is `compliant`.
 
     It `pays` if any member's worst case beats following, even at a partner's expense, since the
     one could pay the other. Failing that, it `loses` if any member's worst case is lower. Otherwise

@@ -11,7 +11,7 @@ from nbart.model.messages import Chunk, Pull, Summary
 from nbart.protocol.machine import Machine
 from nbart.sim.deviant import Deviant
 from nbart.sim.faulty_consumers import FreeRide
-from nbart.sim.incentives import selfish
+from nbart.sim.incentives import selfish, selfish_consumers
 from nbart.sim.incentives.symmetry import Nodes
 from nbart.sim.incentives.timing import BRIEF_S, NO_CLOSE_S
 
@@ -24,6 +24,7 @@ class Seat(NamedTuple):
     targets: Nodes
     partners: Nodes  # the coalition's producers
     value: bytes
+    shared: dict[str, Nodes]  # what the members tell each other
 
 
 class Aim(Enum):
@@ -41,6 +42,7 @@ class Source(Enum):
     COMPUTED = auto()
     MADE_UP = auto()
     FIRST_PARTNER = auto()
+    CONSUMER_PARTNER = auto()  # if that has it in time
 
 
 @dataclass(frozen=True)
@@ -111,19 +113,24 @@ OF_CONSUMERS = (
     Tactic(
         "omit",
         "leave {} out of every report",
-        lambda s: selfish.OmitProducers(s.machine, s.key, s.targets),
+        lambda s: selfish_consumers.OmitProducers(s.machine, s.key, s.targets),
         Aim.FEW,
+    ),
+    Tactic(
+        "least-report",
+        "vouch for no more producers than a certificate needs",
+        lambda s: selfish_consumers.LeastReport(s.machine, s.key, s.shared),
     ),
     Tactic("free-ride", "report without the value", lambda s: FreeRide(s.machine, s.key)),
     Tactic(
         "skip-surplus",
         "take no more blocks than the value needs",
-        lambda s: selfish.SkipSurplus(s.machine, s.key, math.inf),
+        lambda s: selfish_consumers.SkipSurplus(s.machine, s.key, math.inf),
     ),
     Tactic(
         "first-report-only",
         "stop reporting after the first report",
-        lambda s: selfish.FirstReportOnly(s.machine, s.key),
+        lambda s: selfish_consumers.FirstReportOnly(s.machine, s.key),
     ),
     Tactic(
         "stall",
@@ -134,7 +141,7 @@ OF_CONSUMERS = (
     Tactic(
         "quit-when-safe",
         "put off the surplus blocks briefly, and quit if shown to be certified",
-        lambda s: _quit_when_safe(selfish.SkipSurplus(s.machine, s.key, BRIEF_S), s),
+        lambda s: _quit_when_safe(selfish_consumers.SkipSurplus(s.machine, s.key, BRIEF_S), s),
     ),
     *_OF_EITHER,
 )
@@ -145,22 +152,34 @@ SHARE_COMPUTATION = Tactic(
     "let the first compute, and hand the others their blocks",
     source=Source.FIRST_PARTNER,
 )
+BORROW_VALUE = Tactic(
+    "borrow-value",
+    "compute only if no partner consumes the value first",
+    lambda s: selfish.WaitForValue(s.machine, s.key),
+    source=Source.CONSUMER_PARTNER,
+)
 WITH_A_PRODUCER = (
     Tactic(
         "skip-partners",
         "take a partner's seal without its block, unless the value needs it",
-        lambda s: selfish.SkipPartners(s.machine, s.key, s.partners),
+        lambda s: selfish_consumers.SkipPartners(s.machine, s.key, s.partners),
     ),
     Tactic(
         "borrow-receipt",
         "take a partner's seal and the receipt key, and never decode",
-        lambda s: selfish.BorrowReceipt(s.machine, s.key, s.partners, s.value),
+        lambda s: selfish_consumers.BorrowReceipt(s.machine, s.key, s.partners, s.value),
     ),
 )
 
 NAMES = tuple(
     dict.fromkeys(
         tactic.name
-        for tactic in (*OF_PRODUCERS, *OF_CONSUMERS, SHARE_COMPUTATION, *WITH_A_PRODUCER)
+        for tactic in (
+            *OF_PRODUCERS,
+            *OF_CONSUMERS,
+            SHARE_COMPUTATION,
+            BORROW_VALUE,
+            *WITH_A_PRODUCER,
+        )
     )
 )

@@ -16,7 +16,7 @@ from nbart.model.shape import Shape
 
 SHAPE = Shape.of(5, 3, 1, 1)
 VALUE = bytes(range(256)) * 16
-TRANSFERS, IN_FLIGHT = 300, 64
+TRANSFERS, IN_FLIGHT = 300, 16
 IDLE_S = 10
 
 

@@ -1,6 +1,7 @@
 """Tagged BLAKE3 over a fixed byte layout. Everything that nbart signs is such a hash."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import TypeAlias
 
 from blake3 import blake3
@@ -12,24 +13,28 @@ Field: TypeAlias = "bytes | str | int | Iterable[Field]"
 
 def tagged_hash(tag: str, *fields: Field, length: int = DIGEST_BYTES) -> bytes:
     """Hash the fields under a purpose tag, so that a hash made for one use serves no other."""
-    parts: list[bytes] = []
-    _lay_out((f"nbart/1/{tag}", *fields), parts)
-    return blake3(b"".join(parts)).digest(length)
+    return blake3(_laid_out((f"nbart/1/{tag}", *fields))).digest(length)
 
 
-def _lay_out(fields: Iterable[Field], parts: list[bytes]) -> None:
+def _laid_out(fields: Iterable[Field]) -> bytes:
     """A number is 8 bytes, big-endian. Bytes, text and lists follow their length as a number."""
+    parts = []
     for field in fields:
-        if isinstance(field, str):
-            field = field.encode()
-        if isinstance(field, bytes):
-            parts += len(field).to_bytes(8), field
+        if type(field) is bytes:
+            parts.append(len(field).to_bytes(8) + field)
+        elif isinstance(field, str):
+            parts.append(_laid_out_text(field))
         elif isinstance(field, int):
             parts.append(field.to_bytes(8))
         else:
             items = list(field)
-            parts.append(len(items).to_bytes(8))
-            _lay_out(items, parts)
+            parts.append(len(items).to_bytes(8) + _laid_out(items))
+    return b"".join(parts)
+
+
+@lru_cache(maxsize=4096)  # tags and names, over and over
+def _laid_out_text(text: str) -> bytes:
+    return _laid_out([text.encode()])
 
 
 def xor(left: bytes, right: bytes) -> bytes:

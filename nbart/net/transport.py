@@ -21,7 +21,7 @@ from nbart.net.sockets import POLLIN, POLLOUT
 MAX_SOCKETS = 16384
 BEAT_S = 1.0
 IDLE_LINK_S = 60.0
-SWEEP_S, ALERT_SWEEP_S = 0.05, 0.01
+SWEEP_S, ALERT_SWEEP_S = 0.1, 0.01
 _READS_PER_POLL = 32
 _ROUTE_RETRY_S = 0.002  # a ROUTER cannot be polled for room towards one peer
 

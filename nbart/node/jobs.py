@@ -18,6 +18,8 @@ from nbart.store.source import Source
 
 T = TypeVar("T")
 
+SMALL_EVIDENCE = 64  # producers times consumers
+
 
 class Jobs:
     """The jobs of one run. Every callback is made on the loop."""
@@ -48,7 +50,9 @@ class Jobs:
                 peer = self._roster.keys[consumer].curve_key
                 self._post.when_room(peer, self.interrupt, partial(self._read, source, job))
             case effects.Encode(block) if source:
-                self._ask(coders, lambda: events.Encoded(source.encode(block)))
+                self._ask(
+                    None if source.small else coders, lambda: events.Encoded(source.encode(block))
+                )
             case effects.Recheck(layout, blocks) if assembly:
                 self._ask(coders, lambda: events.Rechecked(assembly.recheck(layout, blocks)))
             case effects.Rebuild(layout, blocks) if assembly:
@@ -56,7 +60,11 @@ class Jobs:
             case effects.Deliver(manifest) if assembly:
                 self.run(coders, partial(_deliver, assembly, manifest), self._on_value)
             case effects.Judge(vouches, known):
-                self._ask(coders, lambda: events.Judged(qualifying_pairs(vouches, known), log))
+                small = len(self._roster.producers) * len(vouches.rows) <= SMALL_EVIDENCE
+                self._ask(
+                    None if small else coders,
+                    lambda: events.Judged(qualifying_pairs(vouches, known), log),
+                )
             case _:
                 raise AssertionError(f"{job} is not a job for this role")
 
@@ -65,17 +73,18 @@ class Jobs:
             fingerprint = assembly.store(job.layout, job.block, job.number, job.payload, job.keep)
             return events.ChunkStored(job.block, job.number, fingerprint)
 
-        self._ask(self._pools.movers, store, job.block, self._post.reserve(len(job.payload)))
+        lane = job.block if job.layout.chunks > 1 else 0
+        self._ask(self._pools.movers, store, lane, self._post.reserve(len(job.payload)))
 
     def _read(self, source: Source, job: effects.ReadChunk, done: Task) -> None:
         def read() -> events.Event:
             return events.ChunkRead(job.consumer, job.number, source.read_chunk(job.number))
 
-        self._ask(self._pools.movers, read, job.consumer, done)
+        self._ask(None if source.small else self._pools.movers, read, job.consumer, done)
 
     def _ask(
         self,
-        pool: Workers,
+        pool: Workers | None,
         job: Callable[[], events.Event],
         lane: Hashable = 0,
         then: Task | None = None,
@@ -84,13 +93,16 @@ class Jobs:
 
     def run(
         self,
-        pool: Workers,
+        pool: Workers | None,
         job: Callable[[], T],
         on_result: Callable[[T], None],
         lane: Hashable = 0,
         then: Task | None = None,
     ) -> None:
-        """`then` is called last, however the job ends."""
+        """`then` is called last, however the job ends.
+
+        With no pool, the job runs here: it touches no disk, and costs less than waking a thread.
+        """
 
         def work() -> None:
             try:
@@ -107,7 +119,10 @@ class Jobs:
             self._settle()
 
         self._running += 1
-        pool.submit(work, (self._roster.transfer, lane))
+        if pool:
+            pool.submit(work, (self._roster.transfer, lane))
+        else:
+            work()
 
     def _failed(self, error: Exception) -> None:
         if not isinstance(error, Cancelled):  # that one only answers `stop`

@@ -102,16 +102,18 @@ class Loop:
             self._reconnected(peer)
         for arrival in news.arrivals:
             self._post.receive(arrival)
+        self._post.start_reads()
+        inbox.run(woken=False)  # what small jobs have answered at once
         now = time.monotonic()
         self._fire_timers(now)
         if now >= self._next_publish:
             self._publish(now)
         while self._unflushed:
             run, _ = self._unflushed.popitem()
-            run.flush()
+            run.flush(now)
             self._schedule(run)
         transport.flush()
-        self._post.start_reads()
+        self._post.start_reads()  # for which the flush has made room
 
     def _deliver(self, peer: bytes, envelope: Envelope) -> None:
         run = self._runs.get((envelope.transfer, envelope.recipient_role))

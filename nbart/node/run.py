@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 from nbart.crypto.keys import SecretKey
 from nbart.errors import Error, TransferFailed
 from nbart.model.certificate import Certificate, Outcome
+from nbart.model.messages import Ack
 from nbart.model.names import Role
 from nbart.model.progress import Progress
 from nbart.node.handle import Promise
@@ -23,6 +25,7 @@ from nbart.store.folder import StateFolder
 from nbart.store.journal import Journal
 
 MAX_HELD_SENDS = 4096  # a flood during a slow sync must not pile up acknowledgements
+LAZY_WRITE_S = 0.05  # lines that nobody waits for may wait this long, to share a later sync
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,7 @@ class Run:
         self._journal = Journal(host.folder.log(*self.name), machine)
         self._timeout = math.inf if timeout_s is None else self.started + timeout_s
         self._held: list[Effect] = []  # waiting for a sync that has not begun
+        self._write_due = self.started  # the first write makes the file, ahead of any need
         self._synced_lines = 0  # a log left by a killed run may never have reached the disk
         self._writing = self._ended = False
         self._resumable = True
@@ -57,24 +61,32 @@ class Run:
 
     @property
     def deadline(self) -> float:
-        return math.inf if self._ended else min(self.machine.deadline, self._timeout)
+        if self._ended:
+            return math.inf
+        return min(
+            self.machine.deadline, self._timeout, math.inf if self._writing else self._write_due
+        )
 
     def wake(self, now: float) -> None:
         if now >= self._timeout:
             self._timeout = math.inf
             self.feed(TimedOut())
-        elif now >= self.deadline:
+        elif now >= self.machine.deadline:
             self.feed(Tick())
 
     def feed(self, event: Event) -> None:
         if self._ended:
             return
+        now = time.monotonic()
         try:
-            for effect in self.machine.handle(event, time.monotonic()):
+            for effect in self.machine.handle(event, now):
                 if not needs_sync(effect) or self._in_sync:
                     self._perform(effect)
                 elif len(self._held) < MAX_HELD_SENDS or not isinstance(effect, Send):
                     self._held.append(effect)
+                    self._write_due = min(self._write_due, now + _may_wait_s(effect))
+            if self._journal.unwritten:
+                self._write_due = min(self._write_due, now + LAZY_WRITE_S)
         except Exception as error:  # a bug must not take the node's other transfers with it
             self.end(as_error(error))
         self._host.stepped(self)
@@ -83,11 +95,12 @@ class Run:
     def _in_sync(self) -> bool:
         return self._synced_lines == self._journal.writer.head.lines and not self._held
 
-    def flush(self) -> None:
+    def flush(self, now: float) -> None:
         """Write what has been logged. One sync serves every step since the last."""
         journal = self._journal
-        if self._writing or self._ended or not (journal.unwritten or self._held):
+        if self._writing or self._ended or now < self._write_due:
             return
+        self._write_due = math.inf
         held, self._held, self._writing = self._held, [], True
         lines = journal.writer.head.lines
         sync = bool(held) and lines > self._synced_lines
@@ -163,7 +176,11 @@ class Run:
         self.jobs.run(host.pools.syncers, self._tidy, lambda _: None, then=partial(host.left, self))
 
     def _tidy(self) -> None:
-        self._host.folder.save_progress(*self.name, None)
+        if self._journal.unwritten and not self._writing:  # unless a write has failed
+            with suppress(Error):
+                self._journal.write(b"".join(self._journal.unwritten), sync=False)
+        if self._published or self._journal.resumed:
+            self._host.folder.save_progress(*self.name, None)
         if self.jobs.source:
             self.jobs.source.close()
         if assembly := self.jobs.assembly:
@@ -185,3 +202,14 @@ class Run:
             self._published = progress
             save = partial(self._host.folder.save_progress, *self.name, progress)
             self.jobs.run(self._host.pools.syncers, save, lambda _: None)
+
+
+def _may_wait_s(effect: Effect) -> float:
+    """An acknowledgement only makes a producer stop resending, so that one is no hurry."""
+    return (
+        LAZY_WRITE_S
+        if isinstance(effect, Send)
+        and effect.to.role is Role.PRODUCER
+        and isinstance(effect.message, Ack)
+        else 0.0
+    )

@@ -274,7 +274,10 @@ class Consumer(Participant):
 
     def progress(self) -> Progress:
         total = self.manifest.value_bytes if self.manifest else 0
-        done = total if self._receipt else self._fetch.done_bytes if self._fetch else 0
+        verified = (
+            total * min(len(self._seals), self.roster.shape.blocks) // self.roster.shape.blocks
+        )
+        done = self._fetch.done_bytes if self._fetch and not self._receipt else verified
         unheard = [p for p in self.roster.producers if not self._votes.heard_from(p)]
         owing = [p for p in self._sources() if p not in self._seals]
         if self._broken or self._working:

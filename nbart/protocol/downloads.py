@@ -92,7 +92,7 @@ class Downloads:
 
     def pull(self, lacking: int, now: float) -> None:
         """Hand out credit, and repeat the pulls that have gone unanswered."""
-        for download, credit in self._credits(lacking):
+        for download, credit in self._credits(lacking) if self.active else ():
             limit = min(download.stored + credit, self.layout.chunks)
             # Credit goes out half a window at a time, which halves the messages.
             if (
@@ -115,6 +115,8 @@ class Downloads:
         limit it is enough to overtake a slow favourite. Data blocks get a head start, because
         they need no decoding.
         """
+        if self.layout.chunks == 1:
+            return [(download, 1) for download in self.active.values()]
         favoured = lacking or len(self.active)
         credit = max(2, min(MAX_CREDIT_CHUNKS, WINDOW_CHUNKS // max(1, favoured)))
         head_start = self.layout.chunks / 4

@@ -135,8 +135,8 @@ class Observer(Machine):
         match event:
             case Started():
                 self._grace.restart(self._now)
-                for member in self.roster.peers(self.role) if not self.closed else ():
-                    self._send(member, Hello())
+                for consumer in self.roster.consumers if not self.closed else ():
+                    self._send(Party(Role.CONSUMER, consumer), Hello())
             case Judged():
                 self._certify(event)
             case TimedOut():

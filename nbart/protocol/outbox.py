@@ -28,7 +28,9 @@ class Retry:
         return True
 
     def restart(self, now: float) -> None:
+        """All is well. News of a loss that comes soon after this is most likely older than it."""
         self.due, self._wait_s = now + FIRST_RESEND_S, FIRST_RESEND_S
+        self._hurried = now + FIRST_RESEND_S / 4
 
     def hurry(self, now: float) -> None:
         """Fire as soon as the rate allows: there is news that the last try was lost."""

@@ -35,6 +35,7 @@ class Journal:
             raise UsageError(
                 f"the log {path} is damaged at {error}. Restore it, or use a new transfer name."
             ) from None
+        self.resumed = not self._trimmed
         party = Party(machine.role, machine.node)
         self.writer = LogWriter(
             machine.roster, party, time.time, self.unwritten.append, recovery.last
@@ -75,7 +76,7 @@ class Journal:
                 self._size += len(lines)
                 if sync:
                     os.fsync(fd)
-            if sync and not self._named:
+            if not self._named:
                 files.sync_folder(self.path.parent)
                 files.sync_folder(self.path.parent.parent)
                 self._named = True

@@ -1,5 +1,6 @@
 """The log format: JSON lines, each chained to the last by hash. docs/audit.md is its spec."""
 
+import json
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -27,7 +28,8 @@ EVENT_NAMES = {
 _KINDS = {name: kind for kind, name in EVENT_NAMES.items()}
 _TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{6}Z", re.ASCII)
 _HASH_KEY = b',"hash":"'
-_render = structlog.processors.JSONRenderer(separators=(",", ":"), default=None)
+# JSONRenderer would build an encoder for each line.
+_render = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ class LogWriter:
 
     def _chain(self, logger: Any, method: str, fields: Any) -> bytes:
         first = {"time": fields["time"], "event": fields["event"], "line": self.head.lines + 1}
-        body = str(_render(logger, method, first | fields)).encode()[:-1]
+        body = _render(first | fields).encode()[:-1]
         self.head = _next_head(self.head, body)
         return body + _ending(self.head) + b"\n"
 

@@ -17,6 +17,8 @@ from nbart.model.terms import Roster
 from nbart.store import files
 from nbart.store.interrupt import Interrupt
 
+SMALL_BYTES = 64 * 1024  # a file this small is read at once
+
 
 class Source:
     """Spools go in `folder`, as files without names, so that not even a crash leaves them."""
@@ -30,6 +32,8 @@ class Source:
         self._block = 0
         self._version = self._current_version()
         self.layout = Layout(self._version[0], roster.shape.blocks)
+        coded_bytes = self.layout.block_bytes * roster.shape.producers
+        self.small = isinstance(self._value, memoryview) and coded_bytes <= SMALL_BYTES
         if self.layout.value_bytes > MAX_VALUE_BYTES:
             self.close()
             raise UsageError(f"the value is larger than the limit of {MAX_VALUE_BYTES} bytes.")
@@ -39,6 +43,9 @@ class Source:
             try:
                 file = self._path.open("rb")
                 status = os.fstat(file.fileno())
+                if stat.S_ISREG(status.st_mode) and 0 < status.st_size <= SMALL_BYTES:
+                    with file:
+                        return memoryview(file.read())
             except OSError as error:
                 raise UsageError(f"cannot read {self._path}: {error.strerror}.") from None
             if stat.S_ISREG(status.st_mode) and status.st_size:

@@ -1,12 +1,13 @@
 """Envelopes to packets and back. Whatever comes out of `decode` has well-formed fields."""
 
 from collections.abc import Sized
+from functools import lru_cache
 from typing import Any
 
 from google.protobuf.message import DecodeError
 
 from nbart.crypto.hashes import DIGEST_BYTES
-from nbart.crypto.signatures import SIGNATURE_BYTES
+from nbart.crypto.signatures import SIGNATURE_BYTES, VERIFY_KEY_BYTES
 from nbart.errors import Malformed, NewerFormat, UsageError
 from nbart.model import messages as m
 from nbart.model.certificate import Certificate
@@ -138,8 +139,15 @@ def _read_message(envelope: pb.Envelope, payload: m.Payload | None) -> m.Message
 def _read_manifest(manifest: pb.Manifest) -> Manifest:
     if len(manifest.block_hashes) > MAX_PRODUCERS:
         raise Malformed("the manifest lists too many blocks")
-    hashes = tuple(manifest.block_hashes)
-    return Manifest(manifest.value_bytes, manifest.codec, hashes, manifest.receipt_key)
+    hashes = tuple([_sized(block_hash, DIGEST_BYTES) for block_hash in manifest.block_hashes])
+    if len(manifest.codec) > DIGEST_BYTES:
+        raise Malformed("the manifest's codec has too long a name")
+    receipt_key = _sized(manifest.receipt_key, VERIFY_KEY_BYTES)
+    return _shared_manifest(manifest.value_bytes, manifest.codec, hashes, receipt_key)
+
+
+# A manifest comes in every summary and report. As one object, it is hashed and held only once.
+_shared_manifest = lru_cache(maxsize=256)(Manifest)
 
 
 def _read_report(report: pb.Report) -> m.Report:

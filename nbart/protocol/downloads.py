@@ -1,4 +1,4 @@
-"""Pulling blocks chunk by chunk: flow control, recovery from loss, and whom to ask first."""
+"""Pulling blocks chunk by chunk: flow control, and recovery from loss."""
 
 import math
 from collections.abc import Callable
@@ -13,22 +13,27 @@ from nbart.model.names import Party, Role
 from nbart.protocol.effects import Effect, Send, StoreChunk
 from nbart.protocol.events import ChunkStored
 from nbart.protocol.outbox import Retry
+from nbart.protocol.pacing import Pace, favourites
 
-WINDOW_CHUNKS = 64  # shared by the favoured blocks of one transfer
+WINDOW_CHUNKS = 32  # shared by the favoured blocks of one transfer
+TRICKLE_S = 0.25
 
 
-@dataclass
-class Download:
+@dataclass(eq=False, kw_only=True)
+class Download(Pace):
     """One block on its way. Counts are in chunks: stored ≤ taken ≤ asked."""
 
     producer: str
-    block: int
     asked: int = 0
-    taken: int = 0
     stored: int = 0
+    last_asked: float = -math.inf
     seal: bytes = bytes(SIGNATURE_BYTES)  # the XOR of the shares so far
     rewound: bool = False
     retry: Retry = field(default_factory=Retry)
+
+    def due(self, layout: Layout) -> float:
+        resting = self.stored == self.asked < layout.chunks
+        return self.last_asked + TRICKLE_S if resting else self.retry.due
 
 
 class Downloads:
@@ -45,10 +50,10 @@ class Downloads:
 
     @property
     def deadline(self) -> float:
-        return min((download.retry.due for download in self.active.values()), default=math.inf)
+        return min((d.due(self.layout) for d in self.active.values()), default=math.inf)
 
     def start(self, producer: str, block: int) -> None:
-        self.active[producer] = self._blocks[block] = Download(producer, block)
+        self.active[producer] = self._blocks[block] = Download(block, producer=producer)
 
     def drop(self, producer: str) -> None:
         if download := self.active.pop(producer, None):
@@ -63,6 +68,8 @@ class Downloads:
     def take(self, producer: str, chunk: Chunk, keep: bool, now: float) -> None:
         download = self.active[producer]
         download.taken += 1
+        download.spent_s += download.waited_s(now)
+        download.waiting_since = now if download.taken < download.asked else None
         download.seal = xor(download.seal, chunk.share)
         download.rewound = False
         download.retry.restart(now)
@@ -90,42 +97,35 @@ class Downloads:
         if download := self.active.get(producer):
             download.retry.hurry(now)
 
-    def pull(self, lacking: int, now: float) -> None:
-        """Hand out credit, and repeat the pulls that have gone unanswered."""
-        for download, credit in self._credits(lacking) if self.active else ():
-            limit = min(download.stored + credit, self.layout.chunks)
-            # Credit goes out half a window at a time, which halves the messages.
-            if (
-                limit - download.asked
-                >= min(max(1, credit // 2), self.layout.chunks - download.asked)
-                > 0
-            ):
-                download.asked = limit
-                download.retry.restart(now)
-                self._pull(download)
+    def pull(self, wanted: int, now: float) -> None:
+        """Hand out credit, and repeat the pulls that have gone unanswered.
+
+        The `wanted` favourites get a window. The others get a chunk now and then, which starves
+        nobody and shows when one of them would be quicker.
+        """
+        chunks, downloads = self.layout.chunks, self.active.values()
+        favoured = favourites(downloads, wanted, self.layout, now)
+        window = max(2, min(MAX_CREDIT_CHUNKS, WINDOW_CHUNKS // (len(favoured) or 1)))
+        for download in downloads:
+            if download in favoured:
+                # Credit goes out half a window at a time, which saves messages.
+                limit, step = min(download.stored + window, chunks), window // 2
+            else:
+                due = now >= download.last_asked + TRICKLE_S
+                limit, step = min(download.stored + due, chunks), 1
+            if limit > download.asked and limit >= min(download.asked + step, chunks):
+                self._grant(download, limit, now)
             elif download.retry.fires(now):
                 # A slow link must not be sent its chunks twice, so this only asks how far it is.
                 download.rewound = False
                 self._pull(download)
 
-    def _credits(self, lacking: int) -> list[tuple[Download, int]]:
-        """Most credit goes to the blocks that will complete the value first.
-
-        The rest get one chunk at a time. That starves nobody, and where producers' links are the
-        limit it is enough to overtake a slow favourite. Data blocks get a head start, because
-        they need no decoding.
-        """
-        if self.layout.chunks == 1:
-            return [(download, 1) for download in self.active.values()]
-        favoured = lacking or len(self.active)
-        credit = max(2, min(MAX_CREDIT_CHUNKS, WINDOW_CHUNKS // max(1, favoured)))
-        head_start = self.layout.chunks / 4
-
-        def rank(download: Download) -> float:
-            return -download.taken - head_start * (download.block < self.layout.data_blocks)
-
-        ranked = sorted(self.active.values(), key=rank)
-        return [(download, credit if k < favoured else 1) for k, download in enumerate(ranked)]
+    def _grant(self, download: Download, limit: int, now: float) -> None:
+        download.asked, download.last_asked = limit, now
+        if download.waiting_since is None:
+            download.waiting_since = now
+        download.retry.restart(now)
+        self._pull(download)
 
     def _pull(self, download: Download, rewind: bool = False) -> None:
         if credit := download.asked - download.taken:

@@ -92,7 +92,8 @@ class Fetch:
                 self.downloads.drop(producer)
             elif producer not in self.downloads.active:
                 self.downloads.start(producer, blocks[producer])
-        self.downloads.pull(self._lacking, now)
+        delivered = self._stage is _Stage.DELIVERED  # only then does the surplus get its turn
+        self.downloads.pull(len(sources) if delivered else self._lacking, now)
 
     def on_message(self, producer: str, message: Message, now: float) -> bool:
         """Whether the message brought new bytes."""

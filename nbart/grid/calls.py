@@ -1,10 +1,13 @@
 """A function on its way to a worker, and what comes back if it raises."""
 
+import io
+import marshal
 import pickle
 import traceback
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
+from types import CodeType
 from typing import Any
 
 import cloudpickle
@@ -37,18 +40,25 @@ class Failure:
         return cls(summary, "".join(traceback.format_exception(error)).rstrip())
 
 
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    def reducer_override(self, thing: Any) -> Any:
+        if isinstance(thing, CodeType):  # cloudpickle drops the file name that a traceback needs
+            return marshal.loads, (marshal.dumps(thing),)
+        return super().reducer_override(thing)
+
+
 class Call:
     """Any pickler can carry it, whatever the function is, and calling it never raises."""
 
     def __init__(self, worker: str, function: Callable[..., Any], *args: Any) -> None:
-        self._worker = worker
         try:
-            self._pickled: bytes = cloudpickle.dumps((function, args))
+            _Pickler(pickled := io.BytesIO()).dump((function, args))
         except Exception as error:
             raise UsageError(
                 f"a function or an input cannot be sent to the workers: {error}. "
                 "Open files, locks and connections inside the function."
             ) from None
+        self._worker, self._pickled = worker, pickled.getvalue()
 
     def __call__(self) -> Any:
         token = _worker.set(self._worker)

@@ -64,6 +64,7 @@ def simulate(
         outcomes[tally.outcome] += 1
         if tally.violation:
             failures[tally.seed] = tally.violation
+            note(f"seed {tally.seed} fails")
         if time.monotonic() > noted + PROGRESS_EVERY_S:
             noted = time.monotonic()
             note(f"{done} of {runs} runs, {len(failures)} failed")

@@ -70,6 +70,8 @@ class Disk:
                 fingerprints = stripes.rebuild(
                     roster.digest, roster.shape, layout, chosen, self._read, self._write
                 )
+                for block in range(layout.data_blocks):  # the draft is given its full length
+                    self._write(block, layout.block_bytes, memoryview(b""))
                 self._unsynced -= set(range(layout.data_blocks))
                 return Rebuilt(fingerprints)
             case Deliver(manifest):

@@ -88,3 +88,8 @@ def test_any_given_numbers_of_a_valid_shape_are_kept(shape):
 def test_numbers_that_fit_no_shape_are_refused():
     with pytest.raises(UsageError, match="cannot tolerate"):
         run(0, {"producers": 4, "faulty_producers": 2})
+
+
+@pytest.mark.parametrize("seed", [1636, 4034])
+def test_a_block_of_zeros_that_a_crash_cut_short_is_still_delivered(seed):
+    assert run(seed).violation is None

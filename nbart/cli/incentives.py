@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from nbart.sim.incentives import Analysis, Finding
 
 PROGRESS_EVERY_S = 10.0
-MAX_STORIES = 3
+MAX_STORIES = 2
 _WORST_FIRST = ("pays", "riskless", "ties", "loses")
 _PRICES = {
     "--producer-benefit": "What a certified producer earns.  [default: 100]",
@@ -169,7 +169,7 @@ def _print_table(findings: Iterable["Finding"]) -> None:
                 finding.verdict,
                 stake.node,
                 f"{stake.following:.2f}",
-                f"{'<= ' if finding.stopped_early else ''}{stake.deviating:.2f}",
+                f"{'<= ' if finding.stopped_early else ''}{stake.deviating:z.2f}",
                 stake.worst_case,
             )
         )
@@ -192,9 +192,17 @@ def _print_search(analysis: "Analysis", show_all: bool) -> None:
         say(f"Byzantine {role}s, in concert: {', '.join(kinds) or 'none'}.")
 
 
+def _plainness(finding: "Finding") -> tuple[int, float, int]:
+    """One tactic, a large gain and few members make a story that is easy to follow."""
+    return len(finding.tactics), -max(s.gain for s in finding.stakes), len(finding.stakes)
+
+
 def _print_conclusion(analysis: "Analysis") -> None:
     findings, found = analysis.findings, analysis.counterexamples
-    for finding in sorted(found, key=lambda f: (len(f.tactics), len(f.stakes)))[:MAX_STORIES]:
+    plainest: dict[tuple[str, ...], Finding] = {}
+    for finding in sorted(found, key=_plainness):
+        plainest.setdefault(finding.tactics, finding)
+    for finding in list(plainest.values())[:MAX_STORIES]:
         _tell("Counterexample", finding)
     if found:
         say(f"\nThe incentives fail: {counted(len(found), 'counterexample')}.")
@@ -219,6 +227,6 @@ def _tell(heading: str, finding: "Finding") -> None:
     for stake in finding.stakes:
         say(
             f"  {stake.node} is sure of {stake.following:.2f} by following, and of "
-            f"{stake.deviating:.2f} this way ({stake.gain:+.3g}). "
+            f"{stake.deviating:z.2f} this way ({stake.gain:+.3g}). "
             f"Its worst case: {stake.worst_case}."
         )

@@ -119,11 +119,11 @@ def _predict(shape: Shape, value_bytes: int, upload_rate: float, download_rate: 
     summary = m.Summary(manifest, _SIGNATURE)
     vote = _talk([summary, summary], [m.Hello(), m.Ack(_DIGEST), m.Ack(_DIGEST)])
     block = _block(Layout(value_bytes, shape.blocks))
-    close = _talk([m.Hello(), m.Ack(_DIGEST)], [m.Hello(), m.Waiting(), _certificate(outline)])
+    close = _talk([m.Hello(), m.Ack(_DIGEST)], [m.Waiting(), _certificate(outline)])
     seals = dict.fromkeys(outline.producers, _SIGNATURE)
     report = m.Report("c0", manifest, _SIGNATURE, {}, seals, {}, (), _SIGNATURE)
     reports = 2 if shape.faulty_producers else 1  # on consuming, and after the surplus blocks
-    reporting = _talk([report] * reports, [m.Ack(_DIGEST, _SIGNATURE)] * reports)
+    reporting = _talk([report] * reports, [m.Hello(), *[m.Ack(_DIGEST, _SIGNATURE)] * reports])
 
     prodset = shape.blocks + shape.faulty_producers
     each, extra = divmod(shape.consumers * prodset, shape.producers)  # prodsets go round in turn

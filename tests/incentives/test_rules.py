@@ -13,7 +13,6 @@ P2_OWES_NO_BLOCK = 4, 1, 1, 0, 1
     [
         ("whole-block", AT_THE_BOUNDS, 1, 0, "quit-when-safe", "riskless"),
         ("whole-block", AT_THE_BOUNDS, 0, 1, "skip-surplus", "riskless"),
-        ("whole-block", AT_THE_BOUNDS, 0, 1, "first-report-only", "riskless"),
         ("split-seal", AT_THE_BOUNDS, 0, 1, "skip-surplus", "riskless"),
         ("secret-verdict", AT_THE_BOUNDS, 1, 0, "quit-when-safe", "riskless"),
         ("secret-verdict", AT_THE_BOUNDS, 0, 1, "quit-when-safe", "riskless"),

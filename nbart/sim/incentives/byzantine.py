@@ -87,6 +87,8 @@ def likeliest_punishments(roster: Roster, deviation: Deviation) -> Iterator[Beha
         if producers:
             omitted = producers[:1]
             yield _behaviour(Act(producers, SNUB, outsiders), Act(consumers, OMIT, omitted))
+    if member := deviation.consumers.nodes[:1]:
+        yield _behaviour(Act(producers, SNUB, member), Act(consumers))
     yield _behaviour(Act(producers), Act(consumers, MUTE))
     yield _behaviour(Act(producers, CORRUPT), Act(consumers))
 

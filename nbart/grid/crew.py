@@ -39,7 +39,9 @@ class Crew:
         machines = self._ask_all(self._places, timeout_s, addresses.machine)
         if setup.advertise is None and {*machines.values()} == {addresses.machine()}:
             self._setup = setup = replace(setup, advertise=addresses.LOOPBACK)
-        self._station = Station(_for_driver(setup, logs), DRIVER, DriverNode)
+        self._station = Station(
+            replace(setup, logs=str(logs)), DRIVER, DriverNode, *_drivers_address(setup.advertise)
+        )
         assert isinstance(self._station.node, DriverNode)
         self.node: DriverNode = self._station.node
         try:
@@ -106,13 +108,12 @@ class Crew:
             self._station.stop()
 
 
-def _for_driver(setup: Setup, logs: Path) -> Setup:
+def _drivers_address(advertise: addresses.Advertise) -> tuple[str | None, str | None]:
     """The driver dials every worker, so it can do without an address on their network."""
     try:
-        addresses.choose(setup.advertise)
-    except UsageError:
-        setup = replace(setup, advertise=addresses.LOOPBACK)
-    return replace(setup, logs=str(logs))
+        return addresses.choose(advertise)
+    except Exception:  # the user's function may look for an interface that only workers have
+        return None, None
 
 
 def _late(timeout_s: float) -> Failure:

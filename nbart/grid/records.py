@@ -1,6 +1,6 @@
 """Keys and values as bytes that every replica agrees on, and files of sorted records.
 
-A run is a series of batches: an 8-byte length, then a CBOR array of [key, value], each of the two
+A run is a series of batches: an 8-byte length, then a CBOR array of keys and values by turns, each
 already encoded. Records are sorted by those bytes, so a file does not depend on the order in which
 they were emitted.
 """
@@ -17,7 +17,7 @@ import cbor2
 
 from nbart.errors import UsageError
 
-Record: TypeAlias = Sequence[bytes]  # an encoded key and an encoded value
+Record: TypeAlias = tuple[bytes, bytes]  # an encoded key and an encoded value
 
 BATCH_BYTES = 32 * 1024
 MAX_FAN_IN = 32
@@ -88,10 +88,11 @@ def write_run(path: Path, records: Iterable[Record]) -> Path:
     return path
 
 
-def _batches(records: Iterable[Record]) -> Iterator[list[Record]]:
-    batch, size = [], 0
+def _batches(records: Iterable[Record]) -> Iterator[list[bytes]]:
+    batch: list[bytes] = []
+    size = 0
     for record in records:
-        batch.append(record)
+        batch += record
         size += len(record[0]) + len(record[1])
         if size >= BATCH_BYTES:
             yield batch
@@ -100,11 +101,12 @@ def _batches(records: Iterable[Record]) -> Iterator[list[Record]]:
         yield batch
 
 
-def read_run(path: Path) -> Iterator[list[bytes]]:
-    return chain.from_iterable(_read_batches(path))
+def read_run(path: Path) -> Iterator[Record]:
+    halves = chain.from_iterable(_read_batches(path))
+    return zip(halves, halves, strict=True)
 
 
-def _read_batches(path: Path) -> Iterator[list[list[bytes]]]:
+def _read_batches(path: Path) -> Iterator[list[bytes]]:
     with path.open("rb") as file:
         while length := file.read(_LENGTH_BYTES):
             yield cbor2.loads(file.read(int.from_bytes(length)))

@@ -20,6 +20,7 @@ from nbart.grid.plan import Compute
 from nbart.model.terms import Member, Terms
 from nbart.node.handle import Handle
 from nbart.node.node import Node
+from nbart.store import files
 
 # No step waits longer for other workers, so a job that fails leaves no worker blocked.
 WAIT_S = 0.5
@@ -55,10 +56,12 @@ class _Job:
 
 
 class Station:
-    def __init__(self, setup: Setup, name: str, kind: Callable[..., Node]) -> None:
-        bind, host = addresses.choose(setup.advertise)
+    def __init__(
+        self, setup: Setup, name: str, kind: Callable[..., Node], bind: str | None, host: str | None
+    ) -> None:
         if setup.scratch:
-            os.makedirs(setup.scratch, exist_ok=True)
+            with files.failing_as("make the scratch folder", Path(setup.scratch)):
+                os.makedirs(setup.scratch, exist_ok=True)
         self._scratch = tempfile.TemporaryDirectory(
             prefix=setup.prefix, dir=setup.scratch, ignore_cleanup_errors=True
         )
@@ -143,7 +146,8 @@ class Station:
 
 
 def start(setup: Setup) -> Member:
-    return Station(setup, current_worker() or "", Node).node.member
+    bind, host = addresses.choose(setup.advertise)
+    return Station(setup, current_worker() or "", Node, bind, host).node.member
 
 
 def step(grid: str, method: str, *args: Any) -> Any:

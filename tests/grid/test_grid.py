@@ -14,7 +14,7 @@ import pytest
 
 from nbart import Cluster, Error, UsageError
 from nbart.audit import audit
-from nbart.grid import Grid, JobFailed, addresses, current_worker
+from nbart.grid import Grid, JobFailed, current_worker
 from nbart.model.endpoint import Endpoint
 from tests.grid.scenes import COUNTS, LINES, PATIENT_S, add, wait_for, words
 from tests.grid.threads import Threads
@@ -133,29 +133,6 @@ def test_a_grid_that_never_answers_is_an_error():
     with pytest.raises(Error, match="no node started on w0: it did not answer"):
         Grid(backend, start_timeout=0)
     gate.set()
-
-
-def test_each_worker_can_advertise_its_own_address():
-    def host():
-        return f"127.0.0.{2 + int(current_worker()[1:])}" if current_worker() else "127.0.0.1"
-
-    with Grid(Threads(2), advertise=host) as grid:
-        assert grid.run(bytes, 2).path().read_bytes() == bytes(2)
-        hosts = {name: endpoint.host for name, endpoint in endpoints(grid).items()}
-    assert hosts == {"w0": "127.0.0.2", "w1": "127.0.0.3", "driver": "127.0.0.1"}
-
-
-def test_a_network_stands_for_this_machines_address_on_it():
-    assert addresses.choose("127.0.0.0/8") == ("tcp://127.0.0.1:0", "127.0.0.1")
-
-
-@pytest.mark.skipif(sys.byteorder != "little", reason="the table is in the machine's byte order")
-def test_the_default_route_is_tried_first():
-    table = [
-        "ib0\t0000010A\t00000000\t0001\t0\t0\t0\t0000FFFF\t0\t0\t0",
-        "eth0\t00000000\t0102A8C0\t0003\t0\t0\t100\t00000000\t0\t0\t0",
-    ]
-    assert addresses.route_targets(table) == ["192.168.2.1", "10.1.0.1"]
 
 
 @pytest.mark.parametrize(

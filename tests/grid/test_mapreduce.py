@@ -106,7 +106,7 @@ def test_sets_and_dicts_are_encoded_in_one_order():
 def test_the_format_and_the_partitioner_are_fixed(tmp_path):
     """Replicas may run different releases of nbart and of cbor2."""
     (run,) = mapped(tmp_path, [("é", 1.5), ("a", [1])])
-    assert run.read_bytes().hex() == "0000000000000011" + "82824261614281018243" + "62c3a943f93e00"
+    assert run.read_bytes() == bytes.fromhex("000000000000000f 84 426161 428101 4362c3a9 43f93e00")
     assert records.partition_of(b"123456789", 2**32) == 0xCBF43926
 
 

@@ -5,7 +5,7 @@ PROTO := nbart/v1/messages.proto
 # An old protoc, because its output runs on every protobuf runtime that grids pin.
 PROTOC = $(BIN)/protoc --proto_path=proto --python_out=$(1) --pyi_out=$(1) $(PROTO)
 
-.PHONY: demo test lint bench proto clean
+.PHONY: demo test lint bench matrix proto clean
 .SECONDARY:
 
 demo: $(VENV)/.has-core
@@ -26,6 +26,9 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks $(CASES)
+
+matrix:
+	.ci/matrix
 
 proto: $(VENV)/.has-lint
 	mkdir -p build/proto && $(call PROTOC,build/proto)

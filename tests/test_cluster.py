@@ -25,6 +25,7 @@ SAVED = {
     "typographic quotes": lambda text: re.sub(r'"(.*?)"', "\u201c\\1\u201d", text).encode(),
     "quoted numbers": lambda text: re.sub(r"= (\d+)", r'= "\1"', text).encode(),
     "no tcp://": lambda text: text.replace("tcp://", "").encode(),
+    "a code fence": lambda text: f"```toml\n{text}```\n".encode(),
     "folded keys": lambda text: wrapped_keys(text).encode(),
 }
 

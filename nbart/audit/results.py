@@ -7,7 +7,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Any, Literal
 
-from nbart.model.certificate import Certificate, Outcome
+from nbart.model.certificate import Certificate, no_verdict
 from nbart.model.names import Role
 from nbart.model.terms import Outline
 
@@ -92,7 +92,7 @@ class TransferAudit:
 
     def verdict(self) -> dict[str, Any]:
         """The transfer as `nbart audit --json` prints it."""
-        verdict = self.certificate.verdict() if self.certificate else _no_verdict(self.transfer)
+        verdict = self.certificate.verdict() if self.certificate else no_verdict(self.transfer)
         return verdict | {
             "log": str(self.log),
             "confirmed": self.confirmed,
@@ -100,18 +100,6 @@ class TransferAudit:
             "findings": [dict(vars(finding)) for finding in self.findings],
             "timeline": [vars(m) | {"time": _spelt(m.time)} for m in self.timeline],
         }
-
-
-def _no_verdict(transfer: str) -> dict[str, Any]:
-    return {
-        "transfer": transfer,
-        "closed": False,
-        "certified_producers": [],
-        "certified_consumers": [],
-        "withheld_producers": {},
-        "withheld_consumers": {},
-        "outcome": str(Outcome.OPEN),
-    }
 
 
 def _spelt(time: datetime) -> str:

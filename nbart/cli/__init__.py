@@ -3,6 +3,7 @@
 A module imports the library inside its command, so that `nbart --help` stays quick.
 """
 
+import gc
 import signal
 import threading
 from importlib import import_module
@@ -53,6 +54,7 @@ class _Commands(click.Group):
         except KeyboardInterrupt:
             note("nbart: stopped.")
             code = Exit.NOT_FINISHED
+        gc.freeze()  # the collector's last pass would only delay the exit
         ctx.exit(int(code or Exit.DONE))
 
 

@@ -74,6 +74,7 @@ def play(
 ) -> Exit:
     """Run one role to the close. A `name` of None is the observer."""
     from nbart import Cluster
+    from nbart.model.certificate import no_verdict
 
     cluster = Cluster.load(cluster_path)
     terms = cluster.terms(transfer)
@@ -113,16 +114,3 @@ def _follow(name: str, handle: "Handle[Any]") -> "tuple[Certificate | None, Erro
             if failure is None:
                 display.note(f"nbart: {error}")
             return None, failure or error
-
-
-def no_verdict(transfer: str) -> dict[str, Any]:
-    """The verdict's keys, for a transfer without a certificate."""
-    return {
-        "transfer": transfer,
-        "closed": False,
-        "certified_producers": [],
-        "certified_consumers": [],
-        "withheld_producers": {},
-        "withheld_consumers": {},
-        "outcome": "open",
-    }

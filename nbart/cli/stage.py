@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import IO, Any, Self
 
 from nbart.cli.display import Display, describe
-from nbart.cli.roles import no_verdict
-from nbart.model.certificate import Certificate
+from nbart.model.certificate import Certificate, no_verdict
 from nbart.model.names import Party, Role, counted, listed
 from nbart.model.progress import Progress
 from nbart.model.terms import Roster

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeAlias
 
+from blake3 import blake3
+
 from nbart.coding import isal, reference
 from nbart.model.layout import Layout
 from nbart.model.manifest import Manifest, block_hasher
@@ -52,10 +54,15 @@ def rebuild(
 def fingerprints(
     terms_digest: bytes, layout: Layout, blocks: Iterable[int], read: BlockIO
 ) -> dict[int, bytes]:
-    hashers = {block: block_hasher(terms_digest, block) for block in blocks}
-    for block, _, row in _rows(0, list(hashers), (), layout, read):
-        hashers[block].update(row)
-    return {block: hasher.digest() for block, hasher in hashers.items()}
+    return {b: hash_start(terms_digest, b, layout.block_bytes, read).digest() for b in blocks}
+
+
+def hash_start(terms_digest: bytes, block: int, length: int, read: BlockIO) -> blake3:
+    """A block's hasher, fed its first `length` bytes."""
+    hasher = block_hasher(terms_digest, block)
+    for _, _, row in _rows(0, [block], (), Layout(length, 1), read):
+        hasher.update(row)
+    return hasher
 
 
 def _rows(

@@ -87,6 +87,19 @@ class Certificate:
         )
 
 
+def no_verdict(transfer: str) -> dict[str, Any]:
+    """The verdict's keys, for a transfer without a certificate."""
+    return {
+        "transfer": transfer,
+        "closed": False,
+        "certified_producers": [],
+        "certified_consumers": [],
+        "withheld_producers": {},
+        "withheld_consumers": {},
+        "outcome": "open",
+    }
+
+
 def _reasons(withheld: dict[str, Reason]) -> Field:
     return sorted((name, reason.cause, reason.nodes) for name, reason in withheld.items())
 

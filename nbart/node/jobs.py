@@ -53,8 +53,8 @@ class Jobs:
                 self._ask(
                     None if source.small else coders, lambda: events.Encoded(source.encode(block))
                 )
-            case effects.Recheck(layout, blocks) if assembly:
-                self._ask(coders, lambda: events.Rechecked(assembly.recheck(layout, blocks)))
+            case effects.Recheck() if assembly:
+                self._ask(coders, partial(assembly.recheck, job))
             case effects.Rebuild(layout, blocks) if assembly:
                 self._ask(coders, lambda: events.Rebuilt(assembly.rebuild(layout, blocks)))
             case effects.Deliver(manifest) if assembly:
@@ -69,12 +69,9 @@ class Jobs:
                 raise AssertionError(f"{job} is not a job for this role")
 
     def _store(self, assembly: Assembly, job: effects.StoreChunk) -> None:
-        def store() -> events.Event:
-            fingerprint = assembly.store(job.layout, job.block, job.number, job.payload, job.keep)
-            return events.ChunkStored(job.block, job.number, fingerprint)
-
+        release = self._post.reserve(len(job.payload))
         lane = job.block if job.layout.chunks > 1 else 0
-        self._ask(self._pools.movers, store, lane, self._post.reserve(len(job.payload)))
+        self._ask(self._pools.movers, partial(assembly.store, job), lane, release)
 
     def _read(self, source: Source, job: effects.ReadChunk, done: Task) -> None:
         def read() -> events.Event:

@@ -36,7 +36,7 @@ from nbart.store.folder import StateFolder
 from nbart.store.keyfiles import load_key
 from nbart.store.source import Source
 
-STOP_WAIT_S = 0.7
+STOP_WAIT_S = 0.5  # a sync under way cannot be interrupted, so the loop may end later
 
 PathLike = str | os.PathLike[str]
 

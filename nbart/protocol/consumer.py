@@ -189,6 +189,8 @@ class Consumer(Participant):
 
     def _on(self, event: Event) -> None:
         if isinstance(event, Started):
+            if manifest := self._wanted:
+                self._fetch = self._new_fetch(manifest, resumed=True)
             for producer in self.roster.producers if not self.closed else ():
                 self._send(Party(Role.PRODUCER, producer), Hello())
         elif self._fetch and not isinstance(event, Tick | TimedOut):
@@ -205,18 +207,24 @@ class Consumer(Participant):
     def _work(self) -> None:
         if self._broken:
             self._raise_alarm()
-        elif self.manifest and (self._receipt or not self.closed):
-            fetch = self._fetch = self._fetch or self._new_fetch(self.manifest)
+        elif manifest := self._wanted:
+            fetch = self._fetch = self._fetch or self._new_fetch(manifest, resumed=False)
             fetch.advance(self._sources(), self._seals, bool(self._receipt), self._now)
             if fetch.working:
                 self._say_busy()
             # While one report is on its way, news gathers for the next.
             if self._receipt and self._has_news and self.roster.observer not in self._outbox:
-                self._report(self.manifest)
+                self._report(manifest)
 
-    def _new_fetch(self, manifest: Manifest) -> Fetch:
+    @property
+    def _wanted(self) -> Manifest | None:
+        """The agreed manifest, unless the transfer closed before its value came."""
+        return self.manifest if self._receipt or not self.closed else None
+
+    def _new_fetch(self, manifest: Manifest, resumed: bool) -> Fetch:
         layout = Layout(manifest.value_bytes, self.roster.shape.blocks, self._chunk_bytes)
-        return Fetch(self.roster, self.node, manifest, layout, self._do, self._record, self._stop)
+        callbacks = self._do, self._record, self._stop
+        return Fetch(self.roster, self.node, manifest, layout, resumed, *callbacks)
 
     def _report(self, manifest: Manifest) -> None:
         """Algorithm 2, lines 13 to 15 and 20 to 23."""

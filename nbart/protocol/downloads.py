@@ -11,7 +11,7 @@ from nbart.model.limits import MAX_CREDIT_CHUNKS
 from nbart.model.messages import Chunk, Pull
 from nbart.model.names import Party, Role
 from nbart.protocol.effects import Effect, Send, StoreChunk
-from nbart.protocol.events import ChunkStored
+from nbart.protocol.events import Bookmark, ChunkStored
 from nbart.protocol.outbox import Retry
 from nbart.protocol.pacing import Pace, favourites
 
@@ -52,8 +52,11 @@ class Downloads:
     def deadline(self) -> float:
         return min((d.due(self.layout) for d in self.active.values()), default=math.inf)
 
-    def start(self, producer: str, block: int) -> None:
-        self.active[producer] = self._blocks[block] = Download(block, producer=producer)
+    def start(self, producer: str, block: int, bookmark: Bookmark | None = None) -> None:
+        download = self.active[producer] = self._blocks[block] = Download(block, producer=producer)
+        if bookmark:
+            download.resumed_at, download.seal = bookmark
+            download.asked = download.taken = download.stored = download.resumed_at
 
     def drop(self, producer: str) -> None:
         if download := self.active.pop(producer, None):
@@ -75,7 +78,11 @@ class Downloads:
         download.retry.restart(now)
         if keep:
             self._writes.add((download.block, chunk.number))
-        self._do(StoreChunk(self.layout, download.block, chunk.number, keep, chunk.payload))
+        self._do(
+            StoreChunk(
+                self.layout, download.block, chunk.number, keep, download.seal, chunk.payload
+            )
+        )
 
     def note_stored(self, stored: ChunkStored) -> Download | None:
         """The download, if this chunk has ended it."""

@@ -70,21 +70,29 @@ class ReadChunk:
 
 @dataclass(frozen=True)
 class StoreChunk:
-    """Hash a chunk and, if `keep`, write it. In order within a block. Answer: ChunkStored."""
+    """Hash a chunk and, if `keep`, write it. In order within a block. Answer: ChunkStored.
+
+    A kept chunk, unless it is the block's last, also leaves a Bookmark for the next run.
+    """
 
     layout: Layout
     block: int
     number: int
     keep: bool
+    shares: bytes  # the XOR of the block's shares, up to this chunk's
     payload: Payload = field(repr=False)
 
 
 @dataclass(frozen=True)
 class Recheck:
-    """Hash what an earlier run left of these blocks. Answer: Rechecked."""
+    """Hash what an earlier run left: these whole blocks, and these up to their bookmarks.
+
+    Answer: Rechecked.
+    """
 
     layout: Layout
     blocks: tuple[int, ...]
+    begun: tuple[int, ...]
 
 
 @dataclass(frozen=True)

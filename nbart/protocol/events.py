@@ -1,7 +1,7 @@
 """What can happen to a machine."""
 
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from nbart.model.certificate import LogHead, Pair
 from nbart.model.manifest import Manifest
@@ -60,9 +60,17 @@ class ChunkStored:
     fingerprint: bytes | None  # after the block's last chunk
 
 
+class Bookmark(NamedTuple):
+    """How far a block had come. It is never synced, so it may be wrong."""
+
+    chunks: int
+    shares: bytes
+
+
 @dataclass(frozen=True)
 class Rechecked:
     fingerprints: dict[int, bytes]
+    bookmarks: dict[int, Bookmark]
 
 
 @dataclass(frozen=True)

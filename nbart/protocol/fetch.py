@@ -16,11 +16,11 @@ from nbart.model.records import BlockRejected, BlockVerified, Record, ValueCommi
 from nbart.model.terms import Roster
 from nbart.protocol.downloads import Download, Downloads
 from nbart.protocol.effects import Deliver, Effect, Rebuild, Recheck
-from nbart.protocol.events import ChunkStored, Delivered, Event, Rebuilt, Rechecked
+from nbart.protocol.events import Bookmark, ChunkStored, Delivered, Event, Rebuilt, Rechecked
 
 
 class _Stage(Enum):
-    NEW = auto()
+    RESUMED = auto()
     RECHECKING = auto()
     PULLING = auto()
     REBUILDING = auto()
@@ -35,6 +35,7 @@ class Fetch:
         node: str,
         manifest: Manifest,
         layout: Layout,
+        resumed: bool,
         do: Callable[[Effect], None],
         record: Callable[[Record], None],
         stop: Callable[[Error], None],
@@ -45,7 +46,8 @@ class Fetch:
         self.sizeable = len(roster.prodset(node)) * layout.block_bytes > layout.chunk_bytes
         self._roster, self._node, self._manifest = roster, node, manifest
         self._do, self._record, self._stop = do, record, stop
-        self._stage = _Stage.NEW
+        self._stage = _Stage.RESUMED if resumed else _Stage.PULLING
+        self._bookmarks: dict[int, Bookmark] = {}
         self._on_disk: dict[int, bytes] = {}  # the fingerprints of verified blocks
 
     @property
@@ -73,13 +75,13 @@ class Fetch:
         self, sources: list[str], sealed: Collection[str], consumed: bool, now: float
     ) -> None:
         blocks = self._roster.producers
-        if consumed and self._stage in (_Stage.NEW, _Stage.REBUILDING):
+        if consumed and self._stage in (_Stage.RESUMED, _Stage.REBUILDING):
             self._begin(_Stage.DELIVERING, Deliver(self._manifest))
-        elif self._stage is _Stage.NEW and sealed:
+        elif self._stage is _Stage.RESUMED:
             # Blocks are not synced one by one: a crash may have lost what the log calls verified.
-            self._begin(_Stage.RECHECKING, Recheck(self.layout, tuple(blocks[p] for p in sealed)))
-        elif self._stage is _Stage.NEW:
-            self._stage = _Stage.PULLING
+            whole = tuple(blocks[p] for p in sealed)
+            begun = tuple(blocks[p] for p in sources if p not in sealed)
+            self._begin(_Stage.RECHECKING, Recheck(self.layout, whole, begun))
         # Drain first, or a liar's late chunk could land on rebuilt bytes.
         if self._stage is _Stage.PULLING and not self._lacking and not self.downloads.writing:
             chosen = sorted(self._on_disk)[: self.layout.data_blocks]
@@ -91,7 +93,8 @@ class Fetch:
             if producer in sealed and (blocks[producer] in self._on_disk or not self._lacking):
                 self.downloads.drop(producer)
             elif producer not in self.downloads.active:
-                self.downloads.start(producer, blocks[producer])
+                block = blocks[producer]
+                self.downloads.start(producer, block, self._bookmarks.pop(block, None))
         delivered = self._stage is _Stage.DELIVERED  # only then does the surplus get its turn
         self.downloads.pull(len(sources) if delivered else self._lacking, now)
 
@@ -112,7 +115,8 @@ class Fetch:
             case ChunkStored():
                 if (download := self.downloads.note_stored(event)) and event.fingerprint:
                     self._check_block(download, event.fingerprint)
-            case Rechecked(fingerprints):
+            case Rechecked(fingerprints, bookmarks):
+                self._bookmarks = dict(bookmarks)
                 # One that fails is fetched again. The fault may be this disk's, so no blame.
                 self._on_disk = {
                     b: f for b, f in fingerprints.items() if self._manifest.lists(b, f)
@@ -132,7 +136,7 @@ class Fetch:
             if self._lacking:  # so every chunk of it was kept
                 self._on_disk[download.block] = fingerprint
             self._record(BlockVerified(producer, download.seal))
-        else:
+        elif not download.resumed_at:  # else the fault may be this disk's, and it starts again
             self._record(BlockRejected(producer))
 
     def _commit(self, fingerprints: dict[int, bytes]) -> None:

@@ -17,8 +17,13 @@ class Pace:
 
     block: int
     taken: int = 0
-    spent_s: float = 0.0  # waiting for those
+    resumed_at: int = 0  # how many of those an earlier run took
+    spent_s: float = 0.0  # waiting for the others
     waiting_since: float | None = None
+
+    @property
+    def timed(self) -> int:
+        return self.taken - self.resumed_at
 
     def waited_s(self, now: float) -> float:
         return 0.0 if self.waiting_since is None else now - self.waiting_since
@@ -31,11 +36,11 @@ def favourites(paces: Collection[Pace], wanted: int, layout: Layout, now: float)
     """
     if wanted >= len(paces) or layout.chunks <= MAX_CREDIT_CHUNKS:  # too short to be worth a wait
         return set(paces)
-    usual_s = median([pace.spent_s / pace.taken for pace in paces if pace.taken] or [0.0])
+    usual_s = median([pace.spent_s / pace.timed for pace in paces if pace.timed] or [0.0])
 
     def finish_s(pace: Pace) -> tuple[float, int]:
         # Two imagined chunks at the usual pace keep a newcomer from being judged on its first.
-        chunk_s = (pace.spent_s + pace.waited_s(now) + 2 * usual_s) / (pace.taken + 2)
+        chunk_s = (pace.spent_s + pace.waited_s(now) + 2 * usual_s) / (pace.timed + 2)
         cost = DATA_BLOCK_COST if pace.block < layout.data_blocks else 1.0
         return (layout.chunks - pace.taken) * chunk_s * cost, pace.block
 

@@ -11,6 +11,7 @@ from nbart.model.manifest import Manifest, block_hasher
 from nbart.model.terms import Roster
 from nbart.protocol.effects import Deliver, Encode, ReadChunk, Rebuild, Recheck, StoreChunk
 from nbart.protocol.events import (
+    Bookmark,
     ChunkRead,
     ChunkStored,
     Delivered,
@@ -49,6 +50,7 @@ class Disk:
         self._own_block = b""
         self._blocks: dict[int, bytearray] = {}
         self._unsynced: set[int] = set()
+        self._bookmarks: dict[int, Bookmark] = {}
         self._hashers: dict[int, blake3] = {}
 
     def run(self, job: DiskJob) -> Event:
@@ -64,8 +66,8 @@ class Disk:
                 manifest, blocks = encoded(roster, self.value)
                 self._own_block = blocks[block]
                 return Encoded(manifest)
-            case Recheck(layout, chosen):
-                return Rechecked(stripes.fingerprints(roster.digest, layout, chosen, self._read))
+            case Recheck():
+                return self._recheck(job)
             case Rebuild(layout, chosen):
                 fingerprints = stripes.rebuild(
                     roster.digest, roster.shape, layout, chosen, self._read, self._write
@@ -82,11 +84,25 @@ class Disk:
                 return Delivered()
 
     def crash(self, rng: Random) -> None:
-        """Each block that was not synced keeps all of its bytes, or only its first few."""
+        """Each block that was not synced keeps all of its bytes, or only its first few.
+
+        Any bookmark may be spoiled.
+        """
         for block in sorted(self._unsynced & self._blocks.keys()):
             if rng.random() < 0.5:
                 del self._blocks[block][rng.randrange(len(self._blocks[block]) + 1) :]
+        for block, mark in list(self._bookmarks.items()):
+            if rng.random() < 0.2:
+                self._bookmarks[block] = mark._replace(shares=bytes(len(mark.shares)))
         self._hashers.clear()
+
+    def _recheck(self, job: Recheck) -> Rechecked:
+        digest, layout = self._roster.digest, job.layout
+        marks = {block: self._bookmarks[block] for block in job.begun if block in self._bookmarks}
+        for block, mark in marks.items():
+            length = layout.offset(mark.chunks)
+            self._hashers[block] = stripes.hash_start(digest, block, length, self._read)
+        return Rechecked(stripes.fingerprints(digest, layout, job.blocks, self._read), marks)
 
     def _store(self, job: StoreChunk) -> ChunkStored:
         if job.number == 0:
@@ -96,6 +112,8 @@ class Disk:
         if job.keep:
             self._write(job.block, job.layout.offset(job.number), memoryview(job.payload))
         last = job.number == job.layout.chunks - 1
+        if job.keep and not last:
+            self._bookmarks[job.block] = Bookmark(job.number + 1, job.shares)
         return ChunkStored(job.block, job.number, hasher.digest() if last else None)
 
     def _read(self, block: int, offset: int, into: memoryview) -> None:

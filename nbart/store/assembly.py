@@ -6,6 +6,7 @@ The draft gets the output's name only once it is whole, so a failure never damag
 
 import os
 import shutil
+import struct
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -17,10 +18,13 @@ from nbart.crypto.hashes import tagged_hash
 from nbart.errors import AlreadyDelivered, UsageError
 from nbart.model.layout import Layout
 from nbart.model.manifest import Manifest, block_hasher
-from nbart.model.messages import Payload
 from nbart.model.terms import Roster
+from nbart.protocol.effects import Recheck, StoreChunk
+from nbart.protocol.events import Bookmark, ChunkStored, Rechecked
 from nbart.store import files
 from nbart.store.interrupt import Interrupt
+
+_BOOKMARK = struct.Struct(">Q64s")  # one slot for each block
 
 
 class Assembly:
@@ -31,6 +35,7 @@ class Assembly:
     ) -> None:
         self._roster, self._output, self._interrupt = roster, output, interrupt
         self._spool = folder / "parity.spool"
+        self._bookmarks = folder / "bookmarks.spool"
         self._hashers: dict[int, blake3] = {}
         self._unfinished = False
         self._target = Path(os.path.realpath(output)) if output else None
@@ -56,20 +61,38 @@ class Assembly:
             where = self._output or self._draft
             raise UsageError(f"cannot write the output {where}: {error.strerror}.") from None
 
-    def store(
-        self, layout: Layout, block: int, number: int, payload: Payload, keep: bool
-    ) -> bytes | None:
-        """Take a block's next chunk. After its last, returns the block's fingerprint."""
+    def store(self, job: StoreChunk) -> ChunkStored:
+        layout, block, number = job.layout, job.block, job.number
+        last = number == layout.chunks - 1
         if number == 0:
             self._hashers[block] = block_hasher(self._roster.digest, block)
-        self._hashers[block].update(payload)
-        if keep:
-            self._write(layout, block, layout.offset(number), memoryview(payload))
-        return self._hashers.pop(block).digest() if number == layout.chunks - 1 else None
+        self._hashers[block].update(job.payload)
+        if job.keep:
+            self._write(layout, block, layout.offset(number), memoryview(job.payload))
+        if job.keep and not last:
+            with (
+                files.failing_as("write", self._bookmarks),
+                files.opened(self._bookmarks, os.O_WRONLY | os.O_CREAT) as fd,
+            ):
+                files.write_all(fd, _BOOKMARK.pack(number + 1, job.shares), block * _BOOKMARK.size)
+        return ChunkStored(block, number, self._hashers.pop(block).digest() if last else None)
 
-    def recheck(self, layout: Layout, blocks: tuple[int, ...]) -> dict[int, bytes]:
-        read = partial(self._read, layout, self._draft)
-        return stripes.fingerprints(self._roster.digest, layout, blocks, read)
+    def recheck(self, job: Recheck) -> Rechecked:
+        layout, digest = job.layout, self._roster.digest
+        read, bookmarks = partial(self._read, layout, self._draft), {}
+        with suppress(OSError):  # without bookmarks, the blocks start again
+            slots = self._bookmarks.read_bytes().ljust(
+                (max(job.begun, default=0) + 1) * _BOOKMARK.size, b"\0"
+            )
+            found = {
+                b: Bookmark(*_BOOKMARK.unpack_from(slots, b * _BOOKMARK.size)) for b in job.begun
+            }
+            bookmarks = {b: mark for b, mark in found.items() if 0 < mark.chunks < layout.chunks}
+        for block, mark in bookmarks.items():
+            self._hashers[block] = stripes.hash_start(
+                digest, block, layout.offset(mark.chunks), read
+            )
+        return Rechecked(stripes.fingerprints(digest, layout, job.blocks, read), bookmarks)
 
     def rebuild(self, layout: Layout, blocks: tuple[int, ...]) -> dict[int, bytes]:
         read, write = partial(self._read, layout, self._draft), partial(self._write, layout)
@@ -140,7 +163,7 @@ class Assembly:
 
     def discard(self) -> None:
         """The transfer is over."""
-        for path in (self._spool, self._draft):
+        for path in (self._spool, self._bookmarks, self._draft):
             with suppress(OSError):
                 path.unlink()
 

@@ -25,7 +25,7 @@ def load_certificate(path: Path) -> Certificate:
 
 def parse_certificate(text: str, path: Path) -> Certificate:
     # No field holds a space or a ">", so lines that a mail client folded or quoted can be joined.
-    text = "".join(text.replace(">", "").split()).strip("`").removeprefix("json")  # and unfenced
+    text = "".join(text.replace(">", "").split())
     try:
         if not text:
             raise Malformed("it is empty")

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,6 +21,7 @@ _MARKS = (
 _TYPOGRAPHY = str.maketrans(
     "\u201c\u201d\u201e\u2018\u2019\u00a0\u202f\u3000", '"""\'\'   ', "\ufeff\u200b\u00ad\x1a"
 )
+_FENCE = re.compile(r"^ *```\w* *$", re.MULTILINE)  # what a chat puts round code
 
 
 def read_text(path: Path, what: str) -> str:
@@ -39,7 +41,8 @@ def read_text(path: Path, what: str) -> str:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
         text = data.decode(encoding or "cp1252", errors="replace")
-    return text.translate(_TYPOGRAPHY).replace("\r\n", "\n").replace("\r", "\n")
+    text = text.translate(_TYPOGRAPHY).replace("\r\n", "\n").replace("\r", "\n")
+    return _FENCE.sub("", text)
 
 
 @contextmanager

@@ -135,3 +135,16 @@ def test_a_stopped_demo_leaves_no_child(tmp_path, stop):
         assert not any(child.is_running() for child in children)
     finally:
         demo.kill()
+
+
+def test_a_killed_consumer_goes_on_from_the_middle_of_its_block(make_lab):
+    lab = make_lab(1, 1, 0, 0, size=24 * MIB)
+    lab.move("p0", None)
+    proxy, bind = behind_proxy(lab, "c0", bytes_per_s=12 * MIB)
+    lab.play_all("c0")
+    process = lab.start("c0", "--bind", bind)
+    until(lambda: any(draft.stat().st_size >= 12 * MIB for draft in lab.folder.glob(".nbart-*")))
+    process.kill()
+    before = proxy.passed_bytes
+    lab.check_complete(lab.start("c0", "--bind", bind).finish())
+    assert proxy.passed_bytes - before < len(lab.value)

@@ -150,3 +150,23 @@ def test_a_summary_is_resent_at_a_bounded_rate_until_it_is_acknowledged():
     producer.wait(400)
     assert len(producer.sent(Summary, to="c0")) == 1
     assert 100 <= len(producer.sent(Summary, to="c1")) <= 110
+
+
+def test_a_restart_pulls_on_from_the_middle_of_a_block(consumer):
+    *start, last = chunks("p1", "c0")
+    consumer.hear("p1", *start)
+    consumer.restart()
+    assert consumer.sent(Pull, to="p1") == [Pull(2, 1)]
+    consumer.hear("p1", last)
+    assert [record.producer for record in consumer.logged(BlockVerified)] == ["p1"]
+
+
+def test_a_resumed_block_that_fails_is_fetched_again_before_it_can_earn_blame(consumer):
+    *start, last = bad = corrupted(chunks("p1", "c0"))
+    consumer.hear("p1", *start)
+    consumer.restart()
+    consumer.hear("p1", last)
+    assert not consumer.logged(BlockRejected)
+    assert consumer.sent(Pull, to="p1")[-1] == Pull(0, 3)
+    consumer.hear("p1", *bad)
+    assert consumer.logged(BlockRejected) == [BlockRejected("p1")]

@@ -56,6 +56,8 @@ def test_liars_and_a_killed_worker_do_not_change_the_count(kind, tmp_path, monke
         members = Cluster.load(grid.logs / "cluster.toml").members.values()
         endpoints = [Endpoint.parse(member.endpoint) for member in members]
         assert {endpoint.host for endpoint in endpoints} == {"127.0.0.1"}
+        if kind == "dask":  # it replaces the dead worker, and times out if closed meanwhile
+            backend.wait_for_workers(3)
 
     assert not list(scratch.iterdir())
     assert not grid.logs.exists()

@@ -82,6 +82,8 @@ class Cluster:
     ) -> dict[str, Any]:
         with settings.place(self.path):
             member = self._member(name)
+        if bind and member.endpoint is None:
+            raise UsageError(f"nobody would dial {bind}: {self.path} gives {name} no endpoint.")
         key = Path(key) if key else key_path(self.path.parent, name)
         if str(load_key(key).public) != member.key:
             raise UsageError(

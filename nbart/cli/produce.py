@@ -8,6 +8,7 @@ import click
 
 from nbart.cli.common import Exit
 from nbart.cli.roles import member_options, play
+from nbart.errors import UsageError
 
 
 @click.command()
@@ -23,6 +24,8 @@ def produce(file: str, name: str, timeout: float | None, **options: Any) -> Exit
     Example:
       nbart produce cluster.toml result.bin --as p0 --transfer job7
     """
+    if file == "-" and sys.stdin is None:
+        raise UsageError("cannot read standard input: it is closed.")
     value = sys.stdin.buffer if file == "-" else Path(file)
     return play(
         lambda node, terms: node.produce(terms, value, timeout=timeout),

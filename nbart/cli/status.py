@@ -59,7 +59,7 @@ def _survey(cluster: "Cluster", state: Path) -> "Iterator[tuple[dict[str, Any], 
                 transfer = path.parent.name
                 progress = _replayed(cluster, path, Party(role, node))
                 closed = progress.state == "closed"
-                running = in_use and not closed
+                running = in_use and not closed and folder.is_running(transfer, role)
                 # The log knows whole blocks only. A running node also says how far the others are.
                 live = folder.load_progress(transfer, role) if running else None
                 where = {"transfer": transfer, "node": node, "role": str(role)}

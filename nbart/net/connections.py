@@ -89,6 +89,10 @@ class Connections:
         for fd in opened:
             with suppress(OSError):  # it has closed already
                 self._open[fd] = Connection(fd, now)
+        if len(self._open) > MAX_NAMELESS:  # at once, before strangers use up the descriptors
+            for fd in [fd for fd, c in self._open.items() if c.owner is None][:-MAX_NAMELESS]:
+                self._open[fd].cut()
+                self._open.pop(fd).close()
 
     def name(self, connection: Connection, owner: bytes) -> None:
         """A peer gets one connection: its newest."""
@@ -104,7 +108,6 @@ class Connections:
         ahead = {connection: connection.ahead(now) for connection in self._open.values()}
         doomed = [connection for connection in ahead if ahead[connection] > MAX_AHEAD_BYTES]
         if nameless := self._owned_by(None):
-            doomed += nameless[:-MAX_NAMELESS]
             doomed += [c for c in nameless if reading and now > c.opened + 2 * HANDSHAKE_S]
             if sum(map(ahead.__getitem__, nameless)) > MAX_NAMELESS_BYTES:
                 doomed += [c for c in nameless if ahead[c] > MAX_NAMELESS_BYTES / len(nameless)]

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import Counter
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -66,6 +67,7 @@ class Transport:
         self.endpoint = self._listener.endpoint if self._listener else None
         self._endpoints: dict[bytes, Endpoint] = {}
         self._links: dict[bytes, _Link] = {}
+        self._held: Counter[bytes] = Counter()
         self._unsent: dict[bytes, _Link] = {}
         self._closed_dials: dict[bytes, Dial] = {}
         self._dials: dict[object, tuple[bytes, Dial]] = {}  # by socket, and by monitor descriptor
@@ -79,22 +81,40 @@ class Transport:
 
     def admit(self, peer: bytes, endpoint: Endpoint | None) -> None:
         self._admission.admit(peer)
-        if endpoint and self._endpoints.get(peer) != endpoint:
+        dial = self._links[peer].dial if peer in self._links else None
+        # One transfer's terms must not take away a connection that works for another.
+        busy = peer in self._held and dial is not None and dial.up
+        if endpoint and self._endpoints.get(peer) != endpoint and not busy:
             self._endpoints[peer] = endpoint
             self._drop_link(peer)
+            if peer in self._held:
+                self._link(peer)
+
+    def hold(self, peer: bytes) -> None:
+        """Stay connected until `release`, however quiet: the peer may have no other way in."""
+        self._held[peer] += 1
+        self._link(peer)
+
+    def release(self, peer: bytes) -> None:
+        self._held[peer] -= 1
+        if not self._held[peer]:
+            del self._held[peer]
+            self._link(peer)  # its idle time starts now
 
     def send(self, peer: bytes, frame: bytes, payload: Payload | None = None) -> None:
         """Queue a message, for `flush` to send. It may be lost."""
+        link = self._unsent[peer] = self._link(peer)
+        link.backlog.put(frame, payload)
+
+    def _link(self, peer: bytes) -> _Link:
         link = self._links.get(peer)
         if link is None:
             link = self._links[peer] = _Link()
             if endpoint := self._endpoints.get(peer):
-                link.dial = self._closed_dials[peer] = Dial(
-                    self._context, self._key, peer, endpoint
-                )
-        link.backlog.put(frame, payload)
+                link.dial = Dial(self._context, self._key, peer, endpoint)
+                self._closed_dials[peer] = link.dial
         link.used = time.monotonic()
-        self._unsent[peer] = link
+        return link
 
     def queued_payloads(self, peer: bytes) -> int:
         return self._links[peer].backlog.payloads if peer in self._links else 0
@@ -216,7 +236,7 @@ class Transport:
         if self._listener:
             self._listener.beat(now)
         for peer, link in list(self._links.items()):
-            if now > link.used + IDLE_LINK_S:
+            if now > link.used + IDLE_LINK_S and peer not in self._held:
                 self._drop_link(peer)
             elif link.dial and link.dial.socket and not link.dial.beat(now, self._reading):
                 self._hang_up(peer, link.dial, now)

@@ -1,11 +1,11 @@
-"""The process's limit on open files, whose usual 1,024 a hundred peers would exhaust."""
+"""The process's limit on open files, whose usual 1,024 strangers or many peers would exhaust."""
 
 import resource
 from contextlib import suppress
 
 _PER_PEER = 8  # a socket, its monitor's two, and two connections with their duplicates
 _PER_TRANSFER = 2  # a producer's value and its parity block
-_SPARE = 768
+_SPARE = 2048  # the host's own, and a burst of strangers' connections
 
 
 def make_room_for(peers: int, transfers: int) -> None:

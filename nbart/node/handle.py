@@ -19,7 +19,7 @@ class Promise(Generic[T]):
     def __init__(self) -> None:
         self.result: Future[T] = Future()
         self.certificate: Future[Certificate] = Future()
-        self.seen = False  # the caller has been told how the result came out
+        self.seen = False  # the caller has been shown an error
         self.cancelled = False
         # A cancelled `await` then cannot cancel them for everyone else.
         self.result.set_running_or_notify_cancel()
@@ -31,7 +31,8 @@ class Promise(Generic[T]):
 
     @property
     def unseen_error(self) -> BaseException | None:
-        error = self.result.exception() if self.result.done() and not self.seen else None
+        errors = (future.exception() for future in (self.result, self.certificate) if future.done())
+        error = None if self.seen else next(filter(None, errors), None)
         return None if isinstance(error, Cancelled) else error
 
     def succeed(self, result: Any) -> None:
@@ -92,7 +93,7 @@ class Handle(Generic[T]):
             raise NotFinished(
                 f"{self.transfer} is not finished after {timeout:g} s: {doing}."
             ) from None
-        self._promise.seen |= future is self._promise.result or error is not None
+        self._promise.seen |= error is not None
         return future.result()
 
     def done(self) -> bool:
@@ -128,7 +129,7 @@ class Handle(Generic[T]):
         try:
             return (yield from asyncio.wrap_future(self._promise.result).__await__())
         finally:
-            self._promise.seen |= self.done()
+            self._promise.seen |= self.done() and self._promise.result.exception() is not None
 
     def __repr__(self) -> str:
         return f"<nbart.Handle {self.transfer}: {'done' if self.done() else 'running'}>"

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from nbart.errors import AlreadyDelivered, Cancelled, Error, TransferFailed
 from nbart.model.certificate import LogHead
+from nbart.model.limits import CHUNK_BYTES
 from nbart.model.manifest import Manifest
 from nbart.model.terms import Roster
 from nbart.node.post import Post
@@ -51,14 +52,17 @@ class Jobs:
                 self._post.when_room(peer, self.interrupt, partial(self._read, source, job))
             case effects.Encode(block) if source:
                 self._ask(
-                    None if source.small else coders, lambda: events.Encoded(source.encode(block))
+                    None if source.small else self._pools.encoders,
+                    lambda: events.Encoded(source.encode(block)),
                 )
             case effects.Recheck() if assembly:
                 self._ask(coders, partial(assembly.recheck, job))
             case effects.Rebuild(layout, blocks) if assembly:
-                self._ask(coders, lambda: events.Rebuilt(assembly.rebuild(layout, blocks)))
+                pool = self._pool_for(layout.value_bytes)
+                self._ask(pool, lambda: events.Rebuilt(assembly.rebuild(layout, blocks)))
             case effects.Deliver(manifest) if assembly:
-                self.run(coders, partial(_deliver, assembly, manifest), self._on_value)
+                pool = self._pool_for(manifest.value_bytes)
+                self.run(pool, partial(_deliver, assembly, manifest), self._on_value)
             case effects.Judge(vouches, known):
                 small = len(self._roster.producers) * len(vouches.rows) <= SMALL_EVIDENCE
                 self._ask(
@@ -67,6 +71,10 @@ class Jobs:
                 )
             case _:
                 raise AssertionError(f"{job} is not a job for this role")
+
+    def _pool_for(self, value_bytes: int) -> Workers:
+        """A small value is little more than a sync, and is not kept waiting by large ones."""
+        return self._pools.syncers if value_bytes <= CHUNK_BYTES else self._pools.coders
 
     def _store(self, assembly: Assembly, job: effects.StoreChunk) -> None:
         release = self._post.reserve(len(job.payload))
@@ -109,7 +117,10 @@ class Jobs:
             self._pools.inbox.put(partial(finish, answer))
 
         def finish(answer: Task) -> None:
-            answer()
+            try:
+                answer()
+            except Exception as error:  # a bug must not take the node's other transfers with it
+                self._failed(error)
             if then:
                 then()
             self._running -= 1
@@ -129,6 +140,10 @@ class Jobs:
         self.interrupt.raised = True
         self._when_idle = when_idle
         self._settle()
+
+    def release(self) -> None:
+        """Let go of the run, so that its value is freed now and not at some later collection."""
+        del self._on_event, self._on_value, self._on_error
 
     def _settle(self) -> None:
         if self._when_idle and not self._running:

@@ -21,6 +21,7 @@ from nbart.node.post import Post
 from nbart.node.run import Host, Run
 from nbart.node.workers import Pools
 from nbart.protocol.events import Received, Reconnected, Started
+from nbart.store.assembly import Assembly
 from nbart.store.folder import StateFolder
 
 PUBLISH_EVERY_S = 1.0
@@ -41,7 +42,7 @@ class Loop:
         bind: Endpoint | None,
         admit: Iterable[Member],
         on_left: Callable[[Run], None],
-        on_end: Callable[[], None],
+        on_end: Callable[[Iterable[Assembly]], None],
     ) -> None:
         self._name, self._on_left, self._on_end = name, on_left, on_end
         self._pools = pools = Pools()
@@ -68,10 +69,10 @@ class Loop:
 
     def open(self, run: Run) -> None:
         self._runs[run.name] = run
+        self._post.join(run.roster, run.machine.role)
         if self._stopping:
             run.end(self._stopping)
         else:
-            self._post.admit(run.roster.members.values())
             run.feed(Started())
 
     def stop(self, why: Error) -> None:
@@ -91,7 +92,7 @@ class Loop:
             for run in list(self._runs.values()):
                 self._left(run)
             self._transport.close(LAST_WORDS_S)
-            self._on_end()
+            self._on_end(self.host.suspended.values())
 
     def _turn(self) -> None:
         inbox, transport = self._pools.inbox, self._transport
@@ -143,6 +144,8 @@ class Loop:
     def _left(self, run: Run) -> None:
         if self._runs.pop(run.name, None):
             self._scheduled.pop(run.name, None)
+            self._post.leave(run.roster, run.machine.role)
+            run.jobs.release()
             self._on_left(run)
 
     def _schedule(self, run: Run) -> None:

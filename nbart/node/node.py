@@ -226,14 +226,22 @@ class Node:
 
     def _progress(self, run: Run) -> Progress:
         answer: Future[Progress] = Future()
-        on_loop = threading.current_thread() is self._loop.thread
-        if on_loop or not self._loop.call(lambda: answer.set_result(run.progress())):
+
+        def ask() -> None:
+            try:
+                answer.set_result(run.progress())
+            except Exception as error:
+                answer.set_exception(error)
+
+        if threading.current_thread() is self._loop.thread or not self._loop.call(ask):
             return run.progress()
         return answer.result()
 
-    def _release(self) -> None:
+    def _release(self, suspended: Iterable[Assembly] = ()) -> None:
         self._folder.unlock()
         if self._scratch:
+            for assembly in suspended:  # without their logs they can never be resumed
+                assembly.discard()
             self._scratch.cleanup()
 
 

@@ -2,7 +2,7 @@
 
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 
 from nbart.crypto.keys import PublicKey
 from nbart.errors import Malformed, NewerFormat
@@ -33,7 +33,6 @@ class Post:
             inbox,
             deliver,
         )
-        self._admitted: dict[str, str | None] = {}
         self._unstored_bytes = 0
         self._waiting_reads: dict[bytes, deque[tuple[Interrupt, Callable[[Task], None]]]] = {}
         self._reading: Counter[bytes] = Counter()
@@ -41,10 +40,21 @@ class Post:
 
     def admit(self, members: Iterable[Member]) -> None:
         for member in members:
-            if self._admitted.get(member.key, "") != member.endpoint:
-                self._admitted[member.key] = member.endpoint
-                endpoint = Endpoint.parse(member.endpoint) if member.endpoint else None
-                self._transport.admit(PublicKey.parse(member.key).curve_key, endpoint)
+            self._transport.admit(*_address(member))
+
+    def join(self, roster: Roster, role: Role) -> None:
+        self.admit(roster.members.values())
+        for peer in self._peers(roster, role):
+            self._transport.hold(peer)
+
+    def leave(self, roster: Roster, role: Role) -> None:
+        for peer in self._peers(roster, role):
+            self._transport.release(peer)
+            if waiting := self._waiting_reads.get(peer):
+                self._waiting_reads[peer] = deque(read for read in waiting if not read[0].raised)
+
+    def _peers(self, roster: Roster, role: Role) -> set[bytes]:
+        return {roster.keys[peer.node].curve_key for peer in roster.peers(role)} - {self._own_key}
 
     def send(self, roster: Roster, role: Role, to: Party, message: Message) -> None:
         envelope = Envelope(roster.transfer, roster.digest, role, to.role, message)
@@ -107,3 +117,9 @@ class Post:
                     read(partial(self._reading.subtract, (peer,)))
             if not waiting:
                 del self._waiting_reads[peer]
+
+
+@lru_cache(maxsize=4096)  # asked for each member of each transfer
+def _address(member: Member) -> tuple[bytes, Endpoint | None]:
+    endpoint = Endpoint.parse(member.endpoint) if member.endpoint else None
+    return PublicKey.parse(member.key).curve_key, endpoint

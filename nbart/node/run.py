@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -21,6 +21,7 @@ from nbart.node.workers import Pools
 from nbart.protocol.effects import Announce, Effect, Fail, Log, Send, SignLog, Stop, needs_sync
 from nbart.protocol.events import Delivered, Event, Tick, TimedOut
 from nbart.protocol.machine import Machine
+from nbart.store.assembly import Assembly
 from nbart.store.folder import StateFolder
 from nbart.store.journal import Journal
 
@@ -38,6 +39,7 @@ class Host:
     post: Post
     stepped: Callable[["Run"], None]  # it may have lines to write, or a new deadline
     left: Callable[["Run"], None]
+    suspended: dict[str, Assembly] = field(default_factory=dict)  # their drafts await a resume
 
 
 class Run:
@@ -132,7 +134,8 @@ class Run:
                 self.jobs.run(host.pools.syncers, save, lambda _: self._announce(certificate))
             case Fail(error):
                 self._resumable = False
-                self.promise.fail(error)
+                # A caller who has the value already must still hear of it.
+                (self.promise.abandon if self.promise.result.done() else self.promise.fail)(error)
             case Stop(error):
                 self.end(error)
             case _:
@@ -184,7 +187,12 @@ class Run:
         if self.jobs.source:
             self.jobs.source.close()
         if assembly := self.jobs.assembly:
-            assembly.suspend() if self._resumable else assembly.discard()
+            if self._resumable:
+                assembly.suspend()
+                self._host.suspended[self.roster.transfer] = assembly
+            else:
+                assembly.discard()
+                self._host.suspended.pop(self.roster.transfer, None)
 
     def progress(self) -> Progress:
         progress = self.machine.progress()

@@ -87,15 +87,16 @@ def _work(queue: "SimpleQueue[Task | None]") -> None:
 
 
 class Pools:
-    """Three pools, so that a long job never stands before a chunk, nor either before a sync."""
+    """Apart, so that no kind of job waits behind a longer kind."""
 
     def __init__(self) -> None:
         self.inbox = Inbox()
-        self.coders = Workers("code", 4, lanes=False)
+        self.encoders = Workers("encode", 3, lanes=False)
+        self.coders = Workers("code", 3, lanes=False)
         self.movers = Workers("move", 2, lanes=True)
         self.syncers = Workers("sync", 4, lanes=True)
 
     def close(self) -> None:
-        for pool in (self.coders, self.movers, self.syncers):
+        for pool in (self.encoders, self.coders, self.movers, self.syncers):
             pool.close()
         self.inbox.close()

@@ -37,7 +37,7 @@ class Assembly:
         self._spool = folder / "parity.spool"
         self._bookmarks = folder / "bookmarks.spool"
         self._hashers: dict[int, blake3] = {}
-        self._unfinished = False
+        self._unfinished = self._rebuilt = False
         self._target = Path(os.path.realpath(output)) if output else None
         self._draft = folder / "value.spool"
         if self._target:
@@ -103,12 +103,13 @@ class Assembly:
                 os.ftruncate(fd, layout.value_bytes)
                 os.fsync(fd)
             files.sync_folder(self._draft.parent)  # the logged receipt will say that it is there
-        self._unfinished = False
+        self._unfinished, self._rebuilt = False, True
         return fingerprints
 
     def deliver(self, manifest: Manifest) -> bytes | Path:
         with files.failing_as("deliver the value to", self._output or self._draft):
-            if not self._draft.exists():
+            # A draft that this run did not finish may be a part, left by a run with this output.
+            if not self._rebuilt and not self._holds(self._draft, manifest):
                 return self._delivered_earlier(manifest)
             if self._target is None or self._output is None:
                 return self._draft.read_bytes()
@@ -118,14 +119,17 @@ class Assembly:
             files.sync_folder(self._target.parent)
         return self._output
 
+    def _holds(self, path: Path, manifest: Manifest) -> bool:
+        if not path.is_file() or path.stat().st_size != manifest.value_bytes:
+            return False
+        layout = Layout(manifest.value_bytes, self._roster.shape.blocks)
+        read, blocks = partial(self._read, layout, path), range(layout.data_blocks)
+        found = stripes.fingerprints(self._roster.digest, layout, blocks, read)
+        return all(manifest.lists(block, found[block]) for block in blocks)
+
     def _delivered_earlier(self, manifest: Manifest) -> Path:
-        """The output, if it still is the value."""
-        output, layout = self._output, Layout(manifest.value_bytes, self._roster.shape.blocks)
-        if output and output.is_file() and output.stat().st_size == manifest.value_bytes:
-            read, blocks = partial(self._read, layout, output), range(layout.data_blocks)
-            found = stripes.fingerprints(self._roster.digest, layout, blocks, read)
-            if all(manifest.lists(block, found[block]) for block in blocks):
-                return output
+        if (output := self._output) and self._holds(output, manifest):
+            return output
         raise AlreadyDelivered(
             f"an earlier run consumed {self._roster.transfer}, and a value is delivered only once."
             + (f" {output} does not hold it: look where that run put it." if output else "")

@@ -1,8 +1,10 @@
 """Writing files so that a crash leaves them whole, and reading text as people save it."""
 
 import codecs
+import errno
 import os
 import re
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -58,11 +60,23 @@ def failing_as(action: str, path: Path) -> Iterator[None]:
 
 @contextmanager
 def opened(path: Path, flags: int, mode: int = 0o666) -> Iterator[int]:
-    fd = os.open(path, flags, mode)
+    fd = _open_patiently(path, flags, mode)
     try:
         yield fd
     finally:
         os.close(fd)
+
+
+def _open_patiently(path: Path, flags: int, mode: int) -> int:
+    """A burst of connections can take every descriptor, for the moment until they are cut."""
+    for _ in range(1000):
+        try:
+            return os.open(path, flags, mode)
+        except OSError as error:
+            if error.errno not in (errno.EMFILE, errno.ENFILE):
+                raise
+        time.sleep(0.01)
+    return os.open(path, flags, mode)
 
 
 def read_padded(fd: int, buffer: memoryview, offset: int) -> None:

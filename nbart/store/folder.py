@@ -16,6 +16,7 @@ from nbart.store.certificates import save_certificate
 from nbart.store.documents import from_document, parse_object, to_document
 
 PROGRESS_FORMAT = 1
+_FIRST_WORD_S = 3.0
 _LOCK_TRIES = 10  # `nbart status` holds the lock for an instant, to see whether it is free
 
 
@@ -66,6 +67,7 @@ class StateFolder:
             ) from None
         for _ in range(_LOCK_TRIES):
             if _try_lock(fd, fcntl.LOCK_EX):
+                os.utime(fd)  # files older than this are an earlier process's
                 self._lock_fd = fd
                 return
             time.sleep(0.01)
@@ -81,12 +83,27 @@ class StateFolder:
             os.close(self._lock_fd)
             self._lock_fd = None
 
+    def is_running(self, transfer: str, role: Role) -> bool:
+        """For a node that is in use. A role leaves its first word only after a second or two."""
+        log = self.log(transfer, role)
+        locked, word, logged = map(
+            _modified, (self.path / ".lock", log.with_suffix(".progress"), log)
+        )
+        return word >= locked or logged >= max(locked, time.time() - _FIRST_WORD_S)
+
     def in_use(self) -> bool:
         try:
             with (self.path / ".lock").open("rb") as file:
                 return not _try_lock(file.fileno(), fcntl.LOCK_SH)
         except OSError:
             return False
+
+
+def _modified(path: Path) -> float:
+    try:
+        return path.stat().st_mtime
+    except OSError:
+        return 0.0
 
 
 def _try_lock(fd: int, kind: int) -> bool:

@@ -1,6 +1,5 @@
 """A producer's value, and the one block of it that the producer serves."""
 
-import io
 import os
 import shutil
 import stat
@@ -52,7 +51,9 @@ class Source:
                 return file
             with file:  # a pipe, or a file that does not know its size
                 return self._spool(file)
-        if isinstance(value, io.RawIOBase | io.BufferedIOBase):
+        if hasattr(value, "readinto"):  # which text files lack
+            if getattr(value, "closed", False):
+                raise UsageError("cannot produce a closed file.")
             return self._spool(value)  # type: ignore[arg-type]
         try:
             view = memoryview(value)  # type: ignore[arg-type]
@@ -129,3 +130,4 @@ class Source:
         for holder in (self._value, self._parity):
             if not isinstance(holder, memoryview | bytearray):
                 holder.close()
+        self._value, self._parity = memoryview(b""), bytearray()  # a handle may outlive this

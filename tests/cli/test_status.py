@@ -20,3 +20,11 @@ def test_status_shows_what_each_transfer_has_and_whom_it_waits_for(make_lab):
     assert line in run("status", lab.path).stdout
     lab.finish(handles | lab.play_all(*handles))
     assert {(row["state"], row["running"]) for row in status(lab).values()} == {("closed", False)}
+
+
+def test_a_stopped_role_of_a_running_node_is_not_running(lab):
+    handle = lab.play("c0")
+    until(lambda: status(lab).get("c0", {}).get("running"))
+    handle.cancel()
+    until(lambda: not status(lab)["c0"]["running"])
+    assert status(lab)["c0"]["waiting_for"] == lab.producers

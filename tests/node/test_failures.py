@@ -81,7 +81,7 @@ def test_a_full_disk_is_named_and_the_transfer_resumes_once_there_is_room(make_l
         "unshare --mount true", shell=True, capture_output=True
     ).returncode
     need(can_mount, "root, to mount a small disk")
-    lab = make_lab(1, 1, 0, 0)
+    lab = make_lab(1, 1, 0, 0, size=MIB)
     disk = lab.folder / "disk"
     disk.mkdir()
     handles = lab.play_all("c0")
@@ -97,3 +97,28 @@ def test_a_full_disk_is_named_and_the_transfer_resumes_once_there_is_room(make_l
     assert cause in process.stderr
     assert "No space left on device" in process.stderr
     lab.finish(handles)
+
+
+def test_a_part_left_for_another_output_is_never_delivered_as_the_value(make_lab):
+    lab = make_lab(2, 1, 0, 0)
+    first, node = lab.folder / "first", lab.node("c0")
+    first.write_bytes(b"precious")
+    handles, abandoned = lab.play_all("c0", "p1"), node.consume(lab.terms(), first)
+    until(lambda: "block_verified" in lab.events("c0"))
+    abandoned.cancel()
+    lab.check_complete(
+        lab.finish(handles | {"p1": lab.play("p1"), "c0": lab.play("c0", node=node)})
+    )
+    with pytest.raises(nbart.AlreadyDelivered):
+        node.consume(lab.terms(), first).result(PATIENCE_S)
+    assert first.read_bytes() == b"precious"
+
+
+def test_bounds_found_broken_after_the_delivery_still_reach_the_caller(make_lab):
+    lab = make_lab(2, 1, 0, 0, blocks=1)
+    lab.play_all("c0", "p1")
+    node = lab.node("c0")
+    assert node.consume(lab.terms()).result(PATIENCE_S) == lab.value
+    lab.node("p1").produce(lab.terms(), b"another value")
+    with pytest.raises(nbart.TransferFailed, match="Do not trust the value that was delivered"):
+        node.close()

@@ -14,6 +14,7 @@ from blake3 import blake3
 from benchmarks.crew import Crew, each
 from nbart.model.limits import CHUNK_BYTES
 from nbart.model.shape import Shape
+from nbart.store.files import write_behind
 
 STALL_TIMEOUT_S = 1.0  # how long `fetch` waits for a stalled producer: far less than it could dare
 
@@ -111,7 +112,8 @@ def _send_copies(
 def _take_copies(own: SimpleNamespace, value: Path, count: int, votes: int) -> float:
     """Hashes every copy, and writes only the first to arrive: the best that it could hope for."""
     hashers: dict[bytes, blake3] = {}
-    owed_bytes, own.output = count * value.stat().st_size, value.with_name(f"{own.name}.copy")
+    size = value.stat().st_size
+    owed_bytes, own.output = count * size, value.with_name(f"{own.name}.copy")
     with own.output.open("wb", buffering=0) as file:
         while votes or (owed_bytes and own.inlet.poll(STALL_TIMEOUT_S * 1000)):
             sender, frame = own.inlet.recv(), own.inlet.recv(copy=False)
@@ -122,9 +124,7 @@ def _take_copies(own: SimpleNamespace, value: Path, count: int, votes: int) -> f
             hashers.setdefault(sender, blake3()).update(frame.buffer)
             if sender == next(iter(hashers)):
                 file.write(frame.buffer)
-                os.posix_fadvise(
-                    file.fileno(), file.tell() - len(frame), len(frame), os.POSIX_FADV_DONTNEED
-                )
+                write_behind(file.fileno(), file.tell() - len(frame), len(frame), size)
         own.verified = not owed_bytes and all(h.digest() == own.vote for h in hashers.values())
         if own.verified:
             os.fsync(file.fileno())

@@ -161,9 +161,8 @@ class Assembly:
         flags = os.O_WRONLY | os.O_NOFOLLOW | (0 if is_draft else os.O_CREAT)
         with files.failing_as("write", path), files.opened(path, flags) as fd:
             files.write_all(fd, data, start)
-            if is_draft and layout.chunks > 1 and hasattr(os, "posix_fadvise"):
-                # This starts the write to disk, so that the final sync has little left to do.
-                os.posix_fadvise(fd, start, len(data), os.POSIX_FADV_DONTNEED)
+            if is_draft and layout.chunks > 1:
+                files.write_behind(fd, start, len(data), layout.value_bytes)
 
     def discard(self) -> None:
         """The transfer is over."""

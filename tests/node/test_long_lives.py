@@ -13,6 +13,7 @@ import pytest
 
 import nbart
 from nbart.coding import stripes
+from nbart.crypto.keys import PublicKey, SecretKey
 from tests.lab import MIB, PATIENCE_S, until
 
 
@@ -82,7 +83,8 @@ def test_terms_that_misplace_a_peer_do_not_cut_it_off_for_good(make_lab):
     lab.move("c0", None)
     node, terms = lab.node("c0"), lab.terms()
     node.consume(lab.terms("before")).cancel()
-    impostor = replace(terms.producers[0], name="impostor", endpoint="127.0.0.1:1")
+    borrowed = PublicKey(SecretKey.generate().public.verify_key, lab.keys["p0"].public.curve_key)
+    impostor = nbart.Member("impostor", "127.0.0.1:1", str(borrowed))
     node.consume(replace(terms, name="other", producers=[impostor]))
     lab.check_complete(lab.finish(lab.play_all("c0") | {"c0": lab.play("c0", node=node)}))
 

@@ -106,7 +106,9 @@ class Stage:
                 if not any(map(self._running, honest)) and self.verdict()["closed"]:
                     return
                 for party in self._processes:
-                    progress = self._folders[party.node].load_progress(transfer, party.role)
+                    progress = (
+                        self._folders[party.node].load_progress().get(f"{transfer}/{party.role}")
+                    )
                     if progress and progress != self._waits.get(party):
                         self._waits[party], moved = progress, time.monotonic()
                     if progress and (sys.stderr.isatty() or party == observer):

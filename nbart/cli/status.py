@@ -53,17 +53,16 @@ def _survey(cluster: "Cluster", state: Path) -> "Iterator[tuple[dict[str, Any], 
 
     for node in cluster.members:
         folder = StateFolder(state, node)
-        in_use = folder.in_use()
+        running = folder.load_progress()
         for role in Role:
             for path in folder.path.glob(f"*/{role}.jsonl"):
                 transfer = path.parent.name
                 progress = _replayed(cluster, path, Party(role, node))
                 closed = progress.state == "closed"
-                running = in_use and not closed and folder.is_running(transfer, role)
                 # The log knows whole blocks only. A running node also says how far the others are.
-                live = folder.load_progress(transfer, role) if running else None
+                live = None if closed else running.get(f"{transfer}/{role}")
                 where = {"transfer": transfer, "node": node, "role": str(role)}
-                yield {**where, "closed": closed, "running": running}, live or progress
+                yield {**where, "closed": closed, "running": bool(live)}, live or progress
 
 
 def _replayed(cluster: "Cluster", path: Path, party: "Party") -> "Progress":

@@ -7,12 +7,14 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterable
+from functools import partial
 
 from nbart.crypto.keys import SecretKey
 from nbart.errors import Error
 from nbart.model.endpoint import Endpoint
 from nbart.model.messages import Ack, Envelope, Mismatch
 from nbart.model.names import Party, Role
+from nbart.model.progress import Progress
 from nbart.model.terms import Member
 from nbart.net.transport import Transport
 from nbart.node.archive import Archive
@@ -62,7 +64,8 @@ class Loop:
         self._timers: list[tuple[float, int, tuple[str, Role]]] = []
         self._scheduled: dict[tuple[str, Role], float] = {}
         self._serials = itertools.count()
-        self._next_publish = self._next_say = 0.0
+        self._next_publish = self._next_say = time.monotonic() + PUBLISH_EVERY_S / 4
+        self._published: dict[tuple[str, Role], Progress] = {}
         self._stopping: Error | None = None
         self.thread = threading.Thread(target=self._main, name=f"nbart-{name}", daemon=True)
         self.thread.start()
@@ -163,15 +166,15 @@ class Loop:
                 self._stepped(self._runs[name])
 
     def _publish(self, now: float) -> None:
-        """Say whom the slow transfers wait for."""
-        self._next_publish = now + PUBLISH_EVERY_S
-        if say := now >= self._next_say:
+        """Say how far each transfer is, and whom the slow ones wait for."""
+        self._next_publish = now + PUBLISH_EVERY_S * max(1, len(self._runs) / 200)
+        running = {name: run.progress() for name, run in self._runs.items()}
+        if running != self._published:
+            self._published = running
+            self._pools.syncers.submit(partial(self.host.folder.save_progress, running))
+        if now >= self._next_say:
             self._next_say = now + SAY_EVERY_S
-        for run in self._runs.values():
-            if now > run.started + PUBLISH_EVERY_S:
-                run.publish(progress := run.progress())
-                if say and progress.waiting:
+            for name, progress in running.items():
+                if progress.waiting and now > self._runs[name].started + PUBLISH_EVERY_S:
                     news = "; ".join([progress.waiting, *progress.warnings])
-                    _log.info(
-                        "%s %s in %s: %s", run.machine.role, self._name, run.roster.transfer, news
-                    )
+                    _log.info("%s in %s, as %s: %s", self._name, *name, news)

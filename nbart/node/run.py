@@ -59,7 +59,6 @@ class Run:
         self._synced_lines = 0  # a log left by a killed run may never have reached the disk
         self._writing = self._ended = False
         self._resumable = True
-        self._published: Progress | None = None
 
     @property
     def deadline(self) -> float:
@@ -182,8 +181,6 @@ class Run:
         if self._journal.unwritten and not self._writing:  # unless a write has failed
             with suppress(Error):
                 self._journal.write(b"".join(self._journal.unwritten), sync=False)
-        if self._published or self._journal.resumed:
-            self._host.folder.save_progress(*self.name, None)
         if self.jobs.source:
             self.jobs.source.close()
         if assembly := self.jobs.assembly:
@@ -203,13 +200,6 @@ class Run:
             )
         troubles = self._host.post.troubles(self.roster, progress.waiting_for)
         return replace(progress, warnings=(*progress.warnings, *troubles))
-
-    def publish(self, progress: Progress) -> None:
-        """Leave word for `nbart status`, which runs in another process."""
-        if progress != self._published and not self._ended:
-            self._published = progress
-            save = partial(self._host.folder.save_progress, *self.name, progress)
-            self.jobs.run(self._host.pools.syncers, save, lambda _: None)
 
 
 def _may_wait_s(effect: Effect) -> float:

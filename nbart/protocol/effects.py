@@ -72,7 +72,7 @@ class ReadChunk:
 class StoreChunk:
     """Hash a chunk and, if `keep`, write it. In order within a block. Answer: ChunkStored.
 
-    A kept chunk, unless it is the block's last, also leaves a Bookmark for the next run.
+    A kept chunk, unless it is the block's last, may leave a Bookmark for the next run.
     """
 
     layout: Layout

@@ -25,6 +25,7 @@ from nbart.store import files
 from nbart.store.interrupt import Interrupt
 
 _BOOKMARK = struct.Struct(">Q64s")  # one slot for each block
+_BOOKMARK_EVERY_CHUNKS = 4
 
 
 class Assembly:
@@ -69,7 +70,7 @@ class Assembly:
         self._hashers[block].update(job.payload)
         if job.keep:
             self._write(layout, block, layout.offset(number), memoryview(job.payload))
-        if job.keep and not last:
+        if job.keep and not last and number % _BOOKMARK_EVERY_CHUNKS == 0:
             with (
                 files.failing_as("write", self._bookmarks),
                 files.opened(self._bookmarks, os.O_WRONLY | os.O_CREAT) as fd,

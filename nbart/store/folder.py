@@ -16,13 +16,13 @@ from nbart.store.certificates import save_certificate
 from nbart.store.documents import from_document, parse_object, to_document
 
 PROGRESS_FORMAT = 1
-_FIRST_WORD_S = 3.0
 _LOCK_TRIES = 10  # `nbart status` holds the lock for an instant, to see whether it is free
 
 
 class StateFolder:
     def __init__(self, state: Path, node: str) -> None:
         self.path = state.absolute() / node
+        self._progress = self.path / ".progress"
         self._lock_fd: int | None = None
 
     def log(self, transfer: str, role: Role) -> Path:
@@ -39,22 +39,25 @@ class StateFolder:
         with files.failing_as("write the certificate", path):
             save_certificate(path, certificate)
 
-    def save_progress(self, transfer: str, role: Role, progress: Progress | None) -> None:
-        """What a running role says of itself, for `nbart status`. Nothing depends on it."""
-        path = self.log(transfer, role).with_suffix(".progress")
+    def save_progress(self, running: dict[tuple[str, Role], Progress]) -> None:
+        """What the running roles say of themselves, for `nbart status`. Nothing depends on it."""
+        roles = {f"{transfer}/{role}": to_document(p) for (transfer, role), p in running.items()}
         with suppress(OSError):
-            if progress is None:
-                path.unlink()
-            else:
-                text = json.dumps({"format": PROGRESS_FORMAT, "progress": to_document(progress)})
-                files.replace(path, text, durable=False)
+            text = json.dumps({"format": PROGRESS_FORMAT, "running": roles})
+            files.replace(self._progress, text, durable=False)
 
-    def load_progress(self, transfer: str, role: Role) -> Progress | None:
-        with suppress(OSError, Malformed):
-            document = parse_object(self.log(transfer, role).with_suffix(".progress").read_bytes())
-            if document.get("format") == PROGRESS_FORMAT:
-                return from_document(document.get("progress"), Progress)
-        return None
+    def load_progress(self) -> dict[str, Progress]:
+        """By `TRANSFER/ROLE`. Empty unless the node is running."""
+        with suppress(OSError, Malformed), (self.path / ".lock").open("rb") as lock:
+            if not _try_lock(lock.fileno(), fcntl.LOCK_SH):
+                document = parse_object(self._progress.read_bytes())
+                if document.get("format") == PROGRESS_FORMAT:
+                    return from_document(document.get("running"), dict[str, Progress])
+        return {}
+
+    def _forget_progress(self) -> None:
+        with suppress(OSError):
+            self._progress.unlink()
 
     def lock(self) -> None:
         """The kernel releases the lock when the process ends, however it ends."""
@@ -67,8 +70,8 @@ class StateFolder:
             ) from None
         for _ in range(_LOCK_TRIES):
             if _try_lock(fd, fcntl.LOCK_EX):
-                os.utime(fd)  # files older than this are an earlier process's
                 self._lock_fd = fd
+                self._forget_progress()  # a killed process's
                 return
             time.sleep(0.01)
         os.close(fd)
@@ -79,31 +82,10 @@ class StateFolder:
 
     def unlock(self) -> None:
         if self._lock_fd is not None:
+            self._forget_progress()
             fcntl.flock(self._lock_fd, fcntl.LOCK_UN)  # a forked child may share the descriptor
             os.close(self._lock_fd)
             self._lock_fd = None
-
-    def is_running(self, transfer: str, role: Role) -> bool:
-        """For a node that is in use. A role leaves its first word only after a second or two."""
-        log = self.log(transfer, role)
-        locked, word, logged = map(
-            _modified, (self.path / ".lock", log.with_suffix(".progress"), log)
-        )
-        return word >= locked or logged >= max(locked, time.time() - _FIRST_WORD_S)
-
-    def in_use(self) -> bool:
-        try:
-            with (self.path / ".lock").open("rb") as file:
-                return not _try_lock(file.fileno(), fcntl.LOCK_SH)
-        except OSError:
-            return False
-
-
-def _modified(path: Path) -> float:
-    try:
-        return path.stat().st_mtime
-    except OSError:
-        return 0.0
 
 
 def _try_lock(fd: int, kind: int) -> bool:

@@ -35,7 +35,6 @@ class Journal:
             raise UsageError(
                 f"the log {path} is damaged at {error}. Restore it, or use a new transfer name."
             ) from None
-        self.resumed = not self._trimmed
         party = Party(machine.role, machine.node)
         self.writer = LogWriter(
             machine.roster, party, time.time, self.unwritten.append, recovery.last

@@ -76,7 +76,7 @@ def test_verified_blocks_are_not_fetched_again(half_fetched):
     lab.play_all("p0", "p4", "p3", "c0", grace=0)
     assert lab.start("c0").finish()["certified_producers"] == ["p0", "p1", "p2", "p4"]
     assert lab.output("c0").read_bytes() == lab.value
-    assert not [path for path in leftovers(lab) if "progress" not in path.name]
+    assert not leftovers(lab)
 
 
 def test_blocks_that_a_crash_spoiled_are_fetched_again_without_blame(half_fetched):

@@ -36,7 +36,7 @@ def test_with_no_arguments_it_moves_a_real_file_and_prints_who_is_certified(tmp_
     ("producer", "why_producer", "consumer", "why_consumer"),
     [
         ("silent", "nothing from it", "silent", "nothing from it"),
-        ("crash", "did not vouch for it", "crash", "nothing from it"),
+        ("crash", "before the close (no blame)", "crash", "nothing from it"),
         ("wrong-value", "signed another manifest", "free-ride", "without a valid receipt"),
         ("corrupt-block", "its block failed its hash", "forge:p1", "forged signature of p1"),
         ("skip-block", "did not vouch for it", "omit:p0", "did not vouch for p0"),

@@ -16,7 +16,6 @@ from nbart.protocol.outbox import Retry
 from nbart.protocol.pacing import Pace, favourites
 
 WINDOW_CHUNKS = 32  # shared by the favoured blocks of one transfer
-TRICKLE_S = 0.25
 
 
 @dataclass(eq=False, kw_only=True)
@@ -33,7 +32,7 @@ class Download(Pace):
 
     def due(self, layout: Layout) -> float:
         resting = self.stored == self.asked < layout.chunks
-        return self.last_asked + TRICKLE_S if resting else self.retry.due
+        return self.last_asked + self.rest_s if resting else self.retry.due
 
 
 class Downloads:
@@ -118,7 +117,7 @@ class Downloads:
                 # Credit goes out half a window at a time, which saves messages.
                 limit, step = min(download.stored + window, chunks), window // 2
             else:
-                due = now >= download.last_asked + TRICKLE_S
+                due = now >= download.last_asked + download.rest_s
                 limit, step = min(download.stored + due, chunks), 1
             if limit > download.asked and limit >= min(download.asked + step, chunks):
                 self._grant(download, limit, now)

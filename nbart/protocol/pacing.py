@@ -9,6 +9,8 @@ from nbart.model.limits import MAX_CREDIT_CHUNKS
 
 DATA_BLOCK_COST = 0.7  # against a parity block, which must also be spooled and decoded
 STALL_S = 0.3
+QUICK_CHUNK_S = 0.125
+QUICK_REST_S, SLOW_REST_S = 1.0, 0.25
 
 
 @dataclass(eq=False)
@@ -24,6 +26,14 @@ class Pace:
     @property
     def timed(self) -> int:
         return self.taken - self.resumed_at
+
+    @property
+    def rest_s(self) -> float:
+        """The time between a surplus block's pulls.
+
+        A slow one is most likely held up by its producer's link, and so is in nobody's way.
+        """
+        return QUICK_REST_S if self.spent_s < QUICK_CHUNK_S * self.timed else SLOW_REST_S
 
     def waited_s(self, now: float) -> float:
         return 0.0 if self.waiting_since is None else now - self.waiting_since

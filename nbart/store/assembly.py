@@ -162,7 +162,7 @@ class Assembly:
         flags = os.O_WRONLY | os.O_NOFOLLOW | (0 if is_draft else os.O_CREAT)
         with files.failing_as("write", path), files.opened(path, flags) as fd:
             files.write_all(fd, data, start)
-            if is_draft and layout.chunks > 1:
+            if is_draft:
                 files.write_behind(fd, start, len(data), layout.value_bytes)
 
     def discard(self) -> None:

@@ -13,7 +13,7 @@ from nbart.errors import TransferFailed, UsageError
 
 MAX_TEXT_BYTES = 256 * 1024 * 1024
 UNCACHED_BYTES = 256 * 1024 * 1024
-_BEHIND_BYTES = 6 * 1024 * 1024
+_STRIDE_BYTES = 4 * 1024 * 1024
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -96,14 +96,16 @@ def write_all(fd: int, data: bytes | bytearray | memoryview, offset: int) -> Non
 
 
 def write_behind(fd: int, offset: int, length: int, file_bytes: int) -> None:
-    """Start these bytes on their way to disk, so that the final sync has little left to do.
+    """Send a file to disk as it is written, so that the final sync has little left to do.
 
     A very large file also gives back the cache of what has arrived there. It would only push out
     the host's own data, and reusing a few pages is much cheaper than ever new ones.
     """
-    if hasattr(os, "posix_fadvise") and length:
-        start = max(0, offset - _BEHIND_BYTES) if file_bytes >= UNCACHED_BYTES else offset
-        os.posix_fadvise(fd, start, offset + length - start, os.POSIX_FADV_DONTNEED)
+    end = offset + length
+    if hasattr(os, "posix_fadvise") and offset // _STRIDE_BYTES < end // _STRIDE_BYTES:
+        strides = 3 if file_bytes >= UNCACHED_BYTES else 1
+        start = max(0, end - strides * _STRIDE_BYTES)
+        os.posix_fadvise(fd, start, end - start, os.POSIX_FADV_DONTNEED)
 
 
 def create(path: Path, text: str, mode: int = 0o666) -> None:

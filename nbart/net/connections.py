@@ -59,6 +59,8 @@ class Connection:
 
     def cut(self) -> None:
         with suppress(OSError):
+            # End with a reset. A peer that is waiting for room to send never notices a mere close.
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
             self._socket.shutdown(socket.SHUT_RDWR)
 
     def close(self) -> None:

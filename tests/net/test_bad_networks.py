@@ -2,6 +2,7 @@ import random
 
 import pytest
 
+from nbart.store.source import Source
 from tests import namespaces
 from tests.lab import MIB, need, until
 from tests.proxy import behind_proxy
@@ -26,12 +27,15 @@ def test_a_transfer_completes_through_resets_stalls_and_throttling(make_lab):
     assert {fate for proxy in proxies for fate in proxy.fates} == {"reset", "stall"}
 
 
-def test_a_link_slower_than_the_resend_timer_carries_each_chunk_once(make_lab):
+def test_a_link_slower_than_the_resend_timer_carries_each_chunk_once(make_lab, monkeypatch):
+    reads, read = [], Source.read_chunk
+    monkeypatch.setattr(Source, "read_chunk", lambda *call: reads.append(call[1]) or read(*call))
     lab = make_lab(1, 1, 0, 0, size=MIB + MIB // 2)
     lab.move("p0", None)  # so that there is one connection, which the proxy sees
     proxy, bind = behind_proxy(lab, "c0", bytes_per_s=MIB // 3)
     lab.check_complete(lab.finish(lab.play_all("c0") | {"c0": lab.play("c0", bind=bind)}))
-    assert proxy.passed_bytes < 1.05 * len(lab.value)
+    assert reads == [0, 1]
+    assert len(lab.value) < proxy.passed_bytes < 1.05 * len(lab.value)
 
 
 @pytest.fixture

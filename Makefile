@@ -5,14 +5,17 @@ PROTO := nbart/v1/messages.proto
 # An old protoc, because its output runs on every protobuf runtime that grids pin.
 PROTOC = $(BIN)/protoc --proto_path=proto --python_out=$(1) --pyi_out=$(1) $(PROTO)
 
-.PHONY: demo test lint bench matrix proto clean
+.PHONY: demo test test-long lint bench matrix proto clean
 .SECONDARY:
 
 demo: $(VENV)/.has-core
 	$(BIN)/nbart demo --fault p1=corrupt-block
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest --numprocesses=3 --dist=worksteal
+	$(BIN)/pytest --numprocesses=3 --dist=worksteal -m "not long"
+
+test-long: $(VENV)/.has-test
+	$(BIN)/pytest --numprocesses=2 --dist=worksteal -m long
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

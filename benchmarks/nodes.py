@@ -66,7 +66,7 @@ def _start_node(own: SimpleNamespace, state: Path, fault: str) -> nbart.Member:
         own.node.close(wait=False)
     options = {"name": own.name, "bind": f"tcp://{own.host}:0", "state": state}
     if fault:
-        from nbart.sim.liar import Liar
+        from nbart.sim.faults.faulty_node import Liar
 
         own.node = Liar(fault, **options)
     else:

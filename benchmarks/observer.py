@@ -8,8 +8,8 @@ from nbart.model.names import Party, Role
 from nbart.model.shape import Shape
 from nbart.sim.faults import KINDS, Fault, misbehave, targets
 from nbart.sim.members import roster_of
-from nbart.sim.network import Weather
 from nbart.sim.world import World
+from nbart.sim.world.network import Weather
 
 # Late messages make each consumer report many times, which is the observer's worst case.
 SCATTERED = Weather(heal_s=20, delay=0.5, longest_delay_s=5)

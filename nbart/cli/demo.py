@@ -55,10 +55,10 @@ def demo(
     Example:
       nbart demo --fault p1=corrupt-block --fault c2=free-ride --dir run
     """
+    from nbart.cli.demo_processes import DemoProcesses
     from nbart.cli.display import size
     from nbart.cli.init import local_cluster, write_cluster
     from nbart.cli.ports import reserved_ports
-    from nbart.cli.stage import Stage
     from nbart.model.names import counted
     from nbart.model.terms import Roster
 
@@ -79,9 +79,9 @@ def demo(
         )
         for node, kind in faults.items():
             note(f"{node} is faulty: {kind}.")
-        with Stage(cluster_path, roster, file, faults) as stage:
-            stage.play(grace)
-        verdict, copies, problems = stage.verdict(), stage.copies(), stage.problems()
+        with DemoProcesses(cluster_path, roster, file, faults) as processes:
+            processes.play(grace)
+        verdict, copies, problems = processes.verdict(), processes.copies(), processes.problems()
     print_verdict({**verdict, "has_value": copies}, as_json)
     if not as_json:
         say(f"  identical copies at: {', '.join(c for c in copies if copies[c]) or 'no consumer'}")

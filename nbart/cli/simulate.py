@@ -50,7 +50,7 @@ def simulate(
       nbart simulate --producers 7 --faulty-producers 3 --seed 42 --trace
     """
     from nbart.sim import run
-    from nbart.sim.campaign import run_many
+    from nbart.sim.checks.many_seeds import run_many
 
     runs = runs or (100 if seed is None and not trace else 1)
     if trace and runs > 1:

@@ -5,7 +5,7 @@ import pytest
 from nbart.audit import Status, audit
 from nbart.cluster import Cluster, cluster_text
 from nbart.model.names import Role
-from nbart.sim.trial import run
+from nbart.sim import run
 from tests.audit import runs
 from tests.audit.independent import Verifier
 

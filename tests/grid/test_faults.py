@@ -7,7 +7,7 @@ import pytest
 
 from nbart import NotFinished
 from nbart.grid import Grid, JobFailed, station
-from nbart.sim.liar import Liar
+from nbart.sim.faults.faulty_node import Liar
 from tests.grid import scenes
 from tests.grid.scenes import COUNTS, LINES, PATIENT_S, add, on, withheld, words
 from tests.grid.threads import Threads

@@ -16,9 +16,9 @@ from nbart.protocol.observer import Observer
 from nbart.protocol.predicates import qualifying_pairs
 from nbart.protocol.producer import Producer
 from nbart.protocol.replay import Replay
-from nbart.sim.disk import Disk, encoded
-from nbart.sim.faulty_consumers import signed
+from nbart.sim.faults.consumers import signed
 from nbart.sim.members import key_of, roster_of
+from nbart.sim.world.disk import Disk, encoded
 from nbart.store.log import EMPTY
 
 CHUNK_BYTES = 8

@@ -13,7 +13,7 @@ from nbart.model.limits import MAX_CREDIT_CHUNKS
 from nbart.model.messages import Ack, Chunk, Hello, Pull, Report, Summary
 from nbart.model.records import BlockRejected, BlockVerified, SummaryReceived, ValueCommitted
 from nbart.protocol.effects import Deliver, Log, Rebuild, StoreChunk, needs_sync
-from nbart.sim.disk import Disk
+from nbart.sim.world.disk import Disk
 from tests.protocol.bench import (
     CHUNK_BYTES,
     OTHER_VALUE,

@@ -12,8 +12,8 @@ from nbart.model.records import ReportReceived, ReportRejected, State
 from nbart.model.shape import Shape
 from nbart.protocol.effects import Judge, Log, Send, needs_sync
 from nbart.protocol.events import TimedOut
-from nbart.sim.disk import encoded
 from nbart.sim.members import key_of, roster_of
+from nbart.sim.world.disk import encoded
 from tests.protocol.bench import (
     ANOTHER_TRANSFER,
     OTHER_VALUE,

@@ -11,8 +11,8 @@ from nbart.model.messages import Chunk, Pull, Report, Summary
 from nbart.model.records import State
 from nbart.model.shape import Shape
 from nbart.protocol.effects import Announce, Deliver
-from nbart.sim.disk import encoded
 from nbart.sim.members import roster_of
+from nbart.sim.world.disk import encoded
 from tests.protocol.bench import (
     CONSUMERS,
     OTHER_VALUE,

@@ -15,7 +15,7 @@ from nbart.protocol.observer import Observer
 from nbart.protocol.outbox import Outbox
 from nbart.protocol.participant import Participant
 from nbart.protocol.votes import Votes
-from nbart.sim import host
+from nbart.sim.world import host
 
 UNEARNED, BLAME, GO_ON = "No unearned reward", "No false blame", "Honest nodes go on"
 

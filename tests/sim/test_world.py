@@ -11,8 +11,8 @@ from nbart.model.shape import Shape
 from nbart.sim.checks import certified
 from nbart.sim.faults import KINDS, Fault, misbehave, targets
 from nbart.sim.members import roster_of
-from nbart.sim.network import Network, Partition, Weather
 from nbart.sim.world import World
+from nbart.sim.world.network import Network, Partition, Weather
 
 P0, C0 = Party(Role.PRODUCER, "p0"), Party(Role.CONSUMER, "c0")
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from nbart.model.messages import Chunk, Report, Summary
 from nbart.protocol.effects import Effect, Encode, Send
 from nbart.protocol.events import Delivered, Event, Received
-from nbart.sim.host import Host
 from nbart.sim.incentives.deviations import Deviation
 from nbart.sim.incentives.tactics import Source
 from nbart.sim.world import Watcher
+from nbart.sim.world.host import Host
 
 CHUNKS_PER_BLOCK = 2  # the fewest across which a seal can be split
 

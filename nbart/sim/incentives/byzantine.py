@@ -10,8 +10,8 @@ from nbart.model.messages import Report, Summary
 from nbart.model.names import listed
 from nbart.model.terms import Roster
 from nbart.protocol.machine import Machine
-from nbart.sim.deviant import Deviant, Silent, Slow
-from nbart.sim.faulty_producers import CorruptBlock, WrongValue
+from nbart.sim.faults.deviant import Deviant, Silent, Slow
+from nbart.sim.faults.producers import CorruptBlock, WrongValue
 from nbart.sim.incentives.deviations import Deviation
 from nbart.sim.incentives.selfish import Withhold
 from nbart.sim.incentives.selfish_consumers import OmitProducers

@@ -10,7 +10,6 @@ from nbart.model.messages import Envelope, Summary
 from nbart.model.names import Party, Role
 from nbart.model.terms import Roster
 from nbart.protocol.machine import Machine
-from nbart.sim.disk import encoded
 from nbart.sim.incentives import judgement
 from nbart.sim.incentives.books import CHUNKS_PER_BLOCK, Account, Books
 from nbart.sim.incentives.byzantine import Behaviour
@@ -21,6 +20,7 @@ from nbart.sim.incentives.symmetry import Nodes
 from nbart.sim.incentives.tactics import Seat, Source
 from nbart.sim.incentives.timing import END_S, GRACE_S, Links
 from nbart.sim.world import World
+from nbart.sim.world.disk import encoded
 from nbart.wire.packets import encode
 
 

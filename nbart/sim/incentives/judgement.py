@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from nbart.model.names import Party, Role
 from nbart.model.records import BlockVerified, SummaryReceived
 from nbart.protocol.observer import Observer
-from nbart.sim.disk import encoded
 from nbart.sim.incentives.deviations import Deviation
 from nbart.sim.incentives.symmetry import Nodes, without
 from nbart.sim.world import World
+from nbart.sim.world.disk import encoded
 
 
 def certified(world: World) -> Nodes:

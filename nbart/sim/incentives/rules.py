@@ -12,7 +12,7 @@ from nbart.protocol.evidence import Evidence
 from nbart.protocol.machine import Machine
 from nbart.protocol.observer import Observer
 from nbart.protocol.producer import Producer
-from nbart.sim.deviant import Deviant
+from nbart.sim.faults.deviant import Deviant
 from nbart.sim.incentives.timing import GRACE_S
 from nbart.sim.world import Wrap
 

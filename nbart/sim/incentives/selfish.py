@@ -9,8 +9,8 @@ from nbart.model.messages import Chunk, Hello, Message, Report, Summary
 from nbart.protocol.effects import Effect, Encode, ReadChunk, Send, Stop
 from nbart.protocol.events import Encoded, Event, Received
 from nbart.protocol.machine import Machine
-from nbart.sim.deviant import Deviant
-from nbart.sim.faulty_producers import CorruptBlock
+from nbart.sim.faults.deviant import Deviant
+from nbart.sim.faults.producers import CorruptBlock
 from nbart.sim.incentives.symmetry import Nodes, without
 from nbart.sim.incentives.timing import BRIEF_S
 

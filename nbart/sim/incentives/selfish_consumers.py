@@ -11,12 +11,12 @@ from nbart.model.messages import Chunk, Pull, Report
 from nbart.protocol.effects import Effect, Rebuild, Send
 from nbart.protocol.events import Event, Received
 from nbart.protocol.machine import Machine
-from nbart.sim.deviant import Deviant
-from nbart.sim.disk import encoded
-from nbart.sim.faulty_consumers import Misreport
+from nbart.sim.faults.consumers import Misreport
+from nbart.sim.faults.deviant import Deviant
 from nbart.sim.incentives.symmetry import Nodes, without
 from nbart.sim.incentives.timing import BRIEF_S
 from nbart.sim.members import key_of
+from nbart.sim.world.disk import encoded
 
 
 def _only(report: Report, producers: Collection[str]) -> Report:

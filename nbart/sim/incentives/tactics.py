@@ -9,8 +9,8 @@ from typing import NamedTuple
 from nbart.crypto.keys import SecretKey
 from nbart.model.messages import Chunk, Pull, Summary
 from nbart.protocol.machine import Machine
-from nbart.sim.deviant import Deviant
-from nbart.sim.faulty_consumers import FreeRide
+from nbart.sim.faults.consumers import FreeRide
+from nbart.sim.faults.deviant import Deviant
 from nbart.sim.incentives import selfish, selfish_consumers
 from nbart.sim.incentives.symmetry import Nodes
 from nbart.sim.incentives.timing import BRIEF_S, NO_CLOSE_S

@@ -5,7 +5,7 @@ from random import Random
 
 from nbart.model.names import Party
 from nbart.model.terms import Roster
-from nbart.sim.network import Network, Weather
+from nbart.sim.world.network import Network, Weather
 
 # Nothing is lost, and a run ends before the first resend, so no time goes on timers.
 _LATENCY_S = 0.001

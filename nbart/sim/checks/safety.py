@@ -12,9 +12,9 @@ from nbart.model.names import Party, Role
 from nbart.protocol.effects import Announce, Effect, Fail, Log, Send, Stop
 from nbart.protocol.events import Delivered, Event, Received, Started
 from nbart.protocol.observer import Observer
-from nbart.sim.host import Host
-from nbart.sim.scenario import Scenario
+from nbart.sim.checks.scenario import Scenario
 from nbart.sim.world import Watcher, World
+from nbart.sim.world.host import Host
 
 
 class Violation(Exception):

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import NamedTuple
 
-from nbart.sim.trial import run
+from nbart.sim.checks.one_seed import run
 
 SEEDS_PER_TASK = 50
 

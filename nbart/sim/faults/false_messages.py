@@ -11,19 +11,18 @@ from nbart.model.manifest import Manifest, receipt_signer
 from nbart.model.names import Party, Role
 from nbart.model.terms import Roster
 from nbart.protocol.evidence import Evidence
-from nbart.sim.disk import encoded
-from nbart.sim.faulty_consumers import signed
+from nbart.sim.faults.consumers import signed
 from nbart.sim.members import key_of, roster_of
-from nbart.sim.scenario import CHUNK_BYTES
+from nbart.sim.world import World
+from nbart.sim.world.disk import encoded
 from nbart.store.log import EMPTY
 
 
-class Lies:
-    def __init__(
-        self, roster: Roster, value: bytes, faulty: Collection[Party], rng: Random
-    ) -> None:
+class FalseMessages:
+    def __init__(self, world: World, faulty: Collection[Party], rng: Random) -> None:
         self.heard: list[m.Message] = []  # all that a faulty node has sent or received
-        self._roster, self._value, self._rng = roster, value, rng
+        roster = self._roster = world.roster
+        self._value, self._chunk_bytes, self._rng = world.value, world.chunk_bytes, rng
         self._accomplices = [party.node for party in faulty if party.role is Role.PRODUCER]
         # An earlier transfer among the same nodes: they hold whatever anyone signed in it.
         shared_nodes = len(roster.producers.keys() & roster.consumers.keys())
@@ -51,7 +50,8 @@ class Lies:
             case 0:
                 return m.Pull(number, other, rewind=rng.random() < 0.5)
             case 1 | 2:
-                length = rng.choice((CHUNK_BYTES, CHUNK_BYTES, rng.randrange(2 * CHUNK_BYTES)))
+                full = self._chunk_bytes
+                length = rng.choice((full, full, rng.randrange(2 * full)))
                 return m.Chunk(number, rng.randbytes(64), rng.randbytes(length))
             case 3:
                 digest = getattr(self.replayed(liar), "digest", bytes(32))

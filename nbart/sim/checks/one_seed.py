@@ -11,12 +11,12 @@ from nbart.model.layout import Layout
 from nbart.model.names import Party, Role, listed
 from nbart.model.terms import Roster
 from nbart.protocol.events import TimedOut
-from nbart.sim.adversary import Adversary
-from nbart.sim.checks import Checks, Violation, certified, require
-from nbart.sim.outages import Outages
-from nbart.sim.scenario import CHUNK_BYTES, OTHER_VALUE, Scenario, pick_scenario
-from nbart.sim.trace import Trace
+from nbart.sim.checks.safety import Checks, Violation, certified, require
+from nbart.sim.checks.scenario import CHUNK_BYTES, OTHER_VALUE, Scenario, pick_scenario
+from nbart.sim.faults.adversary import Adversary
+from nbart.sim.faults.crashes import Crashes
 from nbart.sim.world import World
+from nbart.sim.world.trace import Trace
 
 SETTLE_S = 25.0  # the longest delay, and the slowest resend of a summary, a pull and two reports
 MAX_STEPS_AT_ONCE = 100_000
@@ -89,9 +89,9 @@ class _Trial:
         self._members = {host.party for host in self._honest if host is not world.observer}
         self._consumers = [host for host in self._honest if host.party.role is Role.CONSUMER]
         self._checks = Checks(world, scenario)
-        world.watchers += self._checks, Outages(world, scenario, rng)
+        world.watchers += self._checks, Crashes(world, scenario.faults, scenario.crashes, rng)
         if scenario.faults:
-            world.watchers.append(Adversary(world, scenario, rng))
+            world.watchers.append(Adversary(world, scenario.faults, scenario.moves, rng))
 
     def play(self) -> None:
         heal_s, observer = self._scenario.weather.heal_s, self.world.observer

@@ -12,10 +12,10 @@ from nbart.model.names import Party, Role
 from nbart.model.shape import Shape
 from nbart.model.terms import Roster
 from nbart.protocol.machine import Machine
-from nbart.sim.deviant import Slow
 from nbart.sim.faults import KINDS, Fault, misbehave, targets
+from nbart.sim.faults.deviant import Slow
 from nbart.sim.members import roster_of
-from nbart.sim.network import Partition, Weather
+from nbart.sim.world.network import Partition, Weather
 
 CHUNK_BYTES = 8
 

@@ -14,7 +14,7 @@ from nbart.protocol.events import Event, Received
 from nbart.protocol.machine import Machine
 from nbart.protocol.outbox import Outbox
 from nbart.protocol.votes import Votes
-from nbart.sim.deviant import Deviant
+from nbart.sim.faults.deviant import Deviant
 
 
 def signed(report: Report, roster: Roster, key: SecretKey) -> Report:

@@ -10,9 +10,9 @@ from nbart.model.messages import Pull, Summary
 from nbart.model.names import Role, listed
 from nbart.model.terms import Roster
 from nbart.protocol.machine import Machine
-from nbart.sim.deviant import Deviant, Silent, Slow
-from nbart.sim.faulty_consumers import CrashInDownload, Forge, FreeRide, Omit
-from nbart.sim.faulty_producers import (
+from nbart.sim.faults.consumers import CrashInDownload, Forge, FreeRide, Omit
+from nbart.sim.faults.deviant import Deviant, Silent, Slow
+from nbart.sim.faults.producers import (
     CorruptBlock,
     CrashInBlock,
     Equivocate,

@@ -1,31 +1,31 @@
 """One mind behind all the faulty nodes. It sees every honest step, and times its moves by them."""
 
 import math
+from collections.abc import Collection
 from random import Random
 
 from nbart.model.messages import Busy, Mismatch, Pull
 from nbart.model.names import Party, Role
 from nbart.protocol.effects import Announce, Effect, Judge, Log, Rebuild, Recheck, Send
 from nbart.protocol.events import Event, Received
-from nbart.sim.host import Host
-from nbart.sim.lies import Lies
-from nbart.sim.network import LATENCY_S
-from nbart.sim.scenario import Scenario
+from nbart.sim.faults.false_messages import FalseMessages
 from nbart.sim.world import Watcher, World
+from nbart.sim.world.host import Host
+from nbart.sim.world.network import LATENCY_S
 
 BUSY_EVERY_S = 2.0
 
 
 class Adversary(Watcher):
-    def __init__(self, world: World, scenario: Scenario, rng: Random) -> None:
+    def __init__(self, world: World, faulty: Collection[Party], moves: int, rng: Random) -> None:
         self._world, self._rng = world, rng
-        self._faulty = scenario.faults
-        self._lies = Lies(world.roster, world.value, scenario.faults, rng)
-        self._moves = scenario.moves
+        self._faulty = faulty
+        self._lies = FalseMessages(world, faulty, rng)
+        self._moves = moves
         # Some spend their moves at the start, and some keep them for the observer's turn.
         self._eagerness = rng.choice((0.1, 0.25, 0.6))
         consumers = [party for party in self._faulty if party.role is Role.CONSUMER]
-        if consumers and scenario.grace_s < math.inf and rng.random() < 0.5:
+        if consumers and world.grace_s < math.inf and rng.random() < 0.5:
             world.agenda.at(0.0, self._stay_busy, consumers[0])
 
     def event(self, host: Host, event: Event) -> None:

@@ -7,8 +7,8 @@ from nbart.model.layout import Layout
 from nbart.model.manifest import Manifest
 from nbart.protocol.effects import Effect, Judge, Log, Send
 from nbart.protocol.events import Event, Received, Started
-from nbart.sim.host import Host
-from nbart.sim.world import Watcher, World
+from nbart.sim.world.host import Host, Watcher
+from nbart.sim.world.world import World
 
 _UNREADABLE = ("signature", "share", "seal", "receipt", "fingerprint", "terms", "log")
 

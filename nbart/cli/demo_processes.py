@@ -23,7 +23,7 @@ _HASHING_BYTES_PER_S = 100e6  # what a busy machine surely manages
 _STALL_S, _HOPELESS_STALL_S = 120.0, 4.0
 
 
-class Stage:
+class DemoProcesses:
     """Honest nodes are the very commands that a user would run."""
 
     def __init__(self, cluster: Path, roster: Roster, file: Path, faults: dict[str, str]) -> None:
@@ -77,7 +77,7 @@ class Stage:
         node, produces = party.node, party.role is Role.PRODUCER
         path = self._file if produces else self._out / node
         if node in self._faults:
-            liar = ["nbart.sim.liar", self._cluster, self._roster.transfer]
+            liar = ["nbart.sim.faults.faulty_node", self._cluster, self._roster.transfer]
             self._spawn(party, [*liar, node, self._faults[node], path])
         elif produces:
             self._start(party, ["nbart", "produce", "--as", node], path)

@@ -5,10 +5,13 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from random import Random
+from typing import Any, Protocol
 
+from nbart.crypto.keys import SecretKey
 from nbart.model.certificate import Certificate
 from nbart.model.names import Party
+from nbart.model.terms import Roster
 from nbart.protocol.effects import (
     Announce,
     Effect,
@@ -25,11 +28,42 @@ from nbart.protocol.effects import (
 from nbart.protocol.events import Event, Judged, Started, Tick
 from nbart.protocol.machine import Machine
 from nbart.protocol.predicates import qualifying_pairs
-from nbart.sim.disk import Disk
-from nbart.sim.journal import Journal
+from nbart.sim.world.agenda import Agenda
+from nbart.sim.world.disk import Disk
+from nbart.sim.world.journal import Journal
+from nbart.sim.world.network import Network
 
-if TYPE_CHECKING:
-    from nbart.sim.world import World
+
+class Watcher:
+    """Is told all that happens. A subclass overrides what it cares about."""
+
+    def event(self, host: "Host", event: Event) -> None:
+        """The host's machine is about to handle this."""
+
+    def effect(self, host: "Host", effect: Effect) -> None:
+        """The host is about to do this, or for a job, to begin it."""
+
+    def note(self, host: "Host", text: str) -> None:
+        """Something happened to the host that its machine is not told."""
+
+
+class Surroundings(Protocol):
+    """What a host needs of the world that it is in."""
+
+    roster: Roster
+    value: bytes
+    chunk_bytes: int
+    measure: bool
+    keys: dict[str, SecretKey]
+    rng: Random
+    agenda: Agenda
+    network: Network
+    watchers: list[Watcher]
+    log_clock: Callable[[], float] | None
+
+    def send(self, host: "Host", send: Send) -> None: ...
+
+    def note(self, host: "Host", text: str) -> None: ...
 
 
 @dataclass
@@ -45,7 +79,7 @@ class Counts:
 
 
 class Host:
-    def __init__(self, world: "World", party: Party, make: Callable[[], Machine]) -> None:
+    def __init__(self, world: Surroundings, party: Party, make: Callable[[], Machine]) -> None:
         self.party = party
         self.make = make  # called for each run
         self.machine: Machine | None = None  # of the latest run

@@ -15,7 +15,7 @@ from nbart.model.records import Produced, Record
 from nbart.protocol.effects import Effect, Send
 from nbart.protocol.events import Encoded, Event, Received, Tick
 from nbart.protocol.machine import Machine
-from nbart.sim.deviant import Deviant
+from nbart.sim.faults.deviant import Deviant
 
 
 def other_manifest(manifest: Manifest) -> Manifest:

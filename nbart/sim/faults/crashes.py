@@ -1,22 +1,23 @@
 """Honest nodes start late, crash and start again, until the network heals."""
 
+from collections.abc import Collection
 from random import Random
 
+from nbart.model.names import Party
 from nbart.protocol.effects import Deliver, Effect, Judge, Log, Rebuild, SignLog
 from nbart.protocol.events import Reconnected
-from nbart.sim.host import Host
-from nbart.sim.network import DISK_S
-from nbart.sim.scenario import Scenario
 from nbart.sim.world import Watcher, World
+from nbart.sim.world.host import Host
+from nbart.sim.world.network import DISK_S
 
 
-class Outages(Watcher):
-    def __init__(self, world: World, scenario: Scenario, rng: Random) -> None:
+class Crashes(Watcher):
+    def __init__(self, world: World, faulty: Collection[Party], crashes: int, rng: Random) -> None:
         self._world, self._rng = world, rng
-        self._faulty, self._heal_s = scenario.faults, scenario.weather.heal_s
-        self._crashes = scenario.crashes
+        self._faulty, self._heal_s = faulty, world.network.weather.heal_s
+        self._crashes = crashes
         # Spread over the whole transfer, however many steps that has.
-        self._risk = scenario.crashes / (4 * len(world.hosts) + 10)
+        self._risk = crashes / (4 * len(world.hosts) + 10)
         for host in world.hosts.values():
             late = rng.random() < 0.15
             world.agenda.at(self._heal_s * rng.random() ** 3 if late else 0.0, self._start, host)

@@ -10,35 +10,22 @@ from nbart.model.messages import Chunk, Envelope, Message
 from nbart.model.names import Party, Role
 from nbart.model.terms import Roster
 from nbart.protocol.consumer import Consumer
-from nbart.protocol.effects import Effect, Send
-from nbart.protocol.events import Event, Received
+from nbart.protocol.effects import Send
+from nbart.protocol.events import Received
 from nbart.protocol.grace import GRACE_S, MIN_RATE_BYTES_PER_S
 from nbart.protocol.machine import Machine
 from nbart.protocol.observer import Observer
 from nbart.protocol.producer import Producer
-from nbart.sim.agenda import Agenda
-from nbart.sim.host import Host
 from nbart.sim.members import key_of
-from nbart.sim.network import Network, Weather
+from nbart.sim.world.agenda import Agenda
+from nbart.sim.world.host import Host, Watcher
+from nbart.sim.world.network import Network, Weather
 from nbart.wire.packets import encode
 
 EPOCH_S = 1_700_000_000  # where virtual time starts, in rendered logs
 CALM = Weather()
 
 Wrap = Callable[[Machine, SecretKey], Machine]
-
-
-class Watcher:
-    """Is told all that happens. A subclass overrides what it cares about."""
-
-    def event(self, host: Host, event: Event) -> None:
-        """The host's machine is about to handle this."""
-
-    def effect(self, host: Host, effect: Effect) -> None:
-        """The host is about to do this, or for a job, to begin it."""
-
-    def note(self, host: Host, text: str) -> None:
-        """Something happened to the host that its machine is not told."""
 
 
 class World:
@@ -71,9 +58,11 @@ class World:
         self.agenda = Agenda()
         self.network = Network(weather, self.rng)
         self.watchers: list[Watcher] = []
-        self.log_clock = (lambda: EPOCH_S + self.agenda.now) if logs else None
+        self.log_clock: Callable[[], float] | None = (
+            (lambda: EPOCH_S + self.agenda.now) if logs else None
+        )
         self._wraps = wraps or {}
-        self._closing = grace_s, min_rate_bytes_per_s
+        self.grace_s, self.min_rate_bytes_per_s = grace_s, min_rate_bytes_per_s
         self.hosts = {p: Host(self, p, partial(self._machine, p)) for p in roster.parties}
         self.observer = self.hosts[roster.observer]
 
@@ -110,7 +99,7 @@ class World:
         key = self.keys[party.node]
         machine: Machine
         if party.role is Role.OBSERVER:
-            machine = Observer(self.roster, key, *self._closing)
+            machine = Observer(self.roster, key, self.grace_s, self.min_rate_bytes_per_s)
         else:
             honest = Producer if party.role is Role.PRODUCER else Consumer
             machine = honest(self.roster, party.node, key, chunk_bytes=self.chunk_bytes)

@@ -2,11 +2,12 @@
 
 import codecs
 import errno
+import fcntl
 import os
 import re
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from nbart.errors import TransferFailed, UsageError
@@ -14,6 +15,13 @@ from nbart.errors import TransferFailed, UsageError
 MAX_TEXT_BYTES = 256 * 1024 * 1024
 UNCACHED_BYTES = 256 * 1024 * 1024
 _STRIDE_BYTES = 4 * 1024 * 1024
+
+# How a file system says that it never does a thing, as against having failed at it.
+UNSUPPORTED = frozenset({errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY})
+FORBIDDEN = frozenset({errno.EACCES, errno.EPERM})
+# EBUSY is a file that is mounted on its own, as containers do.
+NO_RENAME = UNSUPPORTED | FORBIDDEN | {errno.EBUSY, errno.EXDEV, errno.EEXIST}
+_NO_FOLDER_SYNC = FORBIDDEN | {errno.EBADF, errno.EISDIR, errno.EROFS}
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -56,20 +64,33 @@ def failing_as(action: str, path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise TransferFailed(
-            f"cannot {action} {path}: {error.strerror}. Mend that, and run again to resume."
+            f"cannot {action} {path}: {cause(error)}. Mend that, and run again to resume."
         ) from None
 
 
+def cause(error: OSError) -> str:
+    return error.strerror or str(error) or type(error).__name__
+
+
 @contextmanager
-def opened(path: Path, flags: int, mode: int = 0o666) -> Iterator[int]:
-    fd = _open_patiently(path, flags, mode)
+def tolerating(numbers: frozenset[int]) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in numbers:
+            raise
+
+
+@contextmanager
+def opened(path: Path | bytes, flags: int, mode: int = 0o666) -> Iterator[int]:
+    fd = open_patiently(path, flags, mode)
     try:
         yield fd
     finally:
         os.close(fd)
 
 
-def _open_patiently(path: Path, flags: int, mode: int) -> int:
+def open_patiently(path: Path | bytes, flags: int, mode: int = 0o666) -> int:
     """A burst of connections can take every descriptor, for the moment until they are cut."""
     for _ in range(1000):
         try:
@@ -105,27 +126,99 @@ def write_behind(fd: int, offset: int, length: int, file_bytes: int) -> None:
     if hasattr(os, "posix_fadvise") and offset // _STRIDE_BYTES < end // _STRIDE_BYTES:
         strides = 3 if file_bytes >= UNCACHED_BYTES else 1
         start = max(0, end - strides * _STRIDE_BYTES)
-        os.posix_fadvise(fd, start, end - start, os.POSIX_FADV_DONTNEED)
+        with suppress(OSError):  # it is only advice
+            os.posix_fadvise(fd, start, end - start, os.POSIX_FADV_DONTNEED)
 
 
 def create(path: Path, text: str, mode: int = 0o666) -> None:
-    """Write a new file. Raises FileExistsError rather than overwrite one."""
-    with opened(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode) as fd:
-        write_all(fd, text.encode(), 0)
-        os.fsync(fd)
+    """Write a new file, or leave none. Raises FileExistsError rather than overwrite one."""
+    fd = open_patiently(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
+    try:
+        try:
+            write_all(fd, text.encode(), 0)
+            sync(fd)
+        finally:
+            os.close(fd)  # where a share reports that it is full
+    except BaseException:
+        remove(path)
+        raise
+
+
+def write(path: Path, data: bytes, durable: bool = True, mode: int = 0o666) -> None:
+    """Write a file in place."""
+    with opened(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_NOFOLLOW, mode) as fd:
+        write_all(fd, data, 0)
+        if durable:
+            sync(fd)
 
 
 def replace(path: Path, text: str, durable: bool = True) -> None:
-    """Write a file so that readers see the old one or the new one, and never a part."""
+    """Write a file so that readers never see a part, wherever files can be renamed."""
     draft = path.with_name(f".{path.name}.new")
-    with opened(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC) as fd:
-        write_all(fd, text.encode(), 0)
-        if durable:
-            os.fsync(fd)
-    os.replace(draft, path)
+    try:
+        write(draft, text.encode(), durable)
+        with tolerating(NO_RENAME):
+            os.replace(draft, path)
+            return
+        write(path, text.encode(), durable)
+    except BaseException:
+        remove(draft)
+        raise
+    remove(draft)
+
+
+def remove(path: Path) -> None:
+    """Remove a file that nothing needs, if it is there and may be removed."""
+    with suppress(OSError):
+        os.unlink(path)
+
+
+def sync(fd: int) -> None:
+    """Put a file on the disk, as far as its file system can.
+
+    When this fails, Linux forgets that the pages were unwritten. They still read back right, and
+    the next sync succeeds. So whoever tries again must first write again.
+    """
+    if full_sync := getattr(fcntl, "F_FULLFSYNC", None):  # macOS's fsync stops at the drive's cache
+        with tolerating(UNSUPPORTED):
+            fcntl.fcntl(fd, full_sync)
+            return
+    with tolerating(UNSUPPORTED):
+        os.fsync(fd)
 
 
 def sync_folder(folder: Path) -> None:
-    """Make the folder's names durable: a file's own fsync does not cover its name."""
-    with opened(folder, os.O_RDONLY) as fd:
-        os.fsync(fd)
+    """Make the folder's names durable: a file's own sync does not cover its name.
+
+    A folder that cannot be listed cannot be synced, and shares refuse in several ways.
+    """
+    with tolerating(_NO_FOLDER_SYNC), opened(folder, os.O_RDONLY) as fd:
+        sync(fd)
+
+
+def make_folder(path: Path) -> None:
+    """Make the folder of a node or a transfer, unless it is there."""
+    try:
+        os.mkdir(path)
+    except FileExistsError:
+        check_spelling(path)
+
+
+def check_spelling(path: Path) -> None:
+    """Refuse a name that leads to another name's folder, as on macOS and on Windows shares."""
+    if other := other_spelling(path):
+        raise UsageError(
+            f"{path.name} and {other} would share the folder {path.with_name(other)}, because "
+            "names there ignore case. Choose another name, or another state folder."
+        )
+
+
+def other_spelling(path: Path) -> str | None:
+    name = path.name
+    if name == name.swapcase() or not os.path.lexists(path.with_name(name.swapcase())):
+        return None
+    with suppress(OSError):
+        alike = [other for other in os.listdir(path.parent) if other.lower() == name.lower()]
+        if alike and name not in alike and os.path.lexists(path):
+            return alike[0]
+    return None

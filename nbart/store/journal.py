@@ -1,10 +1,12 @@
 """A role's log as a file: replayed at a restart, then appended to."""
 
+import io
 import os
 import time
+from contextlib import suppress
 from pathlib import Path
 
-from nbart.errors import NewerFormat, UsageError
+from nbart.errors import NewerFormat, TransferFailed, UsageError
 from nbart.model.names import Party
 from nbart.model.records import Opened, StateChanged
 from nbart.protocol.machine import Machine
@@ -21,7 +23,11 @@ class Journal:
         self.path = path
         self.unwritten: list[bytes] = []
         self._size = 0
-        self._trimmed = self._named = False
+        self._kept = 0  # this much may have been promised, so it is never cut
+        # Each sync writes these again, since a sync that failed makes the next one lie. That
+        # takes in the whole of an earlier run's log, of whose syncs nothing is known.
+        self._unsynced = bytearray()
+        self._trimmed = self._named = self._failed = False
         recovery = Recovery(machine)
         try:
             self._recover(recovery)
@@ -43,13 +49,15 @@ class Journal:
             self.writer.append(record)
 
     def _recover(self, recovery: Recovery) -> None:
-        with self.path.open("rb") as file:
-            lines = LineSplitter(file)
-            entries = list(read_entries(lines))
-            if entries and self._belongs(entries, recovery.machine):
-                for entry in entries:
-                    recovery.feed(entry)
-                self._size = file.tell() - len(lines.torn)  # nothing in a torn line was promised
+        text = self.path.read_bytes()
+        files.check_spelling(self.path.parent)
+        lines = LineSplitter(io.BytesIO(text))
+        entries = list(read_entries(lines))
+        if entries and self._belongs(entries, recovery.machine):
+            for entry in entries:
+                recovery.feed(entry)
+            self._size = self._kept = len(text) - len(lines.torn)  # a torn line promised nothing
+            self._unsynced += memoryview(text)[: self._size]
 
     def _belongs(self, entries: list[Entry], machine: Machine) -> bool:
         """A log under other terms gives way to the new ones only if nothing happened under them."""
@@ -64,18 +72,33 @@ class Journal:
         )
 
     def write(self, lines: bytes, sync: bool) -> None:
+        if self._failed:  # these lines would follow a gap
+            raise TransferFailed(f"cannot write the log {self.path}: an earlier write failed.")
+        self._failed = True
         with files.failing_as("write the log", self.path):
             if not self._size:
-                self.path.parent.mkdir(exist_ok=True)
+                files.make_folder(self.path.parent)
             with files.opened(self.path, os.O_WRONLY | os.O_CREAT) as fd:
-                if not self._trimmed:
+                if not self._trimmed and os.fstat(fd).st_size != self._size:
                     os.ftruncate(fd, self._size)
-                    self._trimmed = True
-                files.write_all(fd, lines, self._size)
-                self._size += len(lines)
-                if sync:
-                    os.fsync(fd)
+                self._trimmed = True
+                self._append(fd, lines, sync)
             if not self._named:
                 files.sync_folder(self.path.parent)
                 files.sync_folder(self.path.parent.parent)
                 self._named = True
+        self._failed = False
+
+    def _append(self, fd: int, lines: bytes, sync: bool) -> None:
+        self._unsynced += lines
+        self._size += len(lines)
+        data = bytes(self._unsynced) if sync else lines
+        try:
+            files.write_all(fd, data, self._size - len(data))
+            if sync:
+                files.sync(fd)
+                self._kept, self._unsynced = self._size, bytearray()
+        except OSError:
+            with suppress(OSError):  # or after a reboot, the lost pages would be a hole in the log
+                os.ftruncate(fd, self._kept)
+            raise

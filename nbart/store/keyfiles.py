@@ -1,5 +1,6 @@
 """Secret key files."""
 
+import os
 from pathlib import Path
 
 from nbart.crypto.keys import KEY_FORMAT, SecretKey
@@ -17,12 +18,17 @@ def save_key(path: Path, key: SecretKey) -> None:
         f"format = {KEY_FORMAT}\n"
         f'secret = "{key.reveal()}"\n'
     )
+    taken = os.path.lexists(path)
     try:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         files.create(path, text, mode=0o600)
-        files.sync_folder(path.parent)
+        try:
+            files.sync_folder(path.parent)
+        except OSError:
+            files.remove(path)  # nobody has its public half, and it would block the next try
+            raise
     except OSError as error:
-        why = "it exists, and a key is never overwritten" if path.exists() else error.strerror
+        why = "it exists, and a key is never overwritten" if taken else files.cause(error)
         raise UsageError(f"cannot write the key file {path}: {why}.") from None
 
 

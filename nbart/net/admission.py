@@ -22,6 +22,9 @@ class Admission:
     def admit(self, key: bytes) -> None:
         self._paid_until.setdefault(key, 0.0)
 
+    def expel(self, key: bytes) -> None:
+        self._paid_until.pop(key, None)
+
     def answer(self, now: float) -> None:
         while frames := [frame.bytes for frame in receive(self._socket, 7)]:
             version, request, _domain, _address, _routing_id, mechanism, *credentials = frames

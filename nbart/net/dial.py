@@ -12,6 +12,7 @@ from nbart.model.endpoint import Endpoint
 from nbart.model.messages import Payload
 from nbart.net import sockets
 from nbart.net.connections import Connection, Connections
+from nbart.net.gate import DialGate
 from nbart.net.sockets import Context, Monitor, Socket
 
 PING_S = 2.0
@@ -35,7 +36,15 @@ class Dial:
     connection can look alive for ever, and its heartbeats can abort the process.
     """
 
-    def __init__(self, context: Context, key: SecretKey, peer: bytes, endpoint: Endpoint) -> None:
+    def __init__(
+        self,
+        context: Context,
+        key: SecretKey,
+        peer: bytes,
+        endpoint: Endpoint,
+        gate: DialGate | None,
+    ) -> None:
+        self._gate, self._shaking = gate, False
         self.endpoint = endpoint
         self.socket: Socket | None = None
         self.monitor: Monitor | None = None
@@ -57,6 +66,12 @@ class Dial:
                 self._resolving = True
                 threading.Thread(target=self._resolve, name="nbart-resolve", daemon=True).start()
             return
+        if self._gate:
+            if not self._gate.may_dial(self._peer):
+                self.due = now + 0.2
+                return
+            self._shaking = True
+            self._gate.handshake_starts(self._peer)
         address = self._addresses[0] if self.endpoint.numeric else self._addresses.pop(0)
         self._since = now
         try:
@@ -64,8 +79,13 @@ class Dial:
             sock.curve_secretkey = z85.encode(self._key.curve_secret)
             sock.curve_publickey = z85.encode(self._key.public.curve_key)
             sock.curve_serverkey = z85.encode(self._peer)
+            sock.connect_timeout = 3500
             sock.reconnect_ivl, sock.reconnect_ivl_max = 100, 1000
-            self.monitor = Monitor(sock, _WATCHED, str(next(_serials)))
+            self.monitor = Monitor(
+                sock,
+                _WATCHED | (zmq.EVENT_CONNECT_RETRIED if self._gate else 0),
+                str(next(_serials)),
+            )
             sock.connect(str(address))
         except zmq.ZMQError as error:
             self.trouble = f"cannot be dialled: {error.strerror}"
@@ -89,6 +109,7 @@ class Dial:
                     self._connection.owner = self._peer
             elif kind == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 self.up, self.trouble, self._since = True, "", now
+                self._end_handshake()
                 self._ping(now)  # the peer learns of a connection from its first message
             else:
                 if kind == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
@@ -116,6 +137,11 @@ class Dial:
         self._silence_s = min(2 * self._silence_s, MAX_SILENCE_S)
         return False
 
+    def _end_handshake(self) -> None:
+        if self._gate and self._shaking:
+            self._shaking = False
+            self._gate.handshake_ended(self._peer, self.up)
+
     def _ping(self, now: float) -> None:
         self._last_ping = now
         self.send(b"", None)
@@ -142,6 +168,7 @@ class Dial:
         if self.socket:
             self.socket.close(int(linger_s * 1000) if self.up else 0)
         self.connections.close()
+        self._end_handshake()
         self.socket = self.monitor = self._connection = None
         self.up, self.due = False, now + self._redial_s
         self._redial_s = min(2 * self._redial_s, SLOWEST_REDIAL_S)

@@ -16,6 +16,7 @@ from nbart.model.messages import Payload
 from nbart.net.admission import Admission
 from nbart.net.backlog import Backlog
 from nbart.net.dial import Dial
+from nbart.net.gate import DialGate
 from nbart.net.listener import Listener
 from nbart.net.sockets import POLLIN, POLLOUT
 
@@ -40,6 +41,7 @@ class News:
     arrivals: list[Arrival] = field(default_factory=list)
     connected: list[bytes] = field(default_factory=list)
     woken: bool = False
+    unread: bool = False  # more had come than this poll hands out
 
 
 @dataclass
@@ -53,8 +55,10 @@ class _Link:
 
 
 class Transport:
-    def __init__(self, key: SecretKey, bind: Endpoint | None, wake_fd: int) -> None:
-        self._key, self._wake_fd = key, wake_fd
+    def __init__(
+        self, key: SecretKey, bind: Endpoint | None, wake_fd: int, gate: DialGate | None = None
+    ) -> None:
+        self._key, self._wake_fd, self._gate = key, wake_fd, gate
         # A private context: each has a single ZAP handler, and the host may have its own.
         self._context = zmq.Context()
         self._context.set(zmq.MAX_SOCKETS, MAX_SOCKETS)
@@ -90,6 +94,13 @@ class Transport:
             if peer in self._held:
                 self._link(peer)
 
+    def expel(self, peer: bytes) -> None:
+        """Refuse the peer and end its connections, until it is admitted again."""
+        self._admission.expel(peer)
+        self._endpoints.pop(peer, None)
+        self.cut(peer)
+        self._drop_link(peer)
+
     def hold(self, peer: bytes) -> None:
         """Stay connected until `release`, however quiet: the peer may have no other way in."""
         self._held[peer] += 1
@@ -111,7 +122,7 @@ class Transport:
         if link is None:
             link = self._links[peer] = _Link()
             if endpoint := self._endpoints.get(peer):
-                link.dial = Dial(self._context, self._key, peer, endpoint)
+                link.dial = Dial(self._context, self._key, peer, endpoint, self._gate)
                 self._closed_dials[peer] = link.dial
         link.used = time.monotonic()
         return link
@@ -150,7 +161,7 @@ class Transport:
             link.stuck_since = math.inf
         return sent
 
-    def poll(self, deadline: float, reading: bool) -> News:
+    def poll(self, deadline: float, reading: bool = True) -> News:
         """Wait for news until the deadline. While not `reading`, peers' messages stay queued."""
         now = time.monotonic()
         self._maintain(now, reading)
@@ -190,12 +201,14 @@ class Transport:
             if new:
                 self._news.connected.append(peer)
             self._arrive(peer, frames)
+        self._news.unread = True
 
     def _read_dial(self, peer: bytes, dial: Dial, now: float) -> None:
         for _ in range(_READS_PER_POLL):
             if not (frames := dial.receive(now)):
                 return
             self._arrive(peer, frames)
+        self._news.unread = True
 
     def _arrive(self, peer: bytes, frames: list[zmq.Frame]) -> None:
         if len(frames) > 2 or sum(map(len, frames)) > MAX_FRAME_BYTES:

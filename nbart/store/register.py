@@ -1,0 +1,263 @@
+"""Writing an observer's register: one chained log of all its transfers, beside their own logs.
+
+A transfer's opening is on disk before its own log can close, and its closing line follows that
+log. So after any crash the register knows which logs to look at, and each says what is missing.
+"""
+
+import json
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import BinaryIO
+
+from nbart.crypto.keys import SecretKey
+from nbart.errors import Error, Malformed, NewerFormat, UsageError
+from nbart.model import records
+from nbart.model.certificate import Certificate, LogHead
+from nbart.store import files
+from nbart.store.documents import from_document, parse_object, to_document
+from nbart.store.log import EMPTY, LineSplitter, read_entries
+from nbart.store.register_lines import MAX_LINE_BYTES, REGISTER_FILE, Event, Line, parse, spell
+
+BOOKMARK_FORMAT = 1
+BOOKMARK_LINES = 256  # a start reads about this many lines at most, beside the open transfers'
+
+_SIGNED = b'","event":"log_signed",'
+_LAST_LINE_BYTES = 2048  # more than a `log_signed` line with the longest names
+
+
+@dataclass(frozen=True)
+class Observing:
+    """The transfer is open. Said when the role opens, and whenever its standbys change."""
+
+    transfer: str
+    terms_digest: bytes
+    standby: tuple[str, ...] | None  # None if the log has decided the outcome: they stay as it was
+    new_log: bool = False  # the role has just opened, and found no log to resume
+
+
+@dataclass(frozen=True)
+class Closed:
+    """The transfer's log is signed, and on disk."""
+
+    certificate: Certificate
+    value_bytes: int
+
+
+@dataclass(frozen=True)
+class Stopped:
+    """The role has ended, and its log is written. After `Closed` this changes nothing."""
+
+    transfer: str
+
+
+Change = Observing | Closed | Stopped
+
+
+@dataclass(frozen=True)
+class _Open:
+    terms: bytes
+    standby: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class _Bookmark:
+    """Where a start may begin to read. Without it, a start is only slower."""
+
+    format: int
+    offset: int
+    head: LogHead
+    open: dict[str, _Open]
+
+
+class Register:
+    """For one thread at a time, in the process that holds the node's state folder."""
+
+    def __init__(self, folder: Path, node: str, key: SecretKey, durable: bool = True) -> None:
+        """Mends what a crash left. A node that has never observed gets no file."""
+        self.path = folder / REGISTER_FILE
+        self._bookmark = folder / f"{REGISTER_FILE}.bookmark"
+        self._node, self._key, self._durable = node, key, durable
+        self._head, self._bookmarked_lines = EMPTY, 0
+        self._open: dict[str, _Open] = {}
+        # A failed sync may drop all that the last good one did not cover, so that is kept here.
+        self._synced_bytes, self._tail, self._tail_written = 0, bytearray(), 0
+        self._must_sync = self._named = False
+        try:
+            with self.path.open("r+b") as file:
+                self._load(file)
+        except FileNotFoundError:
+            return
+        except OSError as error:
+            raise UsageError(f"cannot use the register {self.path}: {error.strerror}.") from None
+        self._settle(list(self._open))
+        self._flush()
+
+    def write(self, changes: Iterable[Change]) -> None:
+        """One write for all, and one sync unless they only close and stop.
+
+        Raises TransferFailed. What could not be written goes out with the next call.
+        """
+        for change in changes:
+            match change:
+                case Observing():
+                    self._observe(change)
+                case Closed(certificate, value_bytes) if certificate.transfer in self._open:
+                    if time := self._signed_at(certificate.transfer):
+                        self._close(time, certificate, value_bytes)
+                case Stopped(transfer) if transfer in self._open:
+                    self._settle([transfer])
+        self._flush()
+
+    def close(self) -> None:
+        """Sync the last lines. The next start writes them again if that fails."""
+        self._must_sync = bool(self._tail)
+        with suppress(Error):
+            self._flush()
+
+    def _observe(self, change: Observing) -> None:
+        transfer, known = change.transfer, self._open.get(change.transfer)
+        standby = tuple(sorted(change.standby or ()))
+        if change.new_log or known is None or known.terms != change.terms_digest:
+            if change.standby is None and self._signed_at(transfer):
+                return  # a finished transfer, run again for its result
+            event = Event.OPENED if change.new_log else Event.RESUMED
+        elif change.standby is not None and standby != known.standby:
+            event = Event.STANDBY
+        else:
+            return
+        self._append(Line(_now(), event, self._node, transfer, change.terms_digest, standby))
+        self._must_sync = True
+
+    def _close(self, time: str, certificate: Certificate, value_bytes: int) -> None:
+        # All of the line comes from the disk, so one that a power cut takes is written again as it
+        # was. That is why it needs no sync of its own.
+        transfer, known = certificate.transfer, self._open.get(certificate.transfer)
+        if known and certificate.terms.digest == known.terms:
+            line = Line(time, Event.CLOSED, self._node, transfer, known.terms, known.standby)
+            line = line._replace(certificate=certificate.digest, value_bytes=value_bytes)
+            self._append(line.signed(self._head, self._key))
+
+    def _settle(self, transfers: list[str]) -> None:
+        """Close or stop transfers that no role is running, as their own logs have it."""
+        endings = {transfer: _ending_of(self._log(transfer)) for transfer in transfers}
+        for ending in sorted(endings.values(), key=lambda ending: ending.signed_at):
+            if ending.signed_at and ending.certificate:
+                self._close(ending.signed_at, ending.certificate, ending.value_bytes)
+        for transfer, ending in endings.items():
+            # One that is half closed stays open, to remember who stood by until it is resumed.
+            if (known := self._open.get(transfer)) and (ending.signed_at or not ending.decided):
+                self._append(Line(_now(), Event.STOPPED, self._node, transfer, known.terms, ()))
+
+    def _log(self, transfer: str) -> str:
+        return f"{self.path.parent}/{transfer}/observer.jsonl"
+
+    def _signed_at(self, transfer: str) -> str:
+        with suppress(OSError), open(self._log(transfer), "rb", buffering=0) as file:
+            file.seek(max(0, file.seek(0, os.SEEK_END) - _LAST_LINE_BYTES))
+            before, found, rest = file.read().rpartition(_SIGNED)
+            if found and rest.endswith((b"\n", b"\r")):
+                return before.rpartition(b'"')[2].decode("latin-1")
+        return ""
+
+    def _append(self, line: Line) -> None:
+        data, head = spell(line, self._head)
+        self._tail += data
+        self._take(line, head)
+
+    def _take(self, line: Line, head: LogHead) -> None:
+        self._head = head
+        if line.event in (Event.CLOSED, Event.STOPPED):
+            self._open.pop(line.transfer, None)
+        else:
+            self._open[line.transfer] = _Open(line.terms, line.standby)
+
+    def _flush(self) -> None:
+        # The more that are open, the more a bookmark costs, and the less often one is written.
+        stale = self._head.lines - self._bookmarked_lines >= BOOKMARK_LINES + len(self._open)
+        sync = self._must_sync or stale
+        if not sync and self._tail_written == len(self._tail):
+            return
+        start, self._tail_written = self._tail_written, 0
+        with files.failing_as("write the register", self.path):
+            with files.opened(self.path, os.O_WRONLY | os.O_CREAT) as fd:
+                files.write_all(fd, bytes(self._tail[start:]), self._synced_bytes + start)
+                if sync and self._durable:
+                    os.fsync(fd)
+            if self._durable and not self._named:
+                files.sync_folder(self.path.parent)
+                self._named = True
+        if sync:
+            self._synced_bytes += len(self._tail)
+            self._tail, self._must_sync = bytearray(), False
+        self._tail_written = len(self._tail)
+        if stale:
+            self._save_bookmark()
+
+    def _save_bookmark(self) -> None:
+        self._bookmarked_lines = self._head.lines
+        bookmark = _Bookmark(BOOKMARK_FORMAT, self._synced_bytes, self._head, self._open)
+        with suppress(OSError):
+            files.replace(self._bookmark, json.dumps(to_document(bookmark)), durable=False)
+
+    def _load(self, file: BinaryIO) -> None:
+        with suppress(OSError, Malformed):
+            bookmark = from_document(parse_object(self._bookmark.read_bytes()), _Bookmark)
+            ending = f'{bookmark.head.hash.hex()}"}}\n'.encode()
+            there = os.pread(file.fileno(), len(ending), bookmark.offset % 2**62 - len(ending))
+            if bookmark.format == BOOKMARK_FORMAT and there == ending:
+                self._head, self._open = bookmark.head, bookmark.open
+                self._bookmarked_lines = bookmark.head.lines
+                self._synced_bytes = file.seek(bookmark.offset)
+        while (data := file.readline(MAX_LINE_BYTES)).endswith(b"\n") and b"\0" not in data:
+            try:
+                self._take(*parse(data.rstrip(b"\r\n"), self._head))
+            except NewerFormat as error:
+                raise NewerFormat(f"{self.path}: {error}") from None
+            except Malformed as error:
+                raise UsageError(
+                    f"the register {self.path} is damaged at line {self._head.lines + 1}: {error}. "
+                    "Restore it, or move it away to start a new one."
+                ) from None
+            self._synced_bytes += len(data)
+        if data:
+            self._cut(file, data)
+        self._must_sync = bool(self._open)  # a killed process's openings may not be on disk yet
+
+    def _cut(self, file: BinaryIO, torn: bytes) -> None:
+        """A crash leaves part of a line, and a power cut may leave zeros with lines after them."""
+        if rest := file.read():  # a failing disk can look the same, so they are kept
+            self.path.with_suffix(f".cut-{self._head.lines}").write_bytes(torn + rest)
+        file.truncate(self._synced_bytes)
+
+
+@dataclass
+class _Ending:
+    decided: bool = False  # the log has its outcome
+    signed_at: str = ""
+    certificate: Certificate | None = None
+    value_bytes: int = 0
+
+
+def _ending_of(log: str) -> _Ending:
+    ending, lengths = _Ending(), []
+    with suppress(OSError, Error), open(log, "rb") as file:
+        for entry in read_entries(LineSplitter(file)):
+            match entry.record:
+                case records.ReportReceived(report):
+                    lengths.append(report.manifest.value_bytes)
+                case records.Closing():
+                    ending.decided = True
+                case records.Certified(certificate):
+                    ending.certificate = certificate
+                case records.LogSigned():
+                    os.fsync(file.fileno())  # the register must never be ahead of the log
+                    ending.signed_at, ending.value_bytes = entry.time, next(iter(lengths), 0)
+    return ending
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="microseconds").replace("+00:00", "Z")

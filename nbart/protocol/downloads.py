@@ -7,15 +7,12 @@ from dataclasses import dataclass, field
 from nbart.crypto.hashes import xor
 from nbart.crypto.signatures import SIGNATURE_BYTES
 from nbart.model.layout import Layout
-from nbart.model.limits import MAX_CREDIT_CHUNKS
 from nbart.model.messages import Chunk, Pull
 from nbart.model.names import Party, Role
 from nbart.protocol.effects import Effect, Send, StoreChunk
 from nbart.protocol.events import Bookmark, ChunkStored
 from nbart.protocol.outbox import Retry
-from nbart.protocol.pacing import Pace, favourites
-
-WINDOW_CHUNKS = 32  # shared by the favoured blocks of one transfer
+from nbart.protocol.pacing import Pace, Pacer
 
 
 @dataclass(eq=False, kw_only=True)
@@ -25,14 +22,10 @@ class Download(Pace):
     producer: str
     asked: int = 0
     stored: int = 0
-    last_asked: float = -math.inf
+    resumed_at: int = 0  # how many an earlier run took
     seal: bytes = bytes(SIGNATURE_BYTES)  # the XOR of the shares so far
     rewound: bool = False
     retry: Retry = field(default_factory=Retry)
-
-    def due(self, layout: Layout) -> float:
-        resting = self.stored == self.asked < layout.chunks
-        return self.last_asked + self.rest_s if resting else self.retry.due
 
 
 class Downloads:
@@ -40,6 +33,7 @@ class Downloads:
         self.layout = layout
         self.active: dict[str, Download] = {}
         self._do = do
+        self._pacer = Pacer(layout)
         self._writes: set[tuple[int, int]] = set()
         self._blocks: dict[int, Download] = {}
 
@@ -49,7 +43,8 @@ class Downloads:
 
     @property
     def deadline(self) -> float:
-        return min((d.due(self.layout) for d in self.active.values()), default=math.inf)
+        retries = (d.retry.due for d in self.active.values() if d.taken < d.asked)
+        return min(self._pacer.deadline, min(retries, default=math.inf))
 
     def start(self, producer: str, block: int, bookmark: Bookmark | None = None) -> None:
         download = self.active[producer] = self._blocks[block] = Download(block, producer=producer)
@@ -69,8 +64,7 @@ class Downloads:
 
     def take(self, producer: str, chunk: Chunk, keep: bool, now: float) -> None:
         download = self.active[producer]
-        download.taken += 1
-        download.spent_s += download.waited_s(now)
+        download.note_chunk(now)
         download.waiting_since = now if download.taken < download.asked else None
         download.seal = xor(download.seal, chunk.share)
         download.rewound = False
@@ -104,21 +98,13 @@ class Downloads:
             download.retry.hurry(now)
 
     def pull(self, wanted: int, now: float) -> None:
-        """Hand out credit, and repeat the pulls that have gone unanswered.
-
-        The `wanted` favourites get a window. The others get a chunk now and then, which starves
-        nobody and shows when one of them would be quicker.
-        """
-        chunks, downloads = self.layout.chunks, self.active.values()
-        favoured = favourites(downloads, wanted, self.layout, now)
-        window = max(2, min(MAX_CREDIT_CHUNKS, WINDOW_CHUNKS // (len(favoured) or 1)))
-        for download in downloads:
-            if download in favoured:
-                # Credit goes out half a window at a time, which saves messages.
-                limit, step = min(download.stored + window, chunks), window // 2
-            else:
-                due = now >= download.last_asked + download.rest_s
-                limit, step = min(download.stored + due, chunks), 1
+        """Hand out credit for `wanted` more blocks, and repeat the pulls that went unanswered."""
+        chunks = self.layout.chunks
+        for download, window in self._pacer.windows(self.active.values(), wanted, now).items():
+            # Credit goes out half a window at a time, which saves messages. The last block has to
+            # fill a long link by itself, so it is topped up sooner.
+            step = window // (4 if wanted == 1 else 2)
+            limit = min(download.stored + window, chunks)
             if limit > download.asked and limit >= min(download.asked + step, chunks):
                 self._grant(download, limit, now)
             elif download.retry.fires(now):
@@ -127,7 +113,7 @@ class Downloads:
                 self._pull(download)
 
     def _grant(self, download: Download, limit: int, now: float) -> None:
-        download.asked, download.last_asked = limit, now
+        download.asked = limit
         if download.waiting_since is None:
             download.waiting_since = now
         download.retry.restart(now)

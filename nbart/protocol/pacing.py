@@ -1,16 +1,67 @@
-"""Which blocks to hurry. The value needs only B, so the surplus should not stand in their way."""
+"""Which blocks to hurry. The value needs only B, so the surplus should not stand in their way.
 
+But any of those B may come from a liar, who can slow down or stop at the last chunk. So:
+
+- The favourites are the blocks that would finish first, at their recent pace.
+- One that has stalled, or lags far behind the next in line, stays but is not counted on.
+- The last block that the value lacks never runs alone.
+- The surplus runs for as long as it costs the favourites next to nothing. That is most of the time
+  where the producers' links are the bottleneck, which is where a late start would cost the most.
+"""
+
+import math
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import median
+from typing import TypeVar
 
 from nbart.model.layout import Layout
 from nbart.model.limits import MAX_CREDIT_CHUNKS
 
+WINDOW_CHUNKS = 32  # shared by the favourites of one transfer
 DATA_BLOCK_COST = 0.7  # against a parity block, which must also be spooled and decoded
+MEMORY_CHUNKS = 16  # about how far back a pace looks, so that a quick start hides no drip
 STALL_S = 0.3
-QUICK_CHUNK_S = 0.125
-QUICK_REST_S, SLOW_REST_S = 1.0, 0.25
+LAG = 2.0  # how many times slower than the next in line a favourite may be
+SURPLUS_TOLL = 0.02  # the share of a favourite's time that the surplus may cost it
+CROWDED_LAPS = 5  # for each lap that a favourite runs without the surplus, to compare with
+
+
+@dataclass
+class _Laps:
+    count: int = 0
+    seconds: float = 0.0
+
+
+@dataclass
+class Toll:
+    """What the surplus costs one favourite: its laps of a few chunks, alone and in that crowd."""
+
+    alone: _Laps = field(default_factory=_Laps)
+    crowded: _Laps = field(default_factory=_Laps)
+    _began: tuple[int, float] | None = None  # this lap: at which chunk, and when
+    _in_crowd: bool = False
+
+    def note(self, taken: int, lap_chunks: int, in_crowd: bool, now: float) -> None:
+        if self._began and taken < self._began[0] + lap_chunks:
+            self._in_crowd |= in_crowd
+            return
+        if self._began:
+            laps = self.crowded if self._in_crowd else self.alone
+            laps.count += 1
+            laps.seconds += now - self._began[1]
+        self._began, self._in_crowd = (taken, now), in_crowd
+
+    def abandon_lap(self) -> None:
+        self._began = None
+
+    @property
+    def bearable(self) -> bool:
+        alone, crowded = self.alone, self.crowded
+        if crowded.count > CROWDED_LAPS * alone.count:
+            return False
+        lost_s = crowded.seconds - crowded.count * alone.seconds / max(1, alone.count)
+        return lost_s <= SURPLUS_TOLL * (alone.seconds + crowded.seconds)
 
 
 @dataclass(eq=False)
@@ -19,44 +70,85 @@ class Pace:
 
     block: int
     taken: int = 0
-    resumed_at: int = 0  # how many of those an earlier run took
-    spent_s: float = 0.0  # waiting for the others
     waiting_since: float | None = None
+    timed: float = 0.0  # recent chunks, the older ones counting for less
+    spent_s: float = 0.0  # waiting for those
+    toll: Toll = field(default_factory=Toll)
 
-    @property
-    def timed(self) -> int:
-        return self.taken - self.resumed_at
-
-    @property
-    def rest_s(self) -> float:
-        """The time between a surplus block's pulls.
-
-        A slow one is most likely held up by its producer's link, and so is in nobody's way.
-        """
-        return QUICK_REST_S if self.spent_s < QUICK_CHUNK_S * self.timed else SLOW_REST_S
+    def note_chunk(self, now: float) -> None:
+        kept = 1 - 1 / MEMORY_CHUNKS
+        self.taken += 1
+        self.timed = kept * self.timed + 1
+        self.spent_s = kept * self.spent_s + self.waited_s(now)
 
     def waited_s(self, now: float) -> float:
         return 0.0 if self.waiting_since is None else now - self.waiting_since
 
-
-def favourites(paces: Collection[Pace], wanted: int, layout: Layout, now: float) -> set[Pace]:
-    """The `wanted` blocks that will finish first.
-
-    One that has stalled stays, but is not counted on, so the value never waits for any one block.
-    """
-    if wanted >= len(paces) or layout.chunks <= MAX_CREDIT_CHUNKS:  # too short to be worth a wait
-        return set(paces)
-    usual_s = median([pace.spent_s / pace.timed for pace in paces if pace.timed] or [0.0])
-
-    def finish_s(pace: Pace) -> tuple[float, int]:
+    def chunk_s(self, usual_s: float, now: float) -> float:
         # Two imagined chunks at the usual pace keep a newcomer from being judged on its first.
-        chunk_s = (pace.spent_s + pace.waited_s(now) + 2 * usual_s) / (pace.timed + 2)
-        cost = DATA_BLOCK_COST if pace.block < layout.data_blocks else 1.0
-        return (layout.chunks - pace.taken) * chunk_s * cost, pace.block
+        return (self.spent_s + self.waited_s(now) + 2 * usual_s) / (self.timed + 2)
 
-    chosen = set()
-    for pace in sorted(paces, key=finish_s):
-        if wanted:
-            chosen.add(pace)
-            wanted -= pace.waited_s(now) < STALL_S + 4 * usual_s
-    return chosen
+    def stalled(self, usual_s: float, now: float) -> bool:
+        """Until some chunk has come, a stall looks like a slow link."""
+        return usual_s > 0 and self.waited_s(now) > STALL_S + 4 * usual_s
+
+
+P = TypeVar("P", bound=Pace)
+
+
+class Pacer:
+    def __init__(self, layout: Layout) -> None:
+        self.deadline = math.inf  # when to look again, though no chunk has come
+        self._layout = layout
+        self._lap_chunks = max(1, min(MAX_CREDIT_CHUNKS, layout.chunks // 16))
+        self._began = math.inf
+
+    def windows(self, paces: Collection[P], wanted: int, now: float) -> dict[P, int]:
+        """How many chunks each block may have on their way, if `wanted` more are needed."""
+        self._began, self.deadline = min(self._began, now), math.inf
+        if wanted == 1 < self._layout.data_blocks:
+            wanted = 2
+        if wanted >= len(paces) or self._layout.chunks <= MAX_CREDIT_CHUNKS:  # not worth a wait
+            return dict.fromkeys(paces, _window(len(paces)))
+        if not wanted:
+            return dict.fromkeys(paces, 0)
+        self.deadline = now + STALL_S / 2
+        usual_s = median([pace.spent_s / pace.timed for pace in paces if pace.timed] or [0.0])
+        favourites, surplus = self._rank(paces, wanted, usual_s, now)
+        crowd = any(p.waiting_since is not None and not p.stalled(usual_s, now) for p in surplus)
+        for pace in favourites:
+            if pace.timed:  # the first chunk's time is mostly a round trip
+                pace.toll.note(pace.taken, self._lap_chunks, crowd, now)
+        for pace in surplus:
+            pace.toll.abandon_lap()
+        # Half of them decide, so that a liar cannot keep its replacement out.
+        welcome = 2 * sum(pace.toll.bearable for pace in favourites) >= len(favourites)
+        spare = self._lap_chunks if welcome and now >= self._began + STALL_S else 0
+        window = _window(len(favourites))
+        return dict.fromkeys(favourites, window) | dict.fromkeys(surplus, min(spare, window))
+
+    def _rank(
+        self, paces: Collection[P], wanted: int, usual_s: float, now: float
+    ) -> tuple[list[P], list[P]]:
+        """The favourites, of which `wanted` can be counted on, and the surplus."""
+        layout = self._layout
+        chunk_s = {pace: pace.chunk_s(usual_s, now) for pace in paces}
+
+        def finish_s(pace: P) -> tuple[float, int]:
+            cost = DATA_BLOCK_COST if pace.block < layout.data_blocks else 1.0
+            return (layout.chunks - pace.taken) * chunk_s[pace] * cost if usual_s else 0, pace.block
+
+        ranked, count = sorted(paces, key=finish_s), wanted
+        for next_in_line in ranked[wanted:]:
+            slowest_s = LAG * chunk_s[next_in_line] if next_in_line.timed else math.inf
+            keep_up = (
+                chunk_s[p] <= slowest_s and not p.stalled(usual_s, now) for p in ranked[:count]
+            )
+            if sum(keep_up) >= wanted:
+                break
+            count += 1
+        return ranked[:count], ranked[count:]
+
+
+def _window(blocks: int) -> int:
+    return max(2, min(MAX_CREDIT_CHUNKS, WINDOW_CHUNKS // max(1, blocks)))

@@ -1,0 +1,63 @@
+"""A call on its way to the workers, with the caller's classes that they cannot import.
+
+Such a class travels by value in the call, and a result only names it. Were it written into the
+result, replicas would differ by whatever each had cached in it, and loading the result would
+overwrite the caller's own class.
+"""
+
+import io
+import marshal
+import pickle
+import secrets
+from collections.abc import Mapping
+from types import CodeType, MappingProxyType
+from typing import Any, TypeAlias
+from weakref import WeakKeyDictionary
+
+import cloudpickle
+
+from nbart.errors import UsageError
+
+Classes: TypeAlias = Mapping[int, type]  # by the negative number that results name them with
+NO_CLASSES: Classes = MappingProxyType({})
+
+_numbers: WeakKeyDictionary[type, int] = WeakKeyDictionary()
+
+
+def ship(thing: Any, classes: Classes = NO_CLASSES) -> tuple[bytes, Classes]:
+    """Its pickle, and the classes in that: `classes`, which its inputs may name, and its own."""
+    pickler = _Pickler(pickled := io.BytesIO())
+    try:
+        pickler.dump((thing, list(classes.values())))
+        pickler.dump(found := {**classes, **pickler.classes})  # from the memo, so only references
+    except Exception as error:
+        raise UsageError(
+            f"a function or an input cannot be sent to the workers: {error}. "
+            "Open files, locks and connections inside the function."
+        ) from None
+    return pickled.getvalue(), found
+
+
+def unship(pickled: bytes) -> tuple[Any, Classes]:
+    unpickler = pickle.Unpickler(io.BytesIO(pickled))
+    thing, _ = unpickler.load()
+    return thing, unpickler.load()
+
+
+def by_value(reduced: Any) -> bool:
+    """Whether cloudpickle's answer for a class or a function defines it, rather than names it."""
+    return reduced is not NotImplemented and len(reduced) > 2
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.classes: dict[int, type] = {}
+
+    def reducer_override(self, thing: Any) -> Any:
+        if isinstance(thing, CodeType):  # cloudpickle drops the file name that a traceback needs
+            return marshal.loads, (marshal.dumps(thing),)
+        reduced = super().reducer_override(thing)
+        if isinstance(thing, type) and by_value(reduced):
+            self.classes[_numbers.setdefault(thing, ~secrets.randbits(63))] = thing
+        return reduced

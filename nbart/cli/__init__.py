@@ -3,8 +3,10 @@
 A module imports the library inside its command, so that `nbart --help` stays quick.
 """
 
+import errno
 import gc
 import signal
+import sys
 import threading
 from importlib import import_module
 from typing import Any
@@ -12,7 +14,8 @@ from typing import Any
 import click
 
 from nbart import __version__
-from nbart.cli.common import Exit, note, say
+from nbart.cli import console
+from nbart.cli.common import ONLY_FOR_PEOPLE, Exit, note, say
 from nbart.errors import Error
 
 _COMMANDS = (
@@ -42,10 +45,16 @@ class _Commands(click.Group):
         command: click.Command = getattr(import_module(f"nbart.cli.{cmd_name}"), cmd_name)
         return command
 
+    def main(self, *args: Any, **options: Any) -> Any:
+        console.protect()
+        return super().main(*args, **options)
+
     def invoke(self, ctx: click.Context) -> Any:
         """A command returns its Exit, or raises an Error, which becomes one line."""
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop as Ctrl-C does
+            if signal.getsignal(signal.SIGHUP) is signal.SIG_DFL:  # which it is not under nohup
+                signal.signal(signal.SIGHUP, signal.default_int_handler)
         try:
             code = super().invoke(ctx)
         except Error as error:
@@ -54,8 +63,22 @@ class _Commands(click.Group):
         except KeyboardInterrupt:
             note("nbart: stopped.")
             code = Exit.NOT_FINISHED
+        except OSError as error:  # the host refused something that no command expects it to
+            where = f"{error.filename}: " if error.filename else ""
+            note(f"nbart: {where}{error.strerror or error}.")
+            code = Exit.FAILED
+        code = _with_lost_output(code or Exit.DONE, ctx)
         gc.freeze()  # the collector's last pass would only delay the exit
-        ctx.exit(int(code or Exit.DONE))
+        ctx.exit(int(code))
+
+
+def _with_lost_output(code: Exit, ctx: click.Context) -> Exit:
+    """Output that nobody wanted is no failure. Nor is a role's verdict, which is also on disk."""
+    error = console.output_error()
+    if error is None or error.errno == errno.EPIPE or sys.stdout is None:
+        return code
+    note(f"nbart: cannot write to standard output: {error.strerror}.")
+    return code or (Exit.DONE if ctx.meta.get(ONLY_FOR_PEOPLE) else Exit.FAILED)
 
 
 def _print_version(ctx: click.Context, _: click.Parameter, asked: bool) -> None:

@@ -11,9 +11,12 @@ from typing import Any
 
 import click
 
+from nbart.cli import console
 from nbart.errors import Error, NotFinished, UsageError
 
 Command = Callable[..., Any]
+
+ONLY_FOR_PEOPLE = "nbart.only_for_people"  # in click's `meta`: no script needs what is printed
 
 
 class Exit(IntEnum):
@@ -104,6 +107,11 @@ def say(text: str) -> None:
 def note(text: str) -> None:
     """Progress or a warning, on standard error."""
     click.echo(printable(text), err=True)
+
+
+def output_lost() -> bool:
+    """Whether standard output has failed to take something that was printed."""
+    return console.output_error() is not None
 
 
 def print_json(document: object) -> None:

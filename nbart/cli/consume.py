@@ -1,35 +1,94 @@
 """`nbart consume`."""
 
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from nbart.cli.common import PATH, Exit
-from nbart.cli.roles import member_options, play
-from nbart.errors import UsageError
+from nbart.cli.common import Exit
+from nbart.cli.roles import Scene, announce, member_options, play
+from nbart.errors import AlreadyDelivered, NotFinished, TransferFailed, UsageError
+
+if TYPE_CHECKING:
+    from nbart import Handle
+    from nbart.cli.outputs import Stream
+
+_FOR_STREAM = "undelivered.value"  # in the transfer's folder, until a stream has taken all of it
 
 
 @click.command()
-@click.option("--output", required=True, type=PATH, help="Where the value appears, once whole.")
+@click.option(
+    "--output",
+    required=True,
+    type=click.Path(path_type=Path, readable=False, allow_dash=True),
+    help="Where the value appears, once whole. - is standard output.",
+)
+@click.option("--unpack", is_flag=True, help="The value is a folder: make it at --output.")
 @member_options
-def consume(output: Path, name: str, timeout: float | None, **options: Any) -> Exit:
+def consume(output: Path, unpack: bool, name: str, **options: Any) -> Exit:
     """Receive a transfer's value as one of its consumers.
 
     It runs until the transfer closes, and exits 0 if this consumer is certified. Run again, it
     resumes.
 
     \b
-    Example:
+    Examples:
       nbart consume cluster.toml --as c0 --transfer job7 --output result.bin
+      nbart consume cluster.toml --as c0 --transfer job8 --output results --unpack
     """
-    if str(output) == "-":
-        raise UsageError(
-            "--output must be a file: a stream cannot be delivered whole or not at all."
-        )
+    from nbart.cli import outputs
+    from nbart.store import files
+
+    is_stream = outputs.is_stream(output)
+    if is_stream and unpack:
+        raise UsageError(f"--unpack needs a folder to make, and {output} is a stream.")
+    stream = outputs.Stream(output) if is_stream else None
+    extra: dict[str, Any] = {"unpack": True} if unpack else {}
+
+    def start(scene: Scene) -> "Handle[Any]":
+        path = output
+        if stream:
+            path = scene.folder.path / scene.terms.name / _FOR_STREAM
+            with files.failing_as("write in", scene.folder.path):
+                files.make_folder(path.parent)
+        return scene.node.consume(scene.terms, path, timeout=scene.timeout, **extra)
+
     return play(
-        lambda node, terms: node.consume(terms, output, timeout=timeout),
+        start,
         lambda certificate: name in certificate.certified_consumers,
         name,
+        on_done=partial(_pour, stream) if stream else announce,
+        stdout_taken=stream is not None and stream.is_same_as(1),
         **options,
     )
+
+
+def _pour(stream: "Stream", scene: Scene, handle: "Handle[Path]") -> None:
+    """The node has delivered to a file, so a slow reader keeps no producer from its reward."""
+    from nbart.store import files, matching
+
+    try:
+        path = handle.result(0)
+    except AlreadyDelivered:  # a failure here, or a pipe would take no bytes for the value
+        raise TransferFailed(
+            f"an earlier run consumed {scene.terms.name}, and a value is delivered only once. "
+            f"Nothing was written to {stream.name}."
+        ) from None
+    kept = f"The value is in {path}. Run again to write it from its start."
+    try:
+        tick = partial(scene.tick, f"writing to {stream.name}", total_bytes=path.stat().st_size)
+        stream.pour(matching.pieces(path), tick)
+        files.remove(path)
+    except OSError as error:
+        raise TransferFailed(
+            f"cannot write to {stream.name}: {files.cause(error)}. {kept}"
+        ) from None
+    except NotFinished as error:
+        raise NotFinished(f"{error} {kept}") from None
+    except KeyboardInterrupt:
+        scene.display.note(f"{scene.node.name}: {kept}")
+        raise
+    finally:
+        stream.end()
+    scene.display.note(f"{scene.node.name}: consumed, and the value went to {stream.name}")

@@ -70,7 +70,7 @@ def size(count: float) -> str:
 
 def _amount(progress: Progress) -> str:
     if not progress.total_bytes:
-        return ""
+        return f"{size(progress.done_bytes)} so far" if progress.done_bytes else ""
     return f"{size(progress.done_bytes)} of {size(progress.total_bytes)}"
 
 

@@ -25,7 +25,13 @@ from nbart.cli.roles import play, role_options
     metavar="RATE",
     help="Wait for a busy consumer as long as its blocks take at this many bytes a second.",
 )
-def observe(grace: float, min_rate: float, timeout: float | None, **options: Any) -> Exit:
+@click.option(
+    "--standby",
+    multiple=True,
+    metavar="NODE",
+    help="Do not wait for this producer, which was not asked to compute. May be repeated.",
+)
+def observe(grace: float, min_rate: float, standby: tuple[str, ...], **options: Any) -> Exit:
     """Gather a transfer's reports, certify, and close it.
 
     It exits 0 if the transfer closes with someone certified. At --timeout it closes if anyone is
@@ -35,8 +41,11 @@ def observe(grace: float, min_rate: float, timeout: float | None, **options: Any
     Example:
       nbart observe cluster.toml --transfer job7 --grace 10
     """
+    extra: dict[str, Any] = {"standby": list(standby)} if standby else {}
     return play(
-        lambda node, terms: node.observe(terms, grace=grace, min_rate=min_rate, timeout=timeout),
+        lambda scene: scene.node.observe(
+            scene.terms, grace=grace, min_rate=min_rate, timeout=scene.timeout, **extra
+        ),
         lambda certificate: bool(certificate.certified_consumers),
         None,
         **options,

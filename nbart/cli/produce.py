@@ -1,35 +1,69 @@
 """`nbart produce`."""
 
-import sys
+from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from nbart.cli.common import Exit
-from nbart.cli.roles import member_options, play
+from nbart.cli.roles import Scene, member_options, play
 from nbart.errors import UsageError
+
+if TYPE_CHECKING:
+    from nbart import Handle
+    from nbart.cli.inputs import Input
+    from nbart.store.streams import Spool
 
 
 @click.command()
 @member_options
-@click.argument("file")
-def produce(file: str, name: str, timeout: float | None, **options: Any) -> Exit:
+@click.argument("words", metavar="FILE", nargs=-1)
+@click.option(
+    "--run",
+    is_flag=True,
+    help="In place of FILE, run the command after --, and produce its output if it exits 0.",
+)
+def produce(words: tuple[str, ...], run: bool, name: str, **options: Any) -> Exit:
     """Serve FILE as one producer of a transfer.
 
-    FILE may be - for standard input. It runs until the transfer closes, and exits 0 if this
-    producer is certified. Run again, it resumes.
+    FILE may be a folder, or - for standard input. It runs until the transfer closes, and exits 0
+    if this producer is certified. Run again, it resumes.
 
     \b
-    Example:
+    Examples:
       nbart produce cluster.toml result.bin --as p0 --transfer job7
+      nbart produce cluster.toml --as p0 --transfer job8 --run -- sort words.txt
     """
-    if file == "-" and sys.stdin is None:
-        raise UsageError("cannot read standard input: it is closed.")
-    value = sys.stdin.buffer if file == "-" else Path(file)
-    return play(
-        lambda node, terms: node.produce(terms, value, timeout=timeout),
-        lambda certificate: name in certificate.certified_producers,
-        name,
-        **options,
-    )
+    from nbart.cli import inputs
+
+    if run and not words:
+        raise UsageError("--run needs a command, as in `--run -- sort words.txt`.")
+    if not run and len(words) != 1:
+        raise UsageError("give one file or folder, - for standard input, or `--run -- COMMAND`.")
+    source = inputs.of_command(words) if run else inputs.of_argument(words[0])
+
+    def start(scene: Scene) -> "Handle[Any]":
+        value = source if isinstance(source, Path) else _captured(source, scene)
+        return scene.node.produce(scene.terms, value, timeout=scene.timeout)
+
+    return play(start, lambda certificate: name in certificate.certified_producers, name, **options)
+
+
+def _captured(source: "Input", scene: Scene) -> "Spool":
+    from nbart.model.terms import Roster
+    from nbart.store import files
+    from nbart.store.streams import Spool
+
+    name, terms = scene.node.name, scene.terms
+    # A command may run for hours, so what the node would refuse afterwards is refused now.
+    if name not in (member.name for member in terms.producers):
+        raise UsageError(f"{name} is not a producer in the terms of {terms.name}.")
+    Roster(terms).check_reachable()
+    files.check_spelling(scene.folder.path / terms.name)
+    spool = Spool(scene.folder.path)
+    with closing(source.read(lambda: scene.tick(f"reading {source.name}", spool.size))) as pieces:
+        spool.extend(pieces)
+    if not spool.size:
+        scene.display.note(f"{name}: warning: {source.if_empty}")
+    return spool

@@ -1,26 +1,34 @@
 """What `produce`, `consume` and `observe` share: options, waiting, and the exit code."""
 
+import math
+import sys
+import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, redirect_stdout, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from nbart.cli.common import (
+    ONLY_FOR_PEOPLE,
     PATH,
     Command,
     Exit,
     Seconds,
     cluster_argument,
     json_option,
+    note,
     print_json,
     print_verdict,
 )
-from nbart.errors import AlreadyDelivered, Error
+from nbart.errors import AlreadyDelivered, Error, NotFinished, UsageError
 
 if TYPE_CHECKING:
     from nbart import Certificate, Handle, Node, Terms
+    from nbart.cli.display import Display
+    from nbart.store.folder import StateFolder
 
 state_option = click.option(
     "--state", type=PATH, help="The folder of the nodes' state.  [default: state/ beside CLUSTER]"
@@ -63,54 +71,115 @@ def member_options(command: Command) -> Command:
     return role_options(command)
 
 
+@dataclass(frozen=True)
+class Scene:
+    """What a command has at hand while its role runs."""
+
+    node: "Node"
+    terms: "Terms"
+    folder: "StateFolder"
+    display: "Display"
+    deadline: float
+
+    @property
+    def timeout(self) -> float | None:
+        """What is left of --timeout."""
+        return None if self.deadline == math.inf else max(0, self.deadline - time.monotonic())
+
+    def tick(self, doing: str, done_bytes: int, total_bytes: int = 0) -> None:
+        """Give the command's own reading and writing the progress and the timeout of a role."""
+        from nbart.model.progress import Progress
+
+        self.display.show(self.node.name, Progress(doing, done_bytes, total_bytes))
+        if time.monotonic() > self.deadline:
+            raise NotFinished(f"{self.terms.name} timed out while {doing}.")
+
+
+def announce(scene: Scene, handle: "Handle[Any]") -> None:
+    try:
+        if isinstance(output := handle.result(0), Path):
+            scene.display.note(f"{scene.node.name}: consumed, and the value is in {output}")
+    except AlreadyDelivered as error:
+        scene.display.note(f"nbart: {error}")
+
+
 def play(
-    start: "Callable[[Node, Terms], Handle[Any]]",
+    start: "Callable[[Scene], Handle[Any]]",
     rewarded: "Callable[[Certificate], bool]",
     name: str | None,
     cluster_path: Path,
     transfer: str,
     as_json: bool,
+    timeout: float | None,
+    on_done: "Callable[[Scene, Handle[Any]], None]" = announce,
+    stdout_taken: bool = False,
     **node_options: Any,
 ) -> Exit:
-    """Run one role to the close. A `name` of None is the observer."""
-    from nbart import Cluster
-    from nbart.model.certificate import no_verdict
+    """Run one role to the close. A `name` of None is the observer.
 
+    `on_done` is called the moment that the handle has its result, and may raise.
+    """
+    from nbart import Cluster
+    from nbart.cli.display import Display
+    from nbart.model.certificate import no_verdict
+    from nbart.store.folder import StateFolder
+
+    click.get_current_context().meta[ONLY_FOR_PEOPLE] = not as_json
     cluster = Cluster.load(cluster_path)
     terms = cluster.terms(transfer)
-    with cluster.node(terms.observer.name if name is None else name, **node_options) as node:
-        certificate, error = _follow(node.name, start(node, terms))
-        if certificate:
-            print_verdict(certificate.verdict(), as_json)
-        elif as_json:
-            print_json(no_verdict(transfer) | {"error": str(error)})
+    node = cluster.node(terms.observer.name if name is None else name, **node_options)
+    folder = StateFolder(node_options["state"] or cluster.path.parent / "state", node.name)
+    deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+    error = None
+    try:
+        with node:
+            with Display() as display:
+                scene = Scene(node, terms, folder, display, deadline)
+                certificate, error = _follow(scene, start, on_done)
+            with redirect_stdout(sys.stderr) if stdout_taken else nullcontext():
+                if certificate:
+                    print_verdict(certificate.verdict(), as_json)
+                elif as_json:
+                    print_json(no_verdict(transfer) | {"error": str(error)})
+    finally:
+        if (draft := folder.draft(transfer)) and str(draft) not in str(error):
+            note(f"{node.name}: what has arrived is in {draft}. Delete that if you give up.")
     if error:
         return Exit.of(error)
     return Exit.DONE if certificate and rewarded(certificate) else Exit.FAILED
 
 
-def _follow(name: str, handle: "Handle[Any]") -> "tuple[Certificate | None, Error | None]":
-    """Show progress until the close, and tell of the result the moment that it comes."""
-    from nbart.cli.display import Display
+def _follow(
+    scene: Scene,
+    start: "Callable[[Scene], Handle[Any]]",
+    on_done: "Callable[[Scene, Handle[Any]], None]",
+) -> "tuple[Certificate | None, Error | None]":
+    """Show progress until the close, and tell of each failure the moment that it comes."""
 
-    def wait_until(ready: Callable[[], bool], wait: Callable[[float], Any]) -> Any:
+    def wait_until(ready: Callable[[], bool], wait: Callable[[float], Any]) -> None:
         while not ready():
             with suppress(Error):
                 wait(_REFRESH_S)
-            display.show(name, handle.progress())
-        return wait(0)
+            scene.display.show(scene.node.name, handle.progress())
 
+    def told(error: Error) -> Error:
+        scene.display.note(f"nbart: {error}")
+        return error
+
+    try:
+        handle = start(scene)
+    except UsageError:
+        raise
+    except Error as error:
+        return None, told(error)
     failure: Error | None = None
-    with Display() as display:
-        try:
-            if isinstance(output := wait_until(handle.done, handle.result), Path):
-                display.note(f"{name}: consumed, and the value is in {output}")
-        except Error as error:
-            display.note(f"nbart: {error}")
-            failure = None if isinstance(error, AlreadyDelivered) else error
-        try:
-            return wait_until(handle.ended, handle.certificate), failure
-        except Error as error:
-            if failure is None:
-                display.note(f"nbart: {error}")
-            return None, failure or error
+    try:
+        wait_until(handle.done, handle.result)
+        on_done(scene, handle)
+    except Error as error:
+        failure = told(error)
+    try:
+        wait_until(handle.ended, handle.certificate)
+        return handle.certificate(0), failure
+    except Error as error:
+        return None, failure or told(error)

@@ -33,6 +33,16 @@ def encode(
     return Manifest.of(layout.value_bytes, [hasher.digest() for hasher in hashers], shape.blocks)
 
 
+def parity(shape: Shape, block: int, start: int, length: int, read: BlockIO) -> bytes:
+    """A stretch of one parity block, from the same stretch of every data block."""
+
+    def read_stretch(data_block: int, offset: int, buffer: memoryview) -> None:
+        read(data_block, start + offset, buffer)
+
+    rows = _rows(shape.producers, range(shape.blocks), [block], Layout(length, 1), read_stretch)
+    return b"".join(bytes(row) for number, _, row in rows if number == block)
+
+
 def rebuild(
     terms_digest: bytes,
     shape: Shape,

@@ -1,66 +1,134 @@
 """A consumer's value in the making.
 
-Data blocks go straight to their place in a draft beside the output, and parity blocks to a spool.
-The draft gets the output's name only once it is whole, so a failure never damages the output.
+It grows in a draft beside the output, which gets the output's name only once it is whole, so a
+failure never damages the output. A small value grows in memory, and is written once.
 """
 
 import os
-import shutil
 import struct
+import threading
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 
 from blake3 import blake3
 
 from nbart.coding import stripes
 from nbart.crypto.hashes import tagged_hash
-from nbart.errors import AlreadyDelivered, UsageError
+from nbart.errors import AlreadyDelivered, Error, Malformed, TransferFailed, UsageError
 from nbart.model.layout import Layout
 from nbart.model.manifest import Manifest, block_hasher
 from nbart.model.terms import Roster
 from nbart.protocol.effects import Recheck, StoreChunk
 from nbart.protocol.events import Bookmark, ChunkStored, Rechecked
-from nbart.store import files
+from nbart.store import drafts, files, matching
+from nbart.store.blocks import DiskBlocks, MemoryBlocks
 from nbart.store.interrupt import Interrupt
+from nbart.store.output import Output
+from nbart.store.source import SMALL_BYTES
 
 _BOOKMARK = struct.Struct(">Q64s")  # one slot for each block
 _BOOKMARK_EVERY_CHUNKS = 4
+_PARITY, _BOOKMARKS = "parity.spool", "bookmarks.spool"
+# The draft is in the transfer's folder if the value is wanted in memory, or cannot be beside it.
+_FOR_MEMORY, _FOR_OUTPUT = "value.spool", "output.spool"
+
+
+class NotUnpacked(TransferFailed):
+    """The value was consumed, and is not an archive that can be unpacked."""
 
 
 class Assembly:
-    """Without an `output`, the draft stays in the transfer's `folder` and is delivered as bytes."""
+    """`folder` is the transfer's. Without an `output`, the value is delivered as bytes.
+
+    `durable` is false if the state folder ends with the process, so no crash can be resumed from.
+    """
 
     def __init__(
-        self, roster: Roster, folder: Path, output: Path | None, interrupt: Interrupt
+        self,
+        roster: Roster,
+        folder: Path,
+        output: Path | None,
+        interrupt: Interrupt,
+        unpack: bool = False,
+        durable: bool = True,
     ) -> None:
-        self._roster, self._output, self._interrupt = roster, output, interrupt
-        self._spool = folder / "parity.spool"
-        self._bookmarks = folder / "bookmarks.spool"
+        if unpack and output is None:
+            raise UsageError("unpack needs an output: the folder to make.")
+        self._roster, self._folder, self._interrupt = roster, folder, interrupt
+        self._durable = durable
+        self._output = output and Output(output, unpack, self._tag, interrupt)
+        self._draft = self._output.draft if self._output else folder / _FOR_MEMORY
         self._hashers: dict[int, blake3] = {}
-        self._unfinished = self._rebuilt = False
-        self._target = Path(os.path.realpath(output)) if output else None
-        self._draft = folder / "value.spool"
-        if self._target:
-            name = os.fsencode(self._target.name)
-            tag = tagged_hash("draft", roster.digest, folder.parent.name, name, length=8)
-            self._draft = self._target.parent / f".nbart-{tag.hex()}.part"
+        self._disk: DiskBlocks | None = None
+        self._memory: MemoryBlocks | None = None
+        self._choosing = threading.Lock()
+        self._value: bytes | None = None  # a small one, wanted in memory, once it is rebuilt
+        self._rebuilt = self._undelivered = False
+        self._earlier = os.path.isdir(folder)  # an earlier run may have left files
+        if self._earlier:
+            files.check_spelling(folder)
+
+    def _tag(self, name: bytes) -> bytes:
+        return tagged_hash("draft", self._roster.digest, self._folder.parent.name, name, length=8)
+
+    def in_memory(self, layout: Layout) -> bool:
+        """Whether `store` touches no disk."""
+        return layout.value_bytes <= SMALL_BYTES and layout.chunks == 1
+
+    def diskless(self, layout: Layout) -> bool:
+        """Whether `rebuild` and `deliver` touch none either."""
+        unkept = self._output is None and not self._durable
+        return unkept and self.in_memory(layout) and (self._rebuilt or self._memory is not None)
 
     def prepare(self) -> None:
         """Find out now, rather than after the download, whether the output can be written."""
-        target, mode = self._target, 0o666
-        try:
-            if target is None:
-                self._draft.parent.mkdir(exist_ok=True)
-            elif target.is_file():
-                mode = target.stat().st_mode & 0o777 | 0o600  # never readable by more than it was
-            elif target.exists():
-                raise UsageError(f"cannot write the output {self._output}: it is not a plain file.")
-            os.close(os.open(self._draft, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, mode))
-            self._unfinished = True
-        except OSError as error:
-            where = self._output or self._draft
-            raise UsageError(f"cannot write the output {where}: {error.strerror}.") from None
+        if self._output and not self._output.check():
+            self._draft = self._folder / _FOR_OUTPUT
+        if self._earlier and (old := drafts.noted(self._folder)) and old != self._draft:
+            with suppress(OSError):  # the output has moved, and its blocks move with it if they can
+                os.rename(old, self._draft)
+                os.chmod(self._draft, os.stat(self._draft).st_mode & self._mode)
+            drafts.forget(self._folder)
+            if self._hidden and os.path.lexists(self._draft):
+                with files.failing_as("write in", self._folder):
+                    drafts.note(self._folder, self._draft)
+
+    @property
+    def _hidden(self) -> bool:
+        return self._output is not None and self._draft == self._output.draft
+
+    @property
+    def _mode(self) -> int:
+        return self._output.mode if self._output else 0o666
+
+    def _open_draft(self, flags: int = 0) -> int:
+        if self._hidden:
+            drafts.note(self._folder, self._draft)
+        flags |= os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW
+        return files.open_patiently(self._draft, flags, self._mode)
+
+    def _on_disk(self, layout: Layout) -> DiskBlocks:
+        with self._choosing:
+            if self._disk is None:
+                with files.failing_as("write in", self._folder):
+                    files.make_folder(self._folder)
+                spool = self._folder / _PARITY
+                self._disk = DiskBlocks(layout, self._draft, spool, self._open_draft)
+            return self._disk
+
+    def _blocks(self, layout: Layout) -> DiskBlocks | MemoryBlocks:
+        if not self.in_memory(layout):
+            return self._on_disk(layout)
+        with self._choosing:
+            self._memory = self._memory or MemoryBlocks(layout)
+            return self._memory
+
+    def _stoppable(self, read: stripes.BlockIO) -> stripes.BlockIO:
+        def checked(block: int, offset: int, buffer: memoryview) -> None:
+            self._interrupt.check()
+            read(block, offset, buffer)
+
+        return checked
 
     def store(self, job: StoreChunk) -> ChunkStored:
         layout, block, number = job.layout, job.block, job.number
@@ -69,110 +137,162 @@ class Assembly:
             self._hashers[block] = block_hasher(self._roster.digest, block)
         self._hashers[block].update(job.payload)
         if job.keep:
-            self._write(layout, block, layout.offset(number), memoryview(job.payload))
+            self._blocks(layout).write(block, layout.offset(number), memoryview(job.payload))
         if job.keep and not last and number % _BOOKMARK_EVERY_CHUNKS == 0:
+            path = self._folder / _BOOKMARKS
             with (
-                files.failing_as("write", self._bookmarks),
-                files.opened(self._bookmarks, os.O_WRONLY | os.O_CREAT) as fd,
+                files.failing_as("write", path),
+                files.opened(path, os.O_WRONLY | os.O_CREAT) as fd,
             ):
                 files.write_all(fd, _BOOKMARK.pack(number + 1, job.shares), block * _BOOKMARK.size)
         return ChunkStored(block, number, self._hashers.pop(block).digest() if last else None)
 
     def recheck(self, job: Recheck) -> Rechecked:
         layout, digest = job.layout, self._roster.digest
-        read, bookmarks = partial(self._read, layout, self._draft), {}
-        with suppress(OSError):  # without bookmarks, the blocks start again
-            slots = self._bookmarks.read_bytes().ljust(
-                (max(job.begun, default=0) + 1) * _BOOKMARK.size, b"\0"
-            )
-            found = {
-                b: Bookmark(*_BOOKMARK.unpack_from(slots, b * _BOOKMARK.size)) for b in job.begun
-            }
-            bookmarks = {b: mark for b, mark in found.items() if 0 < mark.chunks < layout.chunks}
+        blocks, disk = self._blocks(layout), self._on_disk(layout)
+        if isinstance(blocks, MemoryBlocks):
+            for block in job.blocks:
+                blocks.load(disk, block)
+            return Rechecked(stripes.fingerprints(digest, layout, job.blocks, blocks.read), {})
+        read, bookmarks = self._stoppable(disk.refresh), self._bookmarks(job)
         for block, mark in bookmarks.items():
-            self._hashers[block] = stripes.hash_start(
-                digest, block, layout.offset(mark.chunks), read
-            )
+            length = layout.offset(mark.chunks)
+            self._hashers[block] = stripes.hash_start(digest, block, length, read)
         return Rechecked(stripes.fingerprints(digest, layout, job.blocks, read), bookmarks)
 
+    def _bookmarks(self, job: Recheck) -> dict[int, Bookmark]:
+        try:
+            slots = (self._folder / _BOOKMARKS).read_bytes()
+        except OSError:  # without them, the blocks start again
+            return {}
+        slots = slots.ljust((max(job.begun, default=0) + 1) * _BOOKMARK.size, b"\0")
+        found = {b: Bookmark(*_BOOKMARK.unpack_from(slots, b * _BOOKMARK.size)) for b in job.begun}
+        return {b: mark for b, mark in found.items() if 0 < mark.chunks < job.layout.chunks}
+
     def rebuild(self, layout: Layout, blocks: tuple[int, ...]) -> dict[int, bytes]:
-        read, write = partial(self._read, layout, self._draft), partial(self._write, layout)
-        roster = self._roster
-        fingerprints = stripes.rebuild(roster.digest, roster.shape, layout, blocks, read, write)
-        with files.failing_as("write the output", self._output or self._draft):
-            with files.opened(self._draft, os.O_WRONLY | os.O_NOFOLLOW) as fd:
-                os.ftruncate(fd, layout.value_bytes)
-                os.fsync(fd)
-            files.sync_folder(self._draft.parent)  # the logged receipt will say that it is there
-        self._unfinished, self._rebuilt = False, True
+        """Once this returns, the value outlasts a crash, as the logged receipt will say."""
+        roster, held = self._roster, self._blocks(layout)
+        read = self._stoppable(held.read)
+        fingerprints = stripes.rebuild(
+            roster.digest, roster.shape, layout, blocks, read, held.write
+        )
+        with files.failing_as("write the output", self._shown):
+            if isinstance(held, DiskBlocks):
+                held.sync()
+                files.sync_folder(self._draft.parent)
+            else:
+                self._keep_small(held.value())
+        self._memory, self._rebuilt = None, True
         return fingerprints
 
-    def deliver(self, manifest: Manifest) -> bytes | Path:
-        with files.failing_as("deliver the value to", self._output or self._draft):
-            # A draft that this run did not finish may be a part, left by a run with this output.
-            if not self._rebuilt and not self._holds(self._draft, manifest):
-                return self._delivered_earlier(manifest)
-            if self._target is None or self._output is None:
-                return self._draft.read_bytes()
-            with suppress(FileNotFoundError):
-                shutil.copymode(self._target, self._draft)
-            os.replace(self._draft, self._target)
-            files.sync_folder(self._target.parent)
-        return self._output
+    def _keep_small(self, value: bytes) -> None:
+        if self._output is None:
+            self._value = value
+        if self._output or self._durable:
+            self._write_whole(value)
+            files.sync_folder(self._draft.parent)
 
-    def _holds(self, path: Path, manifest: Manifest) -> bool:
-        if not path.is_file() or path.stat().st_size != manifest.value_bytes:
+    def _write_whole(self, value: bytes) -> None:
+        try:
+            fd = self._open_draft(os.O_TRUNC)
+        except FileNotFoundError:  # the log has not been written yet
+            files.make_folder(self._folder)
+            fd = self._open_draft(os.O_TRUNC)
+        try:
+            files.write_all(fd, value, 0)
+            files.sync(fd)
+        finally:
+            os.close(fd)
+
+    @property
+    def _shown(self) -> Path:
+        return self._output.given if self._output else self._draft
+
+    def deliver(self, manifest: Manifest) -> bytes | Path:
+        if self._value is not None:
+            return self._value
+        output = self._output
+        with files.failing_as("deliver the value to", self._shown):
+            # A draft that this run did not finish may be only a part.
+            draft = self._draft if self._rebuilt else self._whole_draft(manifest)
+            if draft is None:
+                return self._delivered_earlier(manifest)
+            if output is None:
+                return draft.read_bytes()
+            if not self._rebuilt:
+                if output.unpack and self._holds(output.target, manifest, folder=True):
+                    return self._delivered_earlier(manifest)  # and died before it had tidied up
+                output.check()
+            self._put(output, draft)
+        return output.given
+
+    def _put(self, output: Output, draft: Path) -> None:
+        try:
+            output.put(draft)
+        except Malformed as error:
+            self._undelivered = True
+            if not self._durable:
+                files.remove(self._folder / drafts.NOTE_NAME)  # so that it outlives this node
+            raise NotUnpacked(
+                f"cannot unpack {self._roster.transfer} into {output.given}: {error}. "
+                f"The value is in {draft}. Consume it without unpacking to get it as a file."
+            ) from None
+
+    def _whole_draft(self, manifest: Manifest) -> Path | None:
+        places = (self._draft, drafts.noted(self._folder), self._folder / _FOR_OUTPUT)
+        return next((p for p in dict.fromkeys(places) if p and self._holds(p, manifest)), None)
+
+    def _holds(self, path: Path, manifest: Manifest, folder: bool = False) -> bool:
+        if not (os.path.isdir(path) if folder else os.path.isfile(path)):
+            return False
+        if not folder and os.path.getsize(path) != manifest.value_bytes:
             return False
         layout = Layout(manifest.value_bytes, self._roster.shape.blocks)
-        read, blocks = partial(self._read, layout, path), range(layout.data_blocks)
-        found = stripes.fingerprints(self._roster.digest, layout, blocks, read)
-        return all(manifest.lists(block, found[block]) for block in blocks)
+        try:
+            pieces = matching.pieces(path, self._interrupt)
+            found = matching.fingerprints(pieces, self._roster.digest, layout)
+        except Error:
+            if self._interrupt.raised or not folder:
+                raise
+            return False  # it cannot even be packed
+        return found is not None and all(map(manifest.lists, range(len(found)), found))
 
     def _delivered_earlier(self, manifest: Manifest) -> Path:
-        if (output := self._output) and self._holds(output, manifest):
-            return output
+        if (output := self._output) and self._holds(output.target, manifest, output.unpack):
+            files.sync_folder(output.target.parent)
+            return output.given
         raise AlreadyDelivered(
             f"an earlier run consumed {self._roster.transfer}, and a value is delivered only once."
-            + (f" {output} does not hold it: look where that run put it." if output else "")
+            + (f" {output.given} does not hold it: look where that run put it." if output else "")
         )
-
-    def _place(self, layout: Layout, value: Path, block: int, offset: int) -> tuple[Path, int]:
-        if block < layout.data_blocks:
-            return value, block * layout.block_bytes + offset
-        return self._spool, (block - layout.data_blocks) * layout.block_bytes + offset
-
-    def _read(
-        self, layout: Layout, value: Path, block: int, offset: int, buffer: memoryview
-    ) -> None:
-        self._interrupt.check()
-        path, start = self._place(layout, value, block, offset)
-        with files.failing_as("read", path):
-            try:
-                with files.opened(path, os.O_RDONLY) as fd:
-                    files.read_padded(fd, buffer, start)
-            except FileNotFoundError:
-                buffer[:] = bytes(len(buffer))  # the block then fails its hash
-
-    def _write(self, layout: Layout, block: int, offset: int, data: memoryview) -> None:
-        path, start = self._place(layout, self._draft, block, offset)
-        is_draft = path is self._draft
-        if is_draft:
-            data = data[: max(0, layout.value_bytes - start)]  # the padding is never stored
-        # A draft that has vanished must not come back with holes where verified blocks were.
-        flags = os.O_WRONLY | os.O_NOFOLLOW | (0 if is_draft else os.O_CREAT)
-        with files.failing_as("write", path), files.opened(path, flags) as fd:
-            files.write_all(fd, data, start)
-            if is_draft:
-                files.write_behind(fd, start, len(data), layout.value_bytes)
 
     def discard(self) -> None:
         """The transfer is over."""
-        for path in (self._spool, self._bookmarks, self._draft):
-            with suppress(OSError):
-                path.unlink()
+        self._memory = self._value = None
+        if self._disk:
+            self._disk.close()
+        if self._earlier or self._disk:
+            files.remove(self._folder / _PARITY)
+            files.remove(self._folder / _BOOKMARKS)
+        if self._undelivered:
+            return
+        if self._earlier:
+            files.remove(self._folder / _FOR_MEMORY)
+            files.remove(self._folder / _FOR_OUTPUT)
+        if self._earlier or self._hidden:
+            drafts.forget(self._folder)
+        if self._output or self._durable or self._disk:
+            files.remove(self._draft)
+        self._disk = None
 
     def suspend(self) -> None:
-        """The transfer may be resumed, so only a draft with nothing in it goes."""
-        with suppress(OSError):
-            if self._unfinished and not self._draft.stat().st_size:
-                self._draft.unlink()
+        """The transfer may be resumed, so the blocks in memory go to the disk."""
+        with suppress(Error, OSError):
+            if self._memory:
+                self._memory.save(self._on_disk(self._memory.layout))
+            elif self._value is not None and not self._durable:
+                self._write_whole(self._value)
+        if self._disk:
+            self._disk.close()
+        self._memory = self._value = self._disk = None
+        self._earlier = True

@@ -102,6 +102,14 @@ def open_patiently(path: Path | bytes, flags: int, mode: int = 0o666) -> int:
     return os.open(path, flags, mode)
 
 
+def read_at(fd: int, length: int, offset: int) -> bytes:
+    """Short only at the end of the file. A share may answer one read with less than it has."""
+    data = os.pread(fd, length, offset)
+    while len(data) < length and (more := os.pread(fd, length - len(data), offset + len(data))):
+        data += more
+    return data
+
+
 def read_padded(fd: int, buffer: memoryview, offset: int) -> None:
     """Fill the buffer, with zeros past the end of the file."""
     while buffer and (count := os.preadv(fd, [buffer], offset)):

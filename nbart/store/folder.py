@@ -1,9 +1,7 @@
 """A node's state folder: `STATE/NODE/TRANSFER/`, held by one process at a time."""
 
-import fcntl
 import json
 import os
-import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,19 +9,26 @@ from nbart.errors import Malformed, UsageError
 from nbart.model.certificate import Certificate
 from nbart.model.names import Role
 from nbart.model.progress import Progress
-from nbart.store import files
+from nbart.store import drafts, files, locks
 from nbart.store.certificates import save_certificate
 from nbart.store.documents import from_document, parse_object, to_document
+from nbart.store.forks import Scratch
 
 PROGRESS_FORMAT = 1
-_LOCK_TRIES = 10  # `nbart status` holds the lock for an instant, to see whether it is free
 
 
 class StateFolder:
-    def __init__(self, state: Path, node: str) -> None:
+    """With no `state` it is temporary, and goes at `unlock`, or else when the process exits."""
+
+    def __init__(self, state: Path | None, node: str) -> None:
+        self.temporary = state is None
+        self._scratch: Scratch | None = None
+        if state is None:
+            self._scratch = Scratch(last=drafts.forget_all)
+            state = self._scratch.path
         self.path = state.absolute() / node
         self._progress = self.path / ".progress"
-        self._lock_fd: int | None = None
+        self._lock: locks.Lock | None = None
 
     def log(self, transfer: str, role: Role) -> Path:
         return self.path / transfer / f"{role}.jsonl"
@@ -32,7 +37,12 @@ class StateFolder:
         return self.path / transfer / "certificate.json"
 
     def has_certificate(self, transfer: str) -> bool:
-        return os.path.exists(f"{self.path}/{transfer}/certificate.json")
+        found = os.path.exists(f"{self.path}/{transfer}/certificate.json")
+        return found and not files.other_spelling(self.path / transfer)
+
+    def draft(self, transfer: str) -> Path | None:
+        """The hidden file, beside a consumer's output, that holds what has not been delivered."""
+        return drafts.left_behind(self.path / transfer)
 
     def save_certificate(self, certificate: Certificate) -> None:
         path = self.certificate(certificate.transfer)
@@ -48,49 +58,43 @@ class StateFolder:
 
     def load_progress(self) -> dict[str, Progress]:
         """By `TRANSFER/ROLE`. Empty unless the node is running."""
-        with suppress(OSError, Malformed), (self.path / ".lock").open("rb") as lock:
-            if not _try_lock(lock.fileno(), fcntl.LOCK_SH):
+        with suppress(OSError, Malformed):
+            if self.locked():
                 document = parse_object(self._progress.read_bytes())
                 if document.get("format") == PROGRESS_FORMAT:
                     return from_document(document.get("running"), dict[str, Progress])
         return {}
 
-    def _forget_progress(self) -> None:
-        with suppress(OSError):
-            self._progress.unlink()
+    def locked(self) -> bool:
+        """Whether some process holds the folder."""
+        return locks.is_held(self.path)
 
     def lock(self) -> None:
-        """The kernel releases the lock when the process ends, however it ends."""
         try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            fd = os.open(self.path / ".lock", os.O_RDWR | os.O_CREAT, 0o644)
+            if not self.path.parent.is_dir():
+                self.path.parent.mkdir(parents=True, exist_ok=True)
+            files.make_folder(self.path)
+            self._lock = locks.Lock(self.path)
         except OSError as error:
             raise UsageError(
-                f"cannot use the state folder {self.path}: {error.strerror}."
+                f"cannot use the state folder {self.path}: {files.cause(error)}. "
+                "Name another with --state, or with `state` in Python."
             ) from None
-        for _ in range(_LOCK_TRIES):
-            if _try_lock(fd, fcntl.LOCK_EX):
-                self._lock_fd = fd
-                self._forget_progress()  # a killed process's
-                return
-            time.sleep(0.01)
-        os.close(fd)
-        raise UsageError(
-            f"{self.path.name} is already running: its state folder {self.path} is locked. "
-            "Stop it, or use another node."
-        )
+        except locks.Held as held:
+            advice = "Stop it, or use another node."
+            if held.claim:
+                advice = f"If it has stopped on its host, delete {held.claim}."
+            raise UsageError(
+                f"{self.path.name} is already running: its state folder {self.path} is locked. "
+                + advice
+            ) from None
+        files.remove(self._progress)  # a killed process's
 
     def unlock(self) -> None:
-        if self._lock_fd is not None:
-            self._forget_progress()
-            fcntl.flock(self._lock_fd, fcntl.LOCK_UN)  # a forked child may share the descriptor
-            os.close(self._lock_fd)
-            self._lock_fd = None
-
-
-def _try_lock(fd: int, kind: int) -> bool:
-    try:
-        fcntl.flock(fd, kind | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
+        """Does nothing in a forked child."""
+        lock, self._lock = self._lock, None
+        if lock and not lock.inherited:
+            files.remove(self._progress)
+            lock.release()
+        if self._scratch:
+            self._scratch.cleanup()

@@ -1,60 +1,76 @@
 """A producer's value, and the one block of it that the producer serves."""
 
+import itertools
+import math
 import os
-import shutil
 import stat
-import tempfile
+import threading
+import time
+from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
 
 from nbart.coding import stripes
-from nbart.errors import TransferFailed, UsageError
+from nbart.errors import NotFinished, TransferFailed, UsageError
 from nbart.model.layout import Layout
-from nbart.model.limits import MAX_VALUE_BYTES
+from nbart.model.limits import CHUNK_BYTES, MAX_VALUE_BYTES
 from nbart.model.manifest import Manifest
 from nbart.model.terms import Roster
-from nbart.store import files
+from nbart.store import files, packing, streams
+from nbart.store.forks import Descriptor
 from nbart.store.interrupt import Interrupt
+from nbart.store.stamps import STAMP_NAME, Stamp
+from nbart.store.streams import Spool
 
-SMALL_BYTES = 64 * 1024  # a file this small is read at once
+SMALL_BYTES = 64 * 1024  # a value this small is held in memory
+STAMPED_BYTES = CHUNK_BYTES  # up to here, hashing again costs no more than a stamp
 
 
 class Source:
-    """Spools go in `folder`, as files without names, so that not even a crash leaves them."""
+    """Bytes, a file, a folder, a stream or a `Spool`. `folder` is the node's state folder.
 
-    def __init__(self, value: object, roster: Roster, folder: Path, interrupt: Interrupt) -> None:
+    A stream is read now, for at most `timeout_s`. A folder is packed by `encode`.
+    """
+
+    def __init__(
+        self,
+        value: object,
+        roster: Roster,
+        folder: Path,
+        interrupt: Interrupt,
+        timeout_s: float | None = None,
+    ) -> None:
         self.encoded_bytes = 0
         self._roster, self._folder, self._interrupt = roster, folder, interrupt
+        self._deadline = math.inf if timeout_s is None else time.monotonic() + timeout_s
         self._path = Path(value) if isinstance(value, os.PathLike) else None
-        self._value = self._open(value)
-        self._parity: bytearray | BinaryIO = bytearray()
+        self._stamp: Stamp | None = None  # of a file that others may change
+        self._to_pack: Path | None = None
         self._block = 0
-        self._version = self._current_version()
-        self.layout = Layout(self._version[0], roster.shape.blocks)
+        self._manifest: Manifest | None = None
+        self._parity: bytearray | Spool | None = None  # if None, it is computed for each chunk
+        self._rehashing = threading.Lock()
+        self._value = self._open_path(self._path) if self._path else self._open(value)
+        self._measure()
         coded_bytes = self.layout.block_bytes * roster.shape.producers
         self.small = isinstance(self._value, memoryview) and coded_bytes <= SMALL_BYTES
-        if self.layout.value_bytes > MAX_VALUE_BYTES:
+
+    def _measure(self) -> None:
+        if isinstance(self._value, memoryview):
+            size = len(self._value)
+        else:
+            size = self._stamp.size if self._stamp else os.fstat(self._value.fd).st_size
+        self.layout = Layout(size, self._roster.shape.blocks)
+        if size > MAX_VALUE_BYTES:
             self.close()
             raise UsageError(f"the value is larger than the limit of {MAX_VALUE_BYTES} bytes.")
 
-    def _open(self, value: object) -> memoryview | BinaryIO:
-        if self._path:
-            try:
-                file = self._path.open("rb")
-                status = os.fstat(file.fileno())
-                if stat.S_ISREG(status.st_mode) and 0 < status.st_size <= SMALL_BYTES:
-                    with file:
-                        return memoryview(file.read())
-            except OSError as error:
-                raise UsageError(f"cannot read {self._path}: {error.strerror}.") from None
-            if stat.S_ISREG(status.st_mode) and status.st_size:
-                return file
-            with file:  # a pipe, or a file that does not know its size
-                return self._spool(file)
+    def _open(self, value: object) -> memoryview | Descriptor:
+        if isinstance(value, Spool):
+            return value.file
         if hasattr(value, "readinto"):  # which text files lack
             if getattr(value, "closed", False):
                 raise UsageError("cannot produce a closed file.")
-            return self._spool(value)  # type: ignore[arg-type]
+            return self._drain(value, "the value")
         try:
             view = memoryview(value)  # type: ignore[arg-type]
         except (TypeError, ValueError):
@@ -65,35 +81,120 @@ class Source:
         # The caller may change any other buffer, and this producer would be blamed for it.
         return memoryview(value if isinstance(value, bytes) else view.tobytes())
 
-    def _spool(self, stream: BinaryIO) -> BinaryIO:
-        with files.failing_as("spool the value in", self._folder):
-            spool = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
-            shutil.copyfileobj(stream, spool, 1024 * 1024)
-            spool.flush()
-        return spool
+    def _open_path(self, path: Path) -> memoryview | Descriptor:
+        try:
+            status = os.stat(path)
+            if stat.S_ISDIR(status.st_mode):
+                return self._open_folder(path)
+            if not stat.S_ISREG(status.st_mode) or not status.st_size:  # as in /proc
+                with streams.open_stream(path) as stream:
+                    return self._drain(stream, str(path))
+            if status.st_size <= SMALL_BYTES:
+                with path.open("rb", buffering=0) as small:
+                    return memoryview(small.readall())
+            file = Descriptor(files.open_patiently(path, os.O_RDONLY))
+            self._stamp = Stamp.of(file.fd)
+            return file
+        except OSError as error:
+            raise UsageError(f"cannot read {path}: {files.cause(error)}.") from None
 
-    def _current_version(self) -> tuple[int, int]:
-        if isinstance(self._value, memoryview):
-            return len(self._value), 0
-        status = os.fstat(self._value.fileno())
-        return status.st_size, status.st_mtime_ns
+    def _open_folder(self, path: Path) -> Descriptor:
+        os.scandir(path).close()
+        self._to_pack = path.resolve()
+        if self._folder.resolve().is_relative_to(self._to_pack):
+            raise UsageError(
+                f"cannot produce {path}: it holds this node's own state folder, {self._folder}. "
+                "Put the result in a folder of its own."
+            )
+        self._archive = Spool(self._folder)
+        return self._archive.file
 
-    def _check_unchanged(self) -> None:
-        """Called after reading, so that changed bytes never leave and never earn blame."""
-        if self._current_version() != self._version:
-            raise TransferFailed(
-                f"{self._path} changed while it was being produced. "
-                "Put it back as it was and run again, or use a new transfer name."
+    def _drain(self, stream: object, name: str) -> memoryview | Descriptor:
+        start = bytearray()
+        pieces = streams.pieces(stream, name, self._check_time)
+        for piece in pieces:
+            start += piece
+            if len(start) > SMALL_BYTES:
+                spool = Spool(self._folder)
+                try:
+                    spool.extend(itertools.chain([memoryview(start)], pieces))
+                except BaseException:
+                    spool.file.close()
+                    raise
+                return spool.file
+        return memoryview(start)
+
+    def _check_time(self) -> None:
+        self._interrupt.check()
+        # One wait's leeway, so that even a timeout of 0 reads what is there already.
+        if time.monotonic() > self._deadline + streams.WAIT_S:
+            raise NotFinished(
+                f"{self._roster.transfer} timed out while {self._path or 'the value'} was being "
+                "read. Nothing was signed."
             )
 
-    def encode(self, block: int) -> Manifest:
-        self._block, roster, layout = block, self._roster, self.layout
-        with files.failing_as("encode the value into", self._folder):
-            if block >= layout.data_blocks and layout.chunks > 1:
-                self._parity = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
-            manifest = stripes.encode(roster.digest, roster.shape, layout, self._read, self._keep)
-        self._check_unchanged()
+    def encode(self, block: int, signed: Manifest | None = None) -> Manifest:
+        """Hash the value, unless it is provably the one that an earlier run `signed`."""
+        self._block, stamp = block, self._stamp
+        transfer_folder = self._folder / self._roster.transfer
+        if self._to_pack:
+            self._archive.extend(self._packed(self._to_pack))
+            self._measure()
+        if stamp and signed and stamp.was_saved(transfer_folder, signed):
+            self._manifest = signed
+            return signed
+        provable = stamp is not None and stamp.size > STAMPED_BYTES and stamp.settle()
+        if block >= self.layout.data_blocks:
+            self._parity = Spool(self._folder) if self.layout.chunks > 1 else bytearray()
+        self._manifest = manifest = self._hash(self._keep)
+        if not self._untouched():
+            self._parity = None  # it may come from bytes that were there only for a while
+        elif stamp and provable and signed in (None, manifest):
+            stamp.save(transfer_folder, manifest)
         return manifest
+
+    def _packed(self, folder: Path) -> Iterator[bytes]:
+        """Few large pieces from many small ones."""
+        batch = bytearray()
+        for piece in packing.pack(folder):
+            self._interrupt.check()
+            batch += piece
+            if len(batch) >= streams.PIECE_BYTES:
+                yield bytes(batch)
+                batch.clear()
+                self.layout = Layout(self._archive.size, self.layout.data_blocks)  # for progress
+        yield bytes(batch)
+
+    def _hash(self, keep: stripes.BlockIO) -> Manifest:
+        roster = self._roster
+        return stripes.encode(roster.digest, roster.shape, self.layout, self._read, keep)
+
+    def _untouched(self) -> bool:
+        """Asked after reading, so that changed bytes never leave and never earn blame.
+
+        Raises if the file has changed. False if only its ctime has, and what was just read must be
+        read again. A rename or a chmod does that, but so does a write whose mtime was put back, so
+        the hashes decide.
+        """
+        known = self._stamp
+        if known is None or known == self._current_stamp():
+            return True
+        with self._rehashing:
+            while (now := self._current_stamp()) != self._stamp:
+                rewritten = (now.size, now.mtime_ns) != (known.size, known.mtime_ns)
+                if rewritten or self._hash(lambda *_: None) != self._manifest:
+                    raise TransferFailed(
+                        f"{self._path} changed while it was being produced. "
+                        "Put it back as it was and run again, or use a new transfer name."
+                    )
+                if self._current_stamp() == now:
+                    self._stamp = now
+        return False
+
+    def _current_stamp(self) -> Stamp:
+        assert isinstance(self._value, Descriptor)
+        with files.failing_as("read", self._path or self._folder):
+            return Stamp.of(self._value.fd)
 
     def _read(self, block: int, offset: int, buffer: memoryview) -> None:
         self._interrupt.check()
@@ -102,32 +203,42 @@ class Source:
             data = self._value[start : start + len(buffer)]
             buffer[: len(data)], buffer[len(data) :] = data, bytes(len(buffer) - len(data))
         else:
-            files.read_padded(self._value.fileno(), buffer, start)
+            with files.failing_as("read", self._path or self._folder):
+                files.read_padded(self._value.fd, buffer, start)
 
     def _keep(self, block: int, offset: int, row: memoryview) -> None:
         if block < self.layout.data_blocks:
             self.encoded_bytes += len(row)
+        elif block == self._block and isinstance(self._parity, Spool):
+            self._parity.extend([row])
         elif block == self._block and isinstance(self._parity, bytearray):
             self._parity += row
-        elif block == self._block and not isinstance(self._parity, bytearray):
-            files.write_all(self._parity.fileno(), row, offset)
 
     def read_chunk(self, number: int) -> bytes:
-        layout = self.layout
-        start, length = layout.offset(number), layout.length(number)
-        is_data = self._block < layout.data_blocks
-        holder = self._value if is_data else self._parity
-        start += self._block * layout.block_bytes * is_data
-        if isinstance(holder, memoryview | bytearray):
-            chunk = bytes(holder[start : start + length])
-        else:
-            with files.failing_as("read", self._path or self._folder):
-                chunk = os.pread(holder.fileno(), length, start)
-        self._check_unchanged()
-        return chunk.ljust(length, b"\0")
+        start, length = self.layout.offset(number), self.layout.length(number)
+        while True:
+            chunk = self._chunk(start, length)
+            if self._untouched():
+                return chunk.ljust(length, b"\0")
 
-    def close(self) -> None:
-        for holder in (self._value, self._parity):
-            if not isinstance(holder, memoryview | bytearray):
-                holder.close()
-        self._value, self._parity = memoryview(b""), bytearray()  # a handle may outlive this
+    def _chunk(self, start: int, length: int) -> bytes:
+        holder: memoryview | bytearray | Descriptor
+        if self._block < self.layout.data_blocks:
+            holder, start = self._value, start + self._block * self.layout.block_bytes
+        elif self._parity is None:
+            return stripes.parity(self._roster.shape, self._block, start, length, self._read)
+        else:
+            holder = self._parity.file if isinstance(self._parity, Spool) else self._parity
+        if not isinstance(holder, Descriptor):
+            return bytes(holder[start : start + length])
+        with files.failing_as("read", self._path or self._folder):
+            return files.read_at(holder.fd, length, start)
+
+    def close(self, resumable: bool = False) -> None:
+        if self._stamp and self._stamp.size > STAMPED_BYTES and not resumable:
+            files.remove(self._folder / self._roster.transfer / STAMP_NAME)
+        if isinstance(self._value, Descriptor):
+            self._value.close()
+        if isinstance(self._parity, Spool):
+            self._parity.file.close()
+        self._value, self._parity = memoryview(b""), None  # a handle may outlive this

@@ -90,8 +90,7 @@ class Assembly:
                 os.chmod(self._draft, os.stat(self._draft).st_mode & self._mode)
             drafts.forget(self._folder)
             if self._hidden and os.path.lexists(self._draft):
-                with files.failing_as("write in", self._folder):
-                    drafts.note(self._folder, self._draft)
+                drafts.note(self._folder, self._draft)
 
     @property
     def _hidden(self) -> bool:
@@ -101,10 +100,10 @@ class Assembly:
     def _mode(self) -> int:
         return self._output.mode if self._output else 0o666
 
-    def _open_draft(self, flags: int = 0) -> int:
+    def _open_draft(self) -> int:
         if self._hidden:
             drafts.note(self._folder, self._draft)
-        flags |= os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW
+        flags = os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW
         return files.open_patiently(self._draft, flags, self._mode)
 
     def _on_disk(self, layout: Layout) -> DiskBlocks:
@@ -193,16 +192,10 @@ class Assembly:
             files.sync_folder(self._draft.parent)
 
     def _write_whole(self, value: bytes) -> None:
-        try:
-            fd = self._open_draft(os.O_TRUNC)
-        except FileNotFoundError:  # the log has not been written yet
-            files.make_folder(self._folder)
-            fd = self._open_draft(os.O_TRUNC)
-        try:
-            files.write_all(fd, value, 0)
-            files.sync(fd)
-        finally:
-            os.close(fd)
+        if self._hidden:
+            drafts.note(self._folder, self._draft)
+        write = files.write if self._hidden else files.write_in
+        write(self._draft, value, mode=self._mode)
 
     @property
     def _shown(self) -> Path:

@@ -27,8 +27,10 @@ def staging(draft: Path) -> Path:
 
 
 def note(folder: Path, draft: Path) -> None:
+    """Allowed to fail. The log is in the same folder, and will say what is wrong with it."""
     text = json.dumps({"format": NOTE_FORMAT, "draft": str(draft)}) + "\n"
-    files.write(folder / NOTE_NAME, text.encode(), durable=False)
+    with suppress(OSError):
+        files.write_in(folder / NOTE_NAME, text.encode(), durable=False)
 
 
 def noted(folder: Path) -> Path | None:

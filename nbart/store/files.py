@@ -160,6 +160,15 @@ def write(path: Path, data: bytes, durable: bool = True, mode: int = 0o666) -> N
             sync(fd)
 
 
+def write_in(path: Path, data: bytes, durable: bool = True, mode: int = 0o666) -> None:
+    """Write a file in a transfer's folder, which its log may not have made yet."""
+    try:
+        write(path, data, durable, mode)
+    except FileNotFoundError:
+        make_folder(path.parent)
+        write(path, data, durable, mode)
+
+
 def replace(path: Path, text: str, durable: bool = True) -> None:
     """Write a file so that readers never see a part, wherever files can be renamed."""
     draft = path.with_name(f".{path.name}.new")

@@ -45,8 +45,7 @@ class Stamp(NamedTuple):
     def save(self, folder: Path, manifest: Manifest) -> None:
         """Not synced, and allowed to fail: without it, a restart only takes longer."""
         with suppress(OSError):
-            folder.mkdir(exist_ok=True)
-            files.write(folder / STAMP_NAME, self._text(manifest), durable=False)
+            files.write_in(folder / STAMP_NAME, self._text(manifest), durable=False)
 
     def was_saved(self, folder: Path, manifest: Manifest) -> bool:
         try:

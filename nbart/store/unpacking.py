@@ -100,7 +100,9 @@ class _Tree:
         return os.path.join(self._root, *parts)
 
     def _enter(self, parts: list[bytes]) -> None:
-        for depth in range(len(os.path.commonprefix([self._known, parts])), len(parts)):
+        for depth in range(len(parts)):
+            if parts[: depth + 1] == self._known[: depth + 1]:
+                continue
             path = os.path.join(self._root, *parts[: depth + 1])
             try:
                 os.mkdir(path)

@@ -153,7 +153,8 @@ class Assembly:
             for block in job.blocks:
                 blocks.load(disk, block)
             return Rechecked(stripes.fingerprints(digest, layout, job.blocks, blocks.read), {})
-        read, bookmarks = self._stoppable(disk.refresh), self._bookmarks(job)
+        disk.take_over()
+        read, bookmarks = self._stoppable(disk.read), self._bookmarks(job)
         for block, mark in bookmarks.items():
             length = layout.offset(mark.chunks)
             self._hashers[block] = stripes.hash_start(digest, block, length, read)

@@ -30,6 +30,11 @@ class DiskBlocks:
         with self._opening:
             if self._file is None:
                 self._file = Descriptor(self._create())
+                if os.fstat(self._file.fd).st_size:
+                    try:
+                        files.drop_unwritten(self._file.fd)
+                    except OSError:  # an earlier run's writes have failed, so they are done again
+                        os.ftruncate(self._file.fd, 0)
         os.stat(self._draft)  # if someone has removed it, say so now and not at the end
         return self._file.fd
 
@@ -54,18 +59,22 @@ class DiskBlocks:
                 files.write_all(fd, data, start)
                 files.write_behind(fd, start, len(data), value_bytes)
 
-    def refresh(self, block: int, offset: int, buffer: memoryview) -> None:
-        """Read what an earlier run wrote, and write it again: see `files.sync`."""
-        self.read(block, offset, buffer)
-        if block < self._layout.data_blocks:
-            self.write(block, offset, buffer)
+    def take_over(self) -> None:
+        """Call before reading what an earlier run wrote."""
+        if os.path.exists(self._draft):
+            with files.failing_as("write", self._draft):
+                self._draft_fd()
 
     def sync(self) -> None:
         """Put the whole draft on the disk. Raises OSError."""
         fd = self._draft_fd()
         if os.fstat(fd).st_size != self._layout.value_bytes:
             os.ftruncate(fd, self._layout.value_bytes)
-        files.sync(fd)
+        try:
+            files.sync(fd)
+        except OSError:
+            files.remove(self._draft)  # nobody can tell which of its pages are lost
+            raise
         self.close()
 
     def close(self) -> None:

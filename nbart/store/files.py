@@ -194,7 +194,8 @@ def sync(fd: int) -> None:
     """Put a file on the disk, as far as its file system can.
 
     When this fails, Linux forgets that the pages were unwritten. They still read back right, and
-    the next sync succeeds. So whoever tries again must first write again.
+    the next sync succeeds. On ext4 not even writing over them helps. So whoever sees it fail must
+    cut off what was unsynced, and whoever takes over a file must first `drop_unwritten`.
     """
     if full_sync := getattr(fcntl, "F_FULLFSYNC", None):  # macOS's fsync stops at the drive's cache
         with tolerating(UNSUPPORTED):
@@ -202,6 +203,16 @@ def sync(fd: int) -> None:
             return
     with tolerating(UNSUPPORTED):
         os.fsync(fd)
+
+
+def drop_unwritten(fd: int) -> None:
+    """From here on the file reads as the disk has it, without pages that a failed sync lost."""
+    try:
+        sync(fd)
+    finally:
+        if hasattr(os, "posix_fadvise"):
+            with suppress(OSError):
+                os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def sync_folder(folder: Path) -> None:

@@ -4,11 +4,15 @@ import json
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from nbart.crypto.keys import PublicKey
 from nbart.errors import UsageError
-from nbart.model.terms import Member, Roster, Terms
+from nbart.model.keyring import Keyring
+from nbart.model.names import node_name
+from nbart.model.terms import Member, Outline, Roster, Terms
 from nbart.protocol.participant import PATIENCE_S
 from nbart.store import settings
 from nbart.store.keyfiles import key_path, load_key
@@ -22,6 +26,15 @@ CLUSTER_FORMAT = 1
 
 _REQUIRED = ("producers", "consumers", "observer", "faulty_producers", "faulty_consumers")
 _TERMS_KEYS = (*_REQUIRED, "blocks", "coalition_producers", "coalition_consumers")
+_NODE_KEYS = ("endpoint", "key", "former_keys", "former_keys_until")
+
+
+@dataclass(frozen=True)
+class _Former:
+    """A node's former keys. They count in audits, and admit nobody."""
+
+    keys: tuple[str, ...]
+    until: str | None  # for an observer: the ledger up to which they count
 
 
 @dataclass(frozen=True)
@@ -31,6 +44,7 @@ class Cluster:
     path: Path
     members: Mapping[str, Member] = field(repr=False)
     defaults: Mapping[str, Any] = field(repr=False)
+    _former: Mapping[str, _Former] = field(repr=False, default_factory=dict)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Cluster":
@@ -38,9 +52,9 @@ class Cluster:
         document = settings.read_toml(path, "cluster file", CLUSTER_FORMAT)
         with settings.place(path):
             settings.table(document, ("format", "nodes", "terms"))
-            members = _read_nodes(document.get("nodes", {}))
+            members, former = _read_nodes(document.get("nodes", {}))
         with settings.place(path, "[terms]"):
-            cluster = cls(path, members, _read_terms(document.get("terms", {})))
+            cluster = cls(path, members, _read_terms(document.get("terms", {})), former)
             cluster._resolved(cluster.defaults)
         if all(key in cluster.defaults for key in _REQUIRED):
             with settings.place(path):
@@ -72,6 +86,14 @@ class Cluster:
         from nbart.node.node import Node  # an audit needs no sockets
 
         return Node(name, **self._node_options(name, key, state, bind), patience=patience)
+
+    @cached_property
+    def _keyring(self) -> Keyring:
+        return Keyring(self.members, {name: former.keys for name, former in self._former.items()})
+
+    def _roster(self, transfer: str, terms: Outline) -> Roster:
+        """The terms of a past transfer, with the keys of its time. Raises CheckFailed."""
+        return self._keyring.roster(transfer, terms)
 
     def _node_options(
         self,
@@ -118,34 +140,61 @@ class Cluster:
     def _member(self, name: str | Member) -> Member:
         if isinstance(name, Member):
             return name
+        if isinstance(name, str) and name in self._former and name not in self.members:
+            raise UsageError(f"{name} has left: it has former_keys, and no key.")
         if not isinstance(name, str) or name not in self.members:
             raise settings.unknown("node", name, self.members)
         return self.members[name]
 
 
-def _read_nodes(nodes: object) -> dict[str, Member]:
+def _read_nodes(nodes: object) -> tuple[dict[str, Member], dict[str, _Former]]:
     if not isinstance(nodes, dict) or not nodes:
         raise UsageError("it lists no nodes. Add a [nodes.NAME] entry for each.")
     members: dict[str, Member] = {}
+    formers: dict[str, _Former] = {}
     owners: dict[str, str] = {}
-    for name, entry in nodes.items():
-        with settings.place(f"[nodes.{name!a}]".replace("'", "")):
-            member = _read_node(name.strip(), entry)
-            if members.setdefault(member.name, member) is not member:
+    for heading, entry in nodes.items():
+        with settings.place(f"[nodes.{heading!a}]".replace("'", "")):
+            name = heading.strip()
+            if name in members or name in formers:
                 raise UsageError("the node stands twice.")
-            for what, value in (("key", member.key), ("endpoint", member.endpoint)):
+            member, former = _read_node(name, entry), _read_former(entry)
+            own = [("key", member.key), ("endpoint", member.endpoint)] if member else []
+            for what, value in (*own, *(("former key", key) for key in former.keys)):
                 if value and owners.setdefault(value, name) != name:
                     raise UsageError(f"its {what} is also {owners[value]}'s. Each needs its own.")
-    return members
+            if member and member.key in former.keys:
+                raise UsageError("its key is also among its former_keys. Put the new one in key.")
+            if member:
+                members[name] = member
+            if former.keys:
+                formers[name] = former
+    return members, formers
 
 
-def _read_node(name: str, entry: Any) -> Member:
+def _read_node(name: str, entry: Any) -> Member | None:
+    """None for a node that has left."""
     if parts := [key for key, value in settings.table(entry).items() if isinstance(value, dict)]:
         raise UsageError(f'a name with a dot needs quotes, as in [nodes."{name}.{parts[0]}"].')
-    if "key" not in settings.table(entry, ("endpoint", "key")):
-        raise UsageError("it lacks its key. `nbart keygen` prints one.")
+    if "key" not in settings.table(entry, _NODE_KEYS):
+        if not entry.get("former_keys"):
+            raise UsageError("it lacks its key. `nbart keygen` prints one.")
+        if "endpoint" in entry:
+            raise UsageError("it lacks its key. If the node has left, remove its endpoint too.")
+        node_name(name)
+        return None
     endpoint = settings.text("endpoint", entry["endpoint"]) if "endpoint" in entry else None
     return Member(name, endpoint, settings.text("key", entry["key"]))
+
+
+def _read_former(entry: dict[str, Any]) -> _Former:
+    keys, until = entry.get("former_keys", []), entry.get("former_keys_until")
+    with settings.place("former_keys"):
+        texts = [settings.text("each", key) for key in (keys if type(keys) is list else [keys])]
+        keys = tuple(dict.fromkeys(str(PublicKey.parse(text)) for text in texts))
+    if until is not None and not keys:
+        raise UsageError("it has former_keys_until, and no former_keys.")
+    return _Former(keys, None if until is None else settings.text("former_keys_until", until))
 
 
 def _read_terms(terms: object) -> dict[str, Any]:

@@ -1,49 +1,45 @@
-"""Who may connect: the ZAP handler (ZeroMQ RFC 27) of a node's private context."""
+"""Who may be connected: listed keys, at a bounded rate, unless they have flooded the node."""
 
-import zmq
-
-from nbart.net.sockets import Context, receive
-
-ZAP_DOMAIN = b"nbart"
 BURST_CONNECTIONS = 16
 CONNECTIONS_PER_S = 4.0
+BURST_WASTE = 5000  # frames that were read for nothing: pings, and those that had no room
+WASTE_PER_S = 1000.0
+MAX_BARRED_S = 25.0
 
 
 class Admission:
-    """Admits listed keys, at a bounded rate each. Frames then carry the key as their User-Id."""
+    """Each rate is kept as the time at which the key will have paid for all that it has done."""
 
-    def __init__(self, context: Context) -> None:
-        self._socket = context.socket(zmq.REP)
-        self._socket.bind("inproc://zeromq.zap.01")
-        self._paid_until: dict[bytes, float] = {}
-        self.fd = self._socket.fileno()
-        self.answer(0.0)  # the descriptor signals only once the socket has been found empty
+    def __init__(self) -> None:
+        self._connections_paid: dict[bytes, float] = {}
+        self._waste_paid: dict[bytes, float] = {}
+
+    def __len__(self) -> int:
+        return len(self._connections_paid)
 
     def admit(self, key: bytes) -> None:
-        self._paid_until.setdefault(key, 0.0)
+        self._connections_paid.setdefault(key, 0.0)
 
     def expel(self, key: bytes) -> None:
-        self._paid_until.pop(key, None)
+        self._connections_paid.pop(key, None)
+        self._waste_paid.pop(key, None)
 
-    def answer(self, now: float) -> None:
-        while frames := [frame.bytes for frame in receive(self._socket, 7)]:
-            version, request, _domain, _address, _routing_id, mechanism, *credentials = frames
-            key = credentials[0] if mechanism == b"CURVE" and credentials else b""
-            verdict = (
-                [b"200", b"OK", key.hex().encode()]
-                if self._allows(key, now)
-                else [b"400", b"No", b""]
-            )
-            self._socket.send_multipart([version, request, *verdict, b""])
+    def welcomes(self, key: bytes, now: float) -> bool:
+        return key in self._connections_paid and not self.bars(key, now)
 
-    def _allows(self, key: bytes, now: float) -> bool:
-        if key not in self._paid_until:
+    def bars(self, key: bytes, now: float) -> bool:
+        return self._waste_paid.get(key, 0.0) > now + BURST_WASTE / WASTE_PER_S
+
+    def allows_connection(self, key: bytes, now: float) -> bool:
+        if not self.welcomes(key, now):
             return False
-        paid_until = max(now, self._paid_until[key]) + 1 / CONNECTIONS_PER_S
-        if paid_until > now + BURST_CONNECTIONS / CONNECTIONS_PER_S:
+        paid = max(now, self._connections_paid[key]) + 1 / CONNECTIONS_PER_S
+        if paid > now + BURST_CONNECTIONS / CONNECTIONS_PER_S:
             return False
-        self._paid_until[key] = paid_until
+        self._connections_paid[key] = paid
         return True
 
-    def close(self) -> None:
-        self._socket.close(0)
+    def charge_waste(self, key: bytes, frames: int, now: float) -> None:
+        if key in self._connections_paid:
+            paid = max(now, self._waste_paid.get(key, 0.0)) + frames / WASTE_PER_S
+            self._waste_paid[key] = min(paid, now + BURST_WASTE / WASTE_PER_S + MAX_BARRED_S)

@@ -30,17 +30,19 @@ class Backlog:
             self._bytes += len(frame) + _ENTRY_BYTES
             self.payloads += payload is not None
 
-    def drain(self, send: Callable[[bytes, Payload | None], bool]) -> None:
-        """Send until `send` refuses. Small frames go joined, as one packet."""
+    def drain(self, send: Callable[[bytes, Payload | None], bool]) -> bool:
+        """Send until `send` refuses, and say if it took any. Small frames go joined, as one."""
+        waiting = len(self._queue)
         while self._queue:
             frames, payload = self._next_batch()
             if not send(b"".join(frames), payload):
-                return
+                break
             self.payloads -= payload is not None
             for frame in frames:
                 self._queue.popleft()
                 self._frames.remove(frame)
                 self._bytes -= len(frame) + _ENTRY_BYTES
+        return len(self._queue) < waiting
 
     def _next_batch(self) -> tuple[list[bytes], Payload | None]:
         frames: list[bytes] = []

@@ -1,122 +1,157 @@
 """The TCP connections under ZeroMQ, watched for what ZeroMQ does not bound.
 
-Its limits count frames' sizes and whole messages, so a message that never ends grows without
-limit. Linux tells how many bytes a connection has received. One that is further ahead of what it
-has delivered than full queues can explain is cut.
+Its receive queues have no limit here, and a message that never ends would pass any. Linux tells
+how many bytes a connection has received. One that stays far ahead of what it delivers is cut.
 """
 
 import fcntl
+import os
 import socket
 import struct
 import sys
 import termios
-from collections.abc import Iterable
 from contextlib import suppress
 
 import zmq
 
 from nbart.model.limits import MAX_FRAME_BYTES
-from nbart.net.sockets import HANDSHAKE_S, RECEIVE_QUEUE_MESSAGES, MonitorEvent
+from nbart.net.forks import borrow
+from nbart.net.sockets import HANDSHAKE_S, Message, Monitor, MonitorEvent
 
-MAX_AHEAD_BYTES = (RECEIVE_QUEUE_MESSAGES + 3) * MAX_FRAME_BYTES
-MAX_NAMELESS = 256  # connections that have yet to deliver anything
+MAX_AHEAD_BYTES = 11 * MAX_FRAME_BYTES
+MAX_NAMELESS = 256  # connections that have yet to deliver anything, beyond one for each member
 MAX_NAMELESS_BYTES = 2 * MAX_AHEAD_BYTES  # for all of those together
+
+OPENED = int(zmq.EVENT_ACCEPTED | zmq.EVENT_CONNECT_DELAYED | zmq.EVENT_CONNECTED)
+ENDED = int(zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED)
 
 _CURVE_BYTES = 33  # added to each frame
 _TCP_INFO = struct.Struct("=128xQ")  # up to tcpi_bytes_received
 
 
 class Connection:
-    def __init__(self, fd: int, now: float) -> None:
-        # A duplicate, because ZeroMQ may close its own, and the number may go to another file.
-        self._socket = socket.fromfd(fd, socket.AF_INET, socket.SOCK_STREAM)
+    def __init__(self, fd: int, number: int, now: float) -> None:
+        self.fd, self.number = fd, number
         self.opened = self.active = now
-        self.owner: bytes | None = None
-        self._received = self._delivered = 0
+        self.named = self.closed = False
+        self._socket: socket.socket | None = None
+        self._received = self._taken = self._delivered = 0
 
-    def deliver(self, frames: Iterable[zmq.Frame], now: float) -> None:
+    def attach(self) -> bool:
+        """Take a duplicate, because ZeroMQ may close its own and the number go to another file."""
+        try:
+            fd = os.dup(self.fd)
+        except OSError:  # it has closed already, or the process has no descriptor to spare
+            return False
+        try:
+            self._socket = borrow(fd)
+        except OSError:
+            os.close(fd)
+        return self._socket is not None
+
+    def share_port(self) -> None:
+        """Let a member listen on the port that the system has happened to give this dial."""
+        if self._socket:
+            with suppress(OSError):
+                self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+
+    def deliver(self, message: Message, now: float) -> None:
         self.active = now
-        for frame in frames:
+        for frame in message.frames:
             size = len(frame) + _CURVE_BYTES
             self._delivered += size + (2 if size < 256 else 9)
 
-    def ahead(self, now: float) -> int:
-        """How many of its bytes are in ZeroMQ's hands. 0 where the system does not tell."""
-        if sys.platform != "linux":
-            return 0
-        try:
+    @property
+    def ahead(self) -> int:
+        """Of the bytes that ZeroMQ had at the last `measure`, those still in its hands."""
+        return self._taken - self._delivered
+
+    def measure(self, now: float) -> None:
+        if sys.platform != "linux" or not self._socket:
+            return
+        with suppress(OSError, struct.error):
             info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
             (received,) = _TCP_INFO.unpack(info)
             if received != self._received:
                 self._received, self.active = received, now
-            ahead: int = received - self._delivered
-            if ahead > MAX_FRAME_BYTES:  # then it matters that some are still the kernel's
+            if received - self._delivered > MAX_FRAME_BYTES:  # then the kernel's part matters
                 unread = fcntl.ioctl(self._socket, termios.FIONREAD, bytes(4))
-                ahead -= int.from_bytes(unread, sys.byteorder)
-        except (OSError, struct.error):
-            return 0
-        return ahead
+                received -= int.from_bytes(unread, sys.byteorder)
+            self._taken = received
 
-    def cut(self) -> None:
-        with suppress(OSError):
-            # End with a reset. A peer that is waiting for room to send never notices a mere close.
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-            self._socket.shutdown(socket.SHUT_RDWR)
-
-    def close(self) -> None:
-        self._socket.close()
+    def close(self, reset: bool) -> None:
+        self.closed = True
+        if self._socket:
+            if reset:  # a peer that is waiting for room to send never notices a mere close
+                with suppress(OSError):
+                    linger = struct.pack("ii", 1, 0)
+                    self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
+                    self._socket.shutdown(socket.SHUT_RDWR)
+            self._socket.close()
 
 
 class Connections:
     """Those of one ZeroMQ socket, by descriptor."""
 
-    def __init__(self) -> None:
+    def __init__(self, monitor: Monitor) -> None:
+        self.count = 0  # of all that there have been
+        self._monitor = monitor
         self._open: dict[int, Connection] = {}
-
-    def __len__(self) -> int:
-        return len(self._open)
+        self._unattached: list[Connection] = []
 
     def get(self, fd: int) -> Connection | None:
         return self._open.get(fd)
 
-    def track(self, events: Iterable[MonitorEvent], now: float) -> None:
-        opened: dict[int, None] = {}
-        for kind, fd in events:
-            if kind in (zmq.EVENT_ACCEPTED, zmq.EVENT_CONNECTED, zmq.EVENT_DISCONNECTED):
-                opened.pop(fd, None)
-                if gone := self._open.pop(fd, None):
-                    gone.close()
-                if kind != zmq.EVENT_DISCONNECTED:
-                    opened[fd] = None
-        for fd in opened:
-            with suppress(OSError):  # it has closed already
-                self._open[fd] = Connection(fd, now)
-        if len(self._open) > MAX_NAMELESS:  # at once, before strangers use up the descriptors
-            for fd in [fd for fd, c in self._open.items() if c.owner is None][:-MAX_NAMELESS]:
-                self._open[fd].cut()
-                self._open.pop(fd).close()
+    def track(self, now: float) -> list[MonitorEvent]:
+        """Follow the monitor, and return its events."""
+        events: list[MonitorEvent] = []
+        while True:
+            events += (news := self._monitor.events())
+            for kind, fd in news:
+                if kind == zmq.EVENT_CONNECTED and fd in self._open:
+                    continue  # known since it began to connect
+                if kind & (OPENED | ENDED) and (gone := self._open.pop(fd, None)):
+                    gone.close(reset=False)
+                if kind & OPENED:
+                    self.count += 1
+                    self._open[fd] = Connection(fd, self.count, now)
+                    self._unattached.append(self._open[fd])
+            wanted = [connection for connection in self._unattached if not connection.closed]
+            self._unattached = [connection for connection in wanted if not connection.attach()]
+            # Only the monitor can tell whether a duplicate was taken before ZeroMQ closed its own.
+            if len(self._unattached) == len(wanted):
+                return events
 
-    def name(self, connection: Connection, owner: bytes) -> None:
-        """A peer gets one connection: its newest."""
-        connection.owner = owner
-        for other in sorted(self._owned_by(owner), key=lambda other: other.opened)[:-1]:
-            other.cut()
+    def cut(self, connection: Connection) -> None:
+        if not connection.closed:
+            self._open.pop(connection.fd).close(reset=True)
 
-    def _owned_by(self, owner: bytes | None) -> list[Connection]:
-        return [connection for connection in self._open.values() if connection.owner == owner]
+    def limit_nameless(self, members: int) -> None:
+        if len(self._open) > (most := MAX_NAMELESS + members):
+            for connection in self._nameless()[:-most]:
+                self.cut(connection)
 
-    def sweep(self, now: float, reading: bool) -> bool:
-        """Cut whatever is out of bounds. Returns whether any connection is far into a message."""
-        ahead = {connection: connection.ahead(now) for connection in self._open.values()}
-        doomed = [connection for connection in ahead if ahead[connection] > MAX_AHEAD_BYTES]
-        if nameless := self._owned_by(None):
-            doomed += [c for c in nameless if reading and now > c.opened + 2 * HANDSHAKE_S]
-            if sum(map(ahead.__getitem__, nameless)) > MAX_NAMELESS_BYTES:
-                doomed += [c for c in nameless if ahead[c] > MAX_NAMELESS_BYTES / len(nameless)]
-        for connection in doomed:
-            connection.cut()
-        return any(count > MAX_FRAME_BYTES for count in ahead.values())
+    def measure(self, now: float) -> bool:
+        """Returns whether any is far into a message, or many messages ahead."""
+        for connection in self._open.values():
+            connection.measure(now)
+        return sum(connection.ahead for connection in self._open.values()) > MAX_FRAME_BYTES
+
+    def too_far_ahead(self) -> list[Connection]:
+        found = [c for c in self._open.values() if c.ahead > MAX_AHEAD_BYTES]
+        nameless = self._nameless()
+        if sum(connection.ahead for connection in nameless) > MAX_NAMELESS_BYTES:
+            found += [c for c in nameless if c.ahead > MAX_NAMELESS_BYTES / len(nameless)]
+        return found
+
+    def cut_overdue(self, now: float) -> None:
+        for connection in self._nameless():
+            if now > connection.opened + 2 * HANDSHAKE_S:
+                self.cut(connection)
+
+    def _nameless(self) -> list[Connection]:
+        return [connection for connection in self._open.values() if not connection.named]
 
     def close(self) -> None:
         while self._open:
-            self._open.popitem()[1].close()
+            self._open.popitem()[1].close(reset=False)

@@ -99,13 +99,16 @@ class Intake:
             queue.held_bytes -= (size := arrival.held_bytes)
             self._held_bytes -= size
             yield arrival
-            cost_s = (ended := time.thread_time()) - last
+            self.charge(peer, (ended := time.thread_time()) - last, now)
             last = ended
+            if queue.arrivals and self._queues.get(peer) is queue:  # else it was dropped meanwhile
+                self._line_up(peer)
+
+    def charge(self, peer: bytes, cost_s: float, now: float) -> None:
+        if queue := self._queues.get(peer):
             queue.used_s += cost_s
             queue.paid_at = max(queue.paid_at, now) + cost_s / MAX_SHARE
             self._used_since_level_s[peer] = self._used_since_level_s.get(peer, 0.0) + cost_s
-            if queue.arrivals and self._queues.get(peer) is queue:  # else it was dropped meanwhile
-                self._line_up(peer)
 
     def _line_up(self, peer: bytes) -> None:
         queue = self._queues[peer]

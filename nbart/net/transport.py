@@ -114,6 +114,10 @@ class Transport:
         why = dial.refusal or ("" if dialled_in else dial.absence(self._now))
         return f"at {dial.whereabouts.endpoint} {why}" if why else ""
 
+    def charge(self, peer: bytes, cost_s: float) -> None:
+        """Count against the peer's share the work that one of its messages has caused later."""
+        self._board.intake.charge(peer, cost_s, self._now)
+
     def cut(self, peer: bytes) -> None:
         """End the connections of a peer that sends what no nbart would."""
         self._board.cut(peer)

@@ -1,0 +1,191 @@
+"""All that the engine can ask for. Orders to one node must reach it in the order given."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import TypeAlias
+
+from nbart.grid.engine.events import Fingerprint
+
+
+@dataclass(frozen=True)
+class Shipment:
+    """A certified transfer's terms, by name, and the value that it carries."""
+
+    name: str
+    value: str
+    fingerprint: Fingerprint
+    producers: tuple[str, ...]
+    consumers: tuple[str, ...]
+    faulty_producers: int
+    faulty_consumers: int
+
+
+class Cause(Enum):
+    RAISED = auto()  # the replicas raised
+    DISPUTED = auto()  # their results differ
+    KILLED = auto()  # their workers died
+    STARVED = auto()  # the grid has too few workers
+    LOST = auto()  # nobody can supply the value
+
+
+@dataclass(frozen=True)
+class Fault:
+    cause: Cause
+    text: str
+    input: str = ""  # the input from which this fault is inherited
+
+
+# For the backend.
+
+
+@dataclass(frozen=True)
+class Start:
+    """Run a replica. The worker has a free slot, and all the inputs. It holds the outputs."""
+
+    task: str
+    worker: str
+
+
+# For the driver's observer.
+
+
+@dataclass(frozen=True)
+class Observe:
+    """Answered by one TransferEnded."""
+
+    shipment: Shipment
+    standby: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Expect:
+    """Whom the observer does not wait for, from now on. Proven dissenters are never waited for."""
+
+    transfer: str
+    standby: tuple[str, ...]
+    excused_producers: tuple[str, ...]
+    excused_consumers: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Expire:
+    """End the transfer now, with whoever is certified."""
+
+    transfer: str
+
+
+# For nodes, the driver's among them.
+
+
+@dataclass(frozen=True)
+class Produce:
+    """Produce what this worker's replica computed, be it the agreed value or not."""
+
+    node: str
+    shipment: Shipment
+
+
+@dataclass(frozen=True)
+class Consume:
+    node: str
+    shipment: Shipment
+
+
+@dataclass(frozen=True)
+class Abandon:
+    """Give up every role in a transfer that will never close."""
+
+    node: str
+    transfer: str
+
+
+@dataclass(frozen=True)
+class Copy:
+    """The node pulls the value from the source, in place of any copy of it that is under way."""
+
+    node: str
+    value: str
+    fingerprint: Fingerprint
+    source: str
+
+
+@dataclass(frozen=True)
+class Drop:
+    """Remove the value, if it is there, and stop fetching it."""
+
+    node: str
+    value: str
+
+
+# For the caller.
+
+
+@dataclass(frozen=True)
+class Agreed:
+    task: str
+    outputs: tuple[Fingerprint, ...]
+    raised: bool  # then the outputs hold an exception, and come to the driver even if kept
+    workers: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Ready:
+    """The value is with its consumers, or with the driver that asked for it."""
+
+    value: str
+
+
+@dataclass(frozen=True)
+class Failed:
+    """The value cannot be had, or not any longer."""
+
+    value: str
+    fault: Fault
+
+
+@dataclass(frozen=True)
+class Settled:
+    """Comes once for each output. `transfer` has its certificate, and is empty if none does."""
+
+    value: str
+    transfer: str
+
+
+@dataclass(frozen=True)
+class Finished:
+    """No more replicas of the task will be started."""
+
+    task: str
+
+
+@dataclass(frozen=True)
+class Note:
+    """A line of progress."""
+
+    task: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Warn:
+    text: str
+
+
+Effect: TypeAlias = (
+    Start
+    | Observe
+    | Expect
+    | Expire
+    | Produce
+    | Consume
+    | Abandon
+    | Copy
+    | Drop
+    | Agreed
+    | Ready
+    | Failed
+    | Settled
+    | Finished
+    | Note
+    | Warn
+)

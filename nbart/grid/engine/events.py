@@ -1,0 +1,185 @@
+"""All that the engine can learn. What a worker says may be a lie, and may come late or never."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
+
+
+class Fingerprint(NamedTuple):
+    """What replicas agree on, and what each copy of a value is checked against."""
+
+    size_bytes: int
+    digest: bytes
+    raw: bool = True  # a file's bytes, and not the pickled outcomes of calls
+
+
+class Failure(NamedTuple):
+    """An exception as text."""
+
+    summary: str
+    details: str = ""
+
+
+class Vote(NamedTuple):
+    """How a replica ended. With both parts, its outputs hold the exception as a result."""
+
+    outputs: tuple[Fingerprint, ...] = ()
+    failure: Failure | None = None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A task, without its code. No name of a task or a value is used twice."""
+
+    name: str
+    outputs: tuple[str, ...]  # each is also the name of that value's first transfer
+    inputs: tuple[str, ...] = ()
+    faulty: int = 1
+    replicas: int = 3
+    standby: bool = True
+    consumers: tuple[str, ...] = ()  # without them, the outputs stay on the workers
+    faulty_consumers: int = 0
+    team: tuple[str, ...] = ()  # if given, nobody else runs it, and each member has a vote
+    calls: int = 1  # a batch gives up sooner, so that it can be split
+    title: str = "the function"
+    code: str = "function"
+
+    @property
+    def quorum(self) -> int:
+        """How many must agree. It is F + 1, unless the team is larger than it has to be."""
+        return self.replicas - self.faulty
+
+
+# From the caller.
+
+
+@dataclass(frozen=True)
+class Submitted:
+    """The caller holds the plan's inputs, and from now on its outputs."""
+
+    plan: Plan
+
+
+@dataclass(frozen=True)
+class Stored:
+    """The driver has a value that tasks may take, and the caller holds it."""
+
+    value: str
+    fingerprint: Fingerprint
+
+
+@dataclass(frozen=True)
+class Asked:
+    """The caller wants a kept value on the driver."""
+
+    value: str
+
+
+@dataclass(frozen=True)
+class Released:
+    """The caller lets go of a value. A task whose outputs nobody wants is cancelled."""
+
+    value: str
+
+
+# About workers.
+
+
+@dataclass(frozen=True)
+class WorkerJoined:
+    name: str
+    domain: str
+    seat: str  # its place in the backend, which a restarted worker inherits
+    kind: str = ""
+    slots: int = 1
+    traits: Mapping[str, str] = field(default_factory=dict)  # for messages
+
+
+@dataclass(frozen=True)
+class WorkerLeft:
+    name: str
+    why: str = "it has left the grid"
+
+
+@dataclass(frozen=True)
+class WorkerSilent:
+    """Its node has stopped answering, or answers again. It may be dead, or hold the GIL."""
+
+    name: str
+    silent: bool
+
+
+# From workers, and from the driver's own node.
+
+
+@dataclass(frozen=True)
+class ReplicaEnded:
+    task: str
+    worker: str
+    vote: Vote
+
+
+@dataclass(frozen=True)
+class Arrived:
+    """The node has the value, and has checked it against its fingerprint."""
+
+    value: str
+    node: str
+
+
+@dataclass(frozen=True)
+class Moved:
+    """More of the value has reached the node."""
+
+    value: str
+    node: str
+
+
+@dataclass(frozen=True)
+class Missed:
+    """The node will not get the value by this route: a transfer's name, or a copy's source."""
+
+    value: str
+    node: str
+    route: str
+    why: str = ""
+
+
+@dataclass(frozen=True)
+class Unreachable:
+    """The node waits for the value, and has no connection with this peer."""
+
+    value: str
+    node: str
+    peer: str
+
+
+@dataclass(frozen=True)
+class TransferEnded:
+    """From the observer. Without anyone certified, nobody is paid for the transfer."""
+
+    value: str
+    certified: bool
+
+
+@dataclass(frozen=True)
+class Tick:
+    """The engine's deadline has come."""
+
+
+Event: TypeAlias = (
+    Submitted
+    | Stored
+    | Asked
+    | Released
+    | WorkerJoined
+    | WorkerLeft
+    | WorkerSilent
+    | ReplicaEnded
+    | Arrived
+    | Moved
+    | Missed
+    | Unreachable
+    | TransferEnded
+    | Tick
+)

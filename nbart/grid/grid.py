@@ -18,7 +18,7 @@ from nbart.errors import UsageError
 from nbart.grid import addresses, mapreduce
 from nbart.grid.adapters import adapt
 from nbart.grid.crew import Crew
-from nbart.grid.phases import Mapper, Reducer, read_results
+from nbart.grid.mapreduce import Mapper, Reducer
 from nbart.grid.plan import DRIVER, Task
 from nbart.grid.runner import Runner
 from nbart.grid.station import Setup, find_kept
@@ -159,21 +159,36 @@ class Grid:
         Each task runs on `replicas` workers, by default 2·faulty + 1. A map task spills to disk
         at about `memory` bytes. docs/mapreduce.md has the rules for keys, values and combiners.
         """
-        _check_callable(mapper=mapper, reducer=reducer, combiner=combiner or reducer)
-        if isinstance(inputs, str | bytes) or not isinstance(inputs, Iterable):
-            raise UsageError(f"inputs must be a list of the mapper's inputs, not {inputs!r:.80}.")
-        items, crew, name = list(inputs), self._crew, self._new_job()
-        sizes = mapreduce.Sizes.of(
-            len(self.workers), len(items), faulty, replicas, map_tasks, partitions, memory
-        )
+        crew, name = self._crew, self._new_job()
+        sizes: dict[str, Any] = {"partitions": partitions, "faulty": faulty, "replicas": replicas}
+        sizes |= {"map_tasks": map_tasks, "memory": memory, "combiner": combiner}
+        steps = mapreduce.plan(len(self.workers), mapper, reducer, inputs, **sizes)
         sound = [worker for worker in self.workers if not crew.doubtful(worker)]
-        workers = sound if len(sound) >= sizes.replicas else self.workers
-        tasks = mapreduce.plan(name, crew.members, workers, sizes, mapper, combiner, reducer, items)
+        ring = itertools.cycle(sound if len(sound) >= steps[0].replicas else self.workers)
+        teams = [(step, tuple(itertools.islice(ring, step.replicas))) for step in steps]
+        takers = {output: team for step, team in teams for output in step.inputs}
+        terms = {
+            output: Terms(
+                f"{name}-{output}",
+                [crew.members[worker] for worker in team],
+                [crew.members[worker] for worker in step.consumers or takers[output]],
+                crew.members[DRIVER],
+                faulty,
+                0 if step.consumers else faulty,
+            )
+            for step, team in teams
+            for output in step.outputs
+        }
+        tasks = []
+        for step, team in teams:
+            ins, outs = (tuple(terms[n] for n in names) for names in (step.inputs, step.outputs))
+            tasks.append(Task(step.title, team, faulty, ins, outs, step.compute, step.code))
+        last = tuple(terms[step.outputs[0]] for step in steps if step.consumers)
+        tasks.append(Task("collecting the results", (DRIVER,), 0, last))
         certificates = self._carry_out(name, tasks, timeout)
-        results: dict[Any, Any] = {}
-        for terms in tasks[-1].inputs:
-            path = Delivery(certificates[terms.name], self._id).path()
-            results.update(read_results(path))
+        paths = [Delivery(certificates[each.name], self._id).path() for each in last]
+        results = mapreduce.collect(paths)
+        for path in paths:
             path.unlink()
         return Job(results, certificates)
 

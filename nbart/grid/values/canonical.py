@@ -86,11 +86,11 @@ def _write_tree(value: Any, sink: "_Sink", classes: Classes) -> None:
             if sink.written_bytes > _MAX_GROWTH * graph.written_bytes:
                 raise NotATree
 
-    tree = Tree(SimpleNamespace(write=write), classes)
+    tree: Any = Tree(SimpleNamespace(write=write), classes)
     try:
         tree.dump(value)
     finally:
-        del tree  # it holds the value, and `write` holds it in a cycle
+        tree = value = None  # `write` holds them in a cycle, and the value may be large
 
 
 class _Sink:

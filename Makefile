@@ -1,7 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PROTO := nbart/v1/messages.proto
+PROTO := nbart/v1/messages.proto nbart/v1/control.proto
+GENERATED := messages_pb2.py messages_pb2.pyi control_pb2.py control_pb2.pyi
 # An old protoc, because its output runs on every protobuf runtime that grids pin.
 PROTOC = $(BIN)/protoc --proto_path=proto --python_out=$(1) --pyi_out=$(1) $(PROTO)
 
@@ -23,7 +24,7 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	mkdir -p build/proto && $(call PROTOC,build/proto)
-	for file in messages_pb2.py messages_pb2.pyi; do \
+	for file in $(GENERATED); do \
 		diff build/proto/nbart/v1/$$file nbart/wire/$$file || { echo "Run make proto."; exit 1; }; \
 	done
 
@@ -35,7 +36,7 @@ matrix:
 
 proto: $(VENV)/.has-lint
 	mkdir -p build/proto && $(call PROTOC,build/proto)
-	cp build/proto/nbart/v1/messages_pb2.py build/proto/nbart/v1/messages_pb2.pyi nbart/wire/
+	cp $(addprefix build/proto/nbart/v1/,$(GENERATED)) nbart/wire/
 
 clean:
 	rm -rf $(VENV) build dist

@@ -23,6 +23,7 @@ __all__ = [
     "Cluster",
     "Error",
     "Handle",
+    "Link",
     "Member",
     "Node",
     "NotFinished",
@@ -40,6 +41,7 @@ if _TYPE_CHECKING:
     from nbart.model.reasons import Reason
     from nbart.model.terms import Member, Terms
     from nbart.node.handle import Handle
+    from nbart.node.link import Link
     from nbart.node.node import Node
 else:
     # Loaded on first use, so that `import nbart` and `nbart --help` stay quick.
@@ -47,6 +49,7 @@ else:
         "Certificate": "model.certificate",
         "Cluster": "cluster",
         "Handle": "node.handle",
+        "Link": "node.link",
         "Member": "model.terms",
         "Node": "node.node",
         "Progress": "model.progress",

@@ -25,7 +25,7 @@ class Waiting:
 
 @dataclass(frozen=True)
 class Busy:
-    """A consumer is still receiving, decoding or syncing, and asks the observer not to close."""
+    """A consumer is here and has more to report, and asks the observer not to close."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,16 @@ class Chunk:
     number: int
     share: bytes  # of the seal
     payload: Payload = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Offer(Summary):
+    """A summary with the producer's small block, whole, which saves the pull.
+
+    Release 1 sees only the summary, and pulls.
+    """
+
+    chunk: Chunk
 
 
 @dataclass(frozen=True)
@@ -142,3 +152,16 @@ class Envelope:
     sender_role: Role
     recipient_role: Role
     message: Message
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A piece of a message on a link, outside any transfer. With no piece in it, it is a beat."""
+
+    opening: int  # which opening of the link this is, at the sender
+    their_opening: int  # and at the recipient, as the sender knows it
+    number: int  # in a beat, that of the next piece
+    taken: int  # how many of the recipient's pieces the sender has
+    rewind: bool  # and whether later ones were lost
+    data: bytes = field(default=b"", repr=False)
+    last: bool = False  # the message ends here

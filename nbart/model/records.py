@@ -86,6 +86,11 @@ class AlarmReceived:
 
 
 @dataclass(frozen=True)
+class Peeled:
+    """The exact search ran past its budget. From here on, the evidence is judged by peeling."""
+
+
+@dataclass(frozen=True)
 class Closing:
     outcome: Outcome
 
@@ -116,6 +121,7 @@ Record: TypeAlias = (
     | ReportReceived
     | ReportRejected
     | AlarmReceived
+    | Peeled
     | Closing
     | Certified
     | LogSigned

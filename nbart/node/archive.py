@@ -1,49 +1,57 @@
 """An observer's answer to messages for transfers that it has closed and put away."""
 
 from collections import defaultdict
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass
 
 from nbart.errors import Error
-from nbart.model.certificate import Certificate
-from nbart.model.messages import Ack, Envelope, Hello, Mismatch
+from nbart.model.messages import Envelope, Mismatch
 from nbart.model.names import Role
-from nbart.node.run import Host
 from nbart.store.certificates import load_certificate
+from nbart.store.folder import StateFolder
 
-MAX_LOOKUPS_PER_PEER = 256  # beyond that a member must ask again, as it will
+MAX_QUESTIONS_PER_PEER = 256  # beyond that a member must ask again, as it will
+
+
+@dataclass(frozen=True)
+class Question:
+    peer: bytes
+    transfer: str
+    terms_digest: bytes
+    sender_role: Role
+
+
+@dataclass(frozen=True)
+class Answer:
+    question: Question
+    envelope: Envelope | None
 
 
 class Archive:
-    def __init__(self, node: str, host: Host) -> None:
-        self._node, self._host = node, host
-        self._lookups: defaultdict[bytes, set[tuple[str, Role]]] = defaultdict(set)  # by peer
+    def __init__(self, node: str, folder: StateFolder) -> None:
+        self._node, self._folder = node, folder
+        self._open: defaultdict[bytes, set[Question]] = defaultdict(set)  # by peer
 
-    def answer(self, peer: bytes, envelope: Envelope) -> None:
-        if (
-            envelope.recipient_role is Role.OBSERVER
-            and not isinstance(envelope.message, Ack | Mismatch)  # those are answers themselves
-            and (envelope.transfer, envelope.sender_role) not in self._lookups[peer]
-            and len(self._lookups[peer]) < MAX_LOOKUPS_PER_PEER
-            and self._host.folder.has_certificate(envelope.transfer)
-        ):
-            self._lookups[peer].add((envelope.transfer, envelope.sender_role))
-            address = replace(envelope, message=Hello())  # the message may be a megabyte
-            self._host.pools.movers.submit(partial(self._look_up, peer, address), peer)
+    def accepts(self, question: Question) -> bool:
+        """If so, `look_up` and then `settle` must follow."""
+        asked = self._open[question.peer]
+        if question in asked or len(asked) >= MAX_QUESTIONS_PER_PEER:
+            return False
+        if accepted := self._folder.has_certificate(question.transfer):
+            asked.add(question)
+        return accepted
 
-    def _look_up(self, peer: bytes, envelope: Envelope) -> None:
+    def look_up(self, question: Question) -> Answer:
+        """Reads the disk, so it is for a worker's thread."""
         try:
-            certificate = load_certificate(self._host.folder.certificate(envelope.transfer))
+            certificate = load_certificate(self._folder.certificate(question.transfer))
         except Error:
-            certificate = None
-        self._host.pools.inbox.put(partial(self._reply, peer, envelope, certificate))
+            return Answer(question, None)
+        terms = certificate.terms
+        if not certificate.closed or terms.observer != self._node:
+            return Answer(question, None)
+        message = certificate if question.terms_digest == terms.digest else Mismatch(terms, False)
+        roles = Role.OBSERVER, question.sender_role
+        return Answer(question, Envelope(question.transfer, terms.digest, *roles, message))
 
-    def _reply(self, peer: bytes, asked: Envelope, certificate: Certificate | None) -> None:
-        self._lookups[peer].remove((asked.transfer, asked.sender_role))
-        if certificate and certificate.closed and certificate.terms.observer == self._node:
-            terms = certificate.terms
-            message = certificate if asked.terms_digest == terms.digest else Mismatch(terms, False)
-            answer = Envelope(
-                asked.transfer, terms.digest, Role.OBSERVER, asked.sender_role, message
-            )
-            self._host.post.send_to(peer, answer)
+    def settle(self, question: Question) -> None:
+        self._open[question.peer].remove(question)

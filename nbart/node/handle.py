@@ -1,11 +1,12 @@
 """What a caller holds of a transfer that is under way."""
 
+import os
 import threading
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
-from nbart.errors import Cancelled, Error, NotFinished
+from nbart.errors import Cancelled, Error, NotFinished, UsageError
 from nbart.model.certificate import Certificate
 from nbart.model.progress import Progress
 
@@ -66,10 +67,13 @@ class Handle(Generic[T]):
         progress: Callable[[], Progress],
         stop: Callable[[Error], None],
         expire: Callable[[], object],
+        stand_by: Callable[[Iterable[str]], object] | None = None,
+        excuse: Callable[[Iterable[str], Iterable[str]], object] | None = None,
     ) -> None:
         self.transfer = transfer
+        self._pid = os.getpid()
         self._promise, self._progress, self._stop = promise, progress, stop
-        self._expire = expire
+        self._expire, self._stand_by, self._excuse = expire, stand_by, excuse
 
     def result(self, timeout: float | None = None) -> T:
         """A consumer's value, as soon as it is consumed; for the others, the closing certificate.
@@ -83,6 +87,8 @@ class Handle(Generic[T]):
         return self._wait(self._promise.certificate, timeout)
 
     def _wait(self, future: Future[U], timeout: float | None) -> U:
+        if not future.done():
+            self._check_process()
         try:
             error = future.exception(
                 None if timeout is None else min(timeout, threading.TIMEOUT_MAX)
@@ -104,6 +110,14 @@ class Handle(Generic[T]):
         """Whether `certificate` would return or raise at once."""
         return self._promise.certificate.done()
 
+    def on_done(self, callback: Callable[[Self], object]) -> None:
+        """Call `callback(handle)` once `done()`: on the node's thread, so it must be quick."""
+        self._promise.result.add_done_callback(lambda _: callback(self))
+
+    def on_ended(self, callback: Callable[[Self], object]) -> None:
+        """The same for `ended()`."""
+        self._promise.certificate.add_done_callback(lambda _: callback(self))
+
     def cancel(self) -> bool:
         """Stop playing this role, and leave it resumable. False if the transfer had ended."""
         if self.ended():
@@ -120,8 +134,30 @@ class Handle(Generic[T]):
         """
         self._expire()
 
+    def stand_by(self, producers: Iterable[str]) -> None:
+        """For an observer: from now on, these producers are not waited for, and all others are."""
+        if self._stand_by is None:
+            raise UsageError(f"only the observer of {self.transfer} can name its standbys.")
+        self._stand_by(producers)
+
+    def excuse(self, producers: Iterable[str] = (), consumers: Iterable[str] = ()) -> None:
+        """For an observer: these are known to have failed, so from now on they are not waited for.
+
+        Unlike standbys they may be any number, and the ledger counts them as withheld.
+        """
+        if self._excuse is None:
+            raise UsageError(f"only the observer of {self.transfer} can excuse its members.")
+        self._excuse(producers, consumers)
+
     def progress(self) -> Progress:
+        self._check_process()
         return self._progress()
+
+    def _check_process(self) -> None:
+        if os.getpid() != self._pid:
+            raise UsageError(
+                f"{self.transfer} belongs to the process that opened it, not to a fork."
+            )
 
     def __await__(self) -> Generator[Any, None, T]:
         import asyncio  # only its users pay for the import

@@ -1,161 +1,119 @@
-"""Doing what a machine's jobs ask, on worker threads."""
+"""What each of a machine's jobs does, and on which threads."""
 
-from collections.abc import Callable, Hashable
-from functools import partial
-from typing import TypeVar
+import os
+from collections.abc import Hashable
+from dataclasses import dataclass
 
-from nbart.errors import AlreadyDelivered, Cancelled, Error, TransferFailed
+from nbart.errors import AlreadyDelivered, Error, TransferFailed
 from nbart.model.certificate import LogHead
-from nbart.model.limits import CHUNK_BYTES
-from nbart.model.manifest import Manifest
-from nbart.model.terms import Roster
-from nbart.node.post import Post
-from nbart.node.workers import Pools, Task, Workers
+from nbart.model.layout import Layout
+from nbart.model.limits import CHUNK_BYTES, MAX_OFFER_BYTES
+from nbart.node.run import Run
+from nbart.node.workers import Task, Workers
 from nbart.protocol import effects, events
 from nbart.protocol.predicates import qualifying_pairs
-from nbart.store.assembly import Assembly
-from nbart.store.interrupt import Interrupt
-from nbart.store.source import Source
-
-T = TypeVar("T")
+from nbart.store.assembly import NotUnpacked
 
 SMALL_EVIDENCE = 64  # producers times consumers
+LANES_PER_RUN = max(2, min(os.cpu_count() or 2, 6))
 
 
-class Jobs:
-    """The jobs of one run. Every callback is made on the loop."""
-
-    def __init__(
-        self,
-        roster: Roster,
-        pools: Pools,
-        post: Post,
-        on_event: Callable[[events.Event], None],
-        on_value: Callable[[object], None],
-        on_error: Callable[[Error], None],
-    ) -> None:
-        self.interrupt = Interrupt()
-        self.source: Source | None = None  # a producer's
-        self.assembly: Assembly | None = None  # a consumer's
-        self._roster, self._pools, self._post = roster, pools, post
-        self._on_event, self._on_value, self._on_error = on_event, on_value, on_error
-        self._running = 0
-        self._when_idle: Task | None = None
-
-    def start(self, job: effects.Job, log: LogHead) -> None:
-        source, assembly, coders = self.source, self.assembly, self._pools.coders
-        match job:
-            case effects.StoreChunk() if assembly:
-                self._store(assembly, job)
-            case effects.ReadChunk(consumer) if source:
-                peer = self._roster.keys[consumer].curve_key
-                self._post.when_room(peer, self.interrupt, partial(self._read, source, job))
-            case effects.Encode(block) if source:
-                self._ask(
-                    None if source.small else self._pools.encoders,
-                    lambda: events.Encoded(source.encode(block)),
-                )
-            case effects.Recheck() if assembly:
-                self._ask(coders, partial(assembly.recheck, job))
-            case effects.Rebuild(layout, blocks) if assembly:
-                pool = self._pool_for(layout.value_bytes)
-                self._ask(pool, lambda: events.Rebuilt(assembly.rebuild(layout, blocks)))
-            case effects.Deliver(manifest) if assembly:
-                pool = self._pool_for(manifest.value_bytes)
-                self.run(pool, partial(_deliver, assembly, manifest), self._on_value)
-            case effects.Judge(vouches, known):
-                small = len(self._roster.producers) * len(vouches.rows) <= SMALL_EVIDENCE
-                self._ask(
-                    None if small else coders,
-                    lambda: events.Judged(qualifying_pairs(vouches, known), log),
-                )
-            case _:
-                raise AssertionError(f"{job} is not a job for this role")
-
-    def _pool_for(self, value_bytes: int) -> Workers:
-        """A small value is little more than a sync, and is not kept waiting by large ones."""
-        return self._pools.syncers if value_bytes <= CHUNK_BYTES else self._pools.coders
-
-    def _store(self, assembly: Assembly, job: effects.StoreChunk) -> None:
-        release = self._post.reserve(len(job.payload))
-        lane = job.block if job.layout.chunks > 1 else 0
-        self._ask(self._pools.movers, partial(assembly.store, job), lane, release)
-
-    def _read(self, source: Source, job: effects.ReadChunk, done: Task) -> None:
-        def read() -> events.Event:
-            return events.ChunkRead(job.consumer, job.number, source.read_chunk(job.number))
-
-        self._ask(None if source.small else self._pools.movers, read, job.consumer, done)
-
-    def _ask(
-        self,
-        pool: Workers | None,
-        job: Callable[[], events.Event],
-        lane: Hashable = 0,
-        then: Task | None = None,
-    ) -> None:
-        self.run(pool, job, self._on_event, lane, then)
-
-    def run(
-        self,
-        pool: Workers | None,
-        job: Callable[[], T],
-        on_result: Callable[[T], None],
-        lane: Hashable = 0,
-        then: Task | None = None,
-    ) -> None:
-        """`then` is called last, however the job ends.
-
-        With no pool, the job runs here: it touches no disk, and costs less than waking a thread.
-        """
-
-        def work() -> None:
-            try:
-                answer: Task = partial(on_result, job())
-            except Exception as error:
-                answer = partial(self._failed, error)
-            self._pools.inbox.put(partial(finish, answer))
-
-        def finish(answer: Task) -> None:
-            try:
-                answer()
-            except Exception as error:  # a bug must not take the node's other transfers with it
-                self._failed(error)
-            if then:
-                then()
-            self._running -= 1
-            self._settle()
-
-        self._running += 1
-        if pool:
-            pool.submit(work, (self._roster.transfer, lane))
-        else:
-            work()
-
-    def _failed(self, error: Exception) -> None:
-        if not isinstance(error, Cancelled):  # that one only answers `stop`
-            self._on_error(as_error(error))
-
-    def stop(self, when_idle: Task) -> None:
-        self.interrupt.raised = True
-        self._when_idle = when_idle
-        self._settle()
-
-    def release(self) -> None:
-        """Let go of the run, so that its value is freed now and not at some later collection."""
-        del self._on_event, self._on_value, self._on_error
-
-    def _settle(self) -> None:
-        if self._when_idle and not self._running:
-            task, self._when_idle = self._when_idle, None
-            task()
+@dataclass(slots=True)
+class JobDone:
+    run: Run
+    job: effects.Job
+    answer: events.Event | Error
+    value: object = None  # what a Deliver has for the caller
 
 
-def _deliver(assembly: Assembly, manifest: Manifest) -> object:
+def do(run: Run, job: effects.Job, log: LogHead) -> JobDone:
+    """Runs on any thread, and raises nothing. `log` is how far the log was when the job was set."""
     try:
-        return assembly.deliver(manifest)
-    except AlreadyDelivered as error:
-        return error  # no reason to stop: the consumer may still owe reports
+        if isinstance(job, effects.Deliver) and run.assembly:
+            return JobDone(run, job, events.Delivered(), run.assembly.deliver(job.manifest))
+        return JobDone(run, job, _answer(run, job, log))
+    except (AlreadyDelivered, NotUnpacked) as error:  # it goes on: it may still owe reports
+        return JobDone(run, job, events.Delivered(), error)
+    except Exception as error:
+        return JobDone(run, job, as_error(error))
+
+
+def _answer(run: Run, job: effects.Job, log: LogHead) -> events.Event:
+    source, assembly = run.source, run.assembly
+    match job:
+        case effects.StoreChunk() if assembly:
+            return assembly.store(job)
+        case effects.ReadChunk(consumer, number) if source:
+            return events.ChunkRead(consumer, number, source.read_chunk(number))
+        case effects.Encode(block, signed) if source:
+            manifest = source.encode(block, signed)
+            rides_along = source.layout.block_bytes <= MAX_OFFER_BYTES
+            return events.Encoded(manifest, source.read_chunk(0) if rides_along else None)
+        case effects.Rebuild(layout, blocks) if assembly:
+            return events.Rebuilt(assembly.rebuild(layout, blocks))
+        case effects.Recheck() if assembly:
+            return assembly.recheck(job)
+        case effects.Judge(vouches, known):
+            return events.Judged(qualifying_pairs(vouches, known), log)
+    raise AssertionError(f"{job} is not a job for this role")
+
+
+def is_tiny(run: Run, job: effects.Job) -> bool:
+    """Whether the job touches no disk, and costs less than waking a thread."""
+    if run.source:
+        return run.source.small
+    match job:
+        case effects.StoreChunk() if run.assembly:
+            return run.assembly.in_memory(job.layout)
+        case effects.Rebuild() if run.assembly:
+            return run.assembly.diskless(job.layout)
+        case effects.Deliver(manifest) if run.assembly:
+            return run.assembly.diskless(Layout(manifest.value_bytes, run.roster.shape.blocks))
+    return isinstance(job, effects.Judge) and _evidence_size(run) <= SMALL_EVIDENCE
+
+
+def _evidence_size(run: Run) -> int:
+    return len(run.roster.producers) * len(run.roster.consumers)
+
+
+class Pools:
+    """Apart by kind and by size, so that no job waits behind one that is far longer."""
+
+    def __init__(self) -> None:
+        # A stalled disk blocks only its own run's lanes, which leaves threads for the others.
+        self.chunks = Workers("chunks", 4 * LANES_PER_RUN)
+        self._by_size: dict[tuple[str, int], Workers] = {}
+
+    def submit(self, run: Run, job: effects.Job, task: Task) -> None:
+        lane: Hashable
+        match job:
+            case effects.StoreChunk():
+                lane = job.block % LANES_PER_RUN if job.layout.chunks > 1 else 0
+                self.chunks.submit(task, (run.name, lane))
+            case effects.ReadChunk():
+                lane = run.roster.consumers[job.consumer] % LANES_PER_RUN
+                self.chunks.submit(task, (run.name, lane))
+            case effects.Judge():
+                self._sized("judge", _evidence_size(run) // SMALL_EVIDENCE).submit(task)
+            case effects.Encode():
+                # A folder has no size until it is packed, so those get a pool to themselves.
+                size = run.source.layout.value_bytes if run.source else 0
+                self._sized("encode" if size else "pack", size // CHUNK_BYTES).submit(task)
+            case effects.Deliver():
+                self._sized("decode", job.manifest.value_bytes // CHUNK_BYTES).submit(task)
+            case _:
+                self._sized("decode", job.layout.value_bytes // CHUNK_BYTES).submit(task)
+
+    def _sized(self, kind: str, size: int) -> Workers:
+        """Within one pool, sizes differ by less than sixteen times."""
+        key = kind, (size.bit_length() + 3) // 4
+        if key not in self._by_size:
+            self._by_size[key] = Workers(kind, 3)
+        return self._by_size[key]
+
+    def close(self) -> None:
+        for workers in (self.chunks, *self._by_size.values()):
+            workers.close()
 
 
 def as_error(error: BaseException) -> Error:

@@ -1,36 +1,56 @@
-"""A node's one event loop: poll, feed the machines, fire their timers, write, send."""
+"""A node's one event loop. It owns the sockets, the runs and the threads.
 
-import heapq
-import itertools
-import logging
+Each turn: wait, take what other threads and peers have sent, ring the timers, write, and send.
+All that happens to a run goes in through `feed`, and all that it wants comes out in `_perform`.
+"""
+
 import math
-import threading
 import time
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections import deque
+from collections.abc import Callable
+from typing import TypeAlias
 
 from nbart.crypto.keys import SecretKey
-from nbart.errors import Error
+from nbart.errors import Cancelled, Error
 from nbart.model.endpoint import Endpoint
-from nbart.model.messages import Ack, Envelope, Mismatch
+from nbart.model.messages import Ack, Chunk, Envelope, Mismatch, Segment
 from nbart.model.names import Party, Role
-from nbart.model.progress import Progress
-from nbart.model.terms import Member
-from nbart.net.transport import Transport
-from nbart.node.archive import Archive
-from nbart.node.jobs import as_error
-from nbart.node.post import Post
-from nbart.node.run import Host, Run
-from nbart.node.workers import Pools
-from nbart.protocol.events import Received, Reconnected, Started
-from nbart.store.assembly import Assembly
+from nbart.net.gate import DialGate
+from nbart.net.transport import Arrival, Transport
+from nbart.node import jobs
+from nbart.node.archive import Answer, Archive, Question
+from nbart.node.chunks import Incoming, Outgoing
+from nbart.node.early import Early
+from nbart.node.jobs import JobDone, Pools, as_error
+from nbart.node.link import Links
+from nbart.node.peers import Peers, partners
+from nbart.node.registry import Registry
+from nbart.node.run import Run, RunName
+from nbart.node.status import Status
+from nbart.node.timers import Timers
+from nbart.node.workers import Inbox, Task
+from nbart.node.writer import Writer, Written
+from nbart.protocol.effects import (
+    Announce,
+    Effect,
+    Fail,
+    Job,
+    ReadChunk,
+    Send,
+    Stop,
+    StoreChunk,
+)
+from nbart.protocol.events import Delivered, Event, Received, Reconnected, Started
+from nbart.protocol.grace import Workload
+from nbart.protocol.stalls import Stalls
 from nbart.store.folder import StateFolder
+from nbart.store.register import Register
 
-PUBLISH_EVERY_S = 1.0
-SAY_EVERY_S = 5.0
+LONGEST_SLEEP_S = 0.25
+STALL_S = 2 * LONGEST_SLEEP_S  # so long without a look at the clock, and the node was not running
 LAST_WORDS_S = 0.25
 
-_log = logging.getLogger("nbart")
+_Item: TypeAlias = JobDone | Written | Answer | Task
 
 
 class Loop:
@@ -41,50 +61,37 @@ class Loop:
         name: str,
         key: SecretKey,
         folder: StateFolder,
+        register: Register,
+        registry: Registry,
         bind: Endpoint | None,
-        admit: Iterable[Member],
-        on_left: Callable[[Run], None],
-        on_end: Callable[[Iterable[Assembly]], None],
+        gate: DialGate | None,
     ) -> None:
-        self._name, self._on_left, self._on_end = name, on_left, on_end
-        self._pools = pools = Pools()
+        self._inbox: Inbox[_Item] = Inbox()
         try:
-            self._transport = Transport(key, bind, pools.inbox.fd)
+            self._transport = Transport(key, bind, self._inbox.fd, gate)
         except BaseException:
-            pools.close()
+            self._inbox.close()
             raise
+        self._looked = time.monotonic()
         self.endpoint = self._transport.endpoint
-        self.call = pools.inbox.put
-        self._post = Post(key.public.curve_key, self._transport, pools.inbox, self._deliver)
-        self._post.admit(admit)
-        self.host = Host(key, folder, pools, self._post, self._stepped, self._left)
-        self._archive = Archive(name, self.host)
-        self._runs: dict[tuple[str, Role], Run] = {}
-        self._unflushed: dict[Run, None] = {}
-        self._timers: list[tuple[float, int, tuple[str, Role]]] = []
-        self._scheduled: dict[tuple[str, Role], float] = {}
-        self._serials = itertools.count()
-        self._next_publish = self._next_say = time.monotonic() + PUBLISH_EVERY_S / 4
-        self._published: dict[tuple[str, Role], Progress] = {}
+        self.call: Callable[[Task], bool] = self._inbox.put
+        self.stalls, self.workload = Stalls(), Workload()
+        self.peers = Peers(key.public.curve_key, self._transport)
+        self.links = Links(self.peers, self.stalls)
+        self.writer = Writer(folder, register)
+        self.status = Status(name, self.peers, folder, self.writer.threads, self._looked)
+        self._registry = registry
+        self._pools, self._archive, self._early = Pools(), Archive(name, folder), Early()
+        self._incoming, self._outgoing = Incoming(), Outgoing()
+        self._runs: dict[RunName, Run] = {}
+        self._timers: Timers[RunName] = Timers()
+        self._done_here: deque[JobDone] = deque()
+        self._stirred: dict[Run, None] = {}  # each may have a write, a new deadline, or be gone
+        self._unwritten: dict[Run, None] = {}
         self._stopping: Error | None = None
-        self.thread = threading.Thread(target=self._main, name=f"nbart-{name}", daemon=True)
-        self.thread.start()
 
-    def open(self, run: Run) -> None:
-        self._runs[run.name] = run
-        self._post.join(run.roster, run.machine.role)
-        if self._stopping:
-            run.end(self._stopping)
-        else:
-            run.feed(Started())
-
-    def stop(self, why: Error) -> None:
-        """End every run with this error, and then the loop."""
-        self._stopping = why
-        for run in list(self._runs.values()):
-            run.end(why)
-
-    def _main(self) -> None:
+    def run(self) -> None:
+        """Until `stop`."""
         try:
             while self._runs or not self._stopping:
                 self._turn()
@@ -92,89 +99,228 @@ class Loop:
             self.stop(as_error(error))
         finally:
             self._pools.close()
+            self.writer.close()
+            for item in self._inbox.close():
+                if callable(item):
+                    item()
             for run in list(self._runs.values()):
-                self._left(run)
+                self._remove(run)
             self._transport.close(LAST_WORDS_S)
-            self._on_end(self.host.suspended.values())
+
+    # What callers ask for.
+
+    def open(self, run: Run) -> None:
+        self._runs[run.name] = run
+        self.peers.hold(partners(run.roster, run.machine.role))
+        if self._stopping:
+            return self.end(run, self._stopping)
+        self.feed(run, Started())
+        for peer, envelope in self._early.take(run.name):
+            self._deliver(run, peer, envelope)
+
+    def end(self, run: Run, error: Error | None) -> None:
+        run.end(error)
+        self._stirred[run] = None
+
+    def stop(self, why: Error) -> None:
+        """End every run with this error, and then the loop."""
+        self._stopping = why
+        for run in self._runs.values():
+            self.end(run, why)
+
+    # One turn.
 
     def _turn(self) -> None:
-        inbox, transport = self._pools.inbox, self._transport
-        deadline = self._timers[0][0] if self._timers else math.inf
-        news = transport.poll(deadline if inbox.may_sleep() else 0.0, self._post.has_room)
-        inbox.run(news.woken)
+        news = self._transport.poll(self._deadline() if self._inbox.may_sleep() else 0.0)
+        for item in self._inbox.take(news.woken):
+            self._take(item)
         for peer in news.connected:
             self._reconnected(peer)
         for arrival in news.arrivals:
-            self._post.receive(arrival)
-        self._post.start_reads()
-        inbox.run(woken=False)  # what small jobs have answered at once
-        now = time.monotonic()
-        self._fire_timers(now)
-        if now >= self._next_publish:
-            self._publish(now)
-        while self._unflushed:
-            run, _ = self._unflushed.popitem()
-            run.flush(now)
-            self._schedule(run)
-        transport.flush()
-        self._post.start_reads()  # for which the flush has made room
+            self._receive(arrival)
+        now = self._now()
+        self.stalls.note_reading(now, news.unread)
+        for name in self._timers.ringing(now):
+            self._stirred[run := self._runs[name]] = None
+            if event := run.due_event(now):
+                self.feed(run, event)
+        self._catch_up()
+        self._settle(now)
+        self.links.flush(now)
+        self._transport.flush()
+        self._start_reads()  # for which the flush has made room
+        self._early.expire(now)
+        self.status.publish(self._runs, now)
 
-    def _deliver(self, peer: bytes, envelope: Envelope) -> None:
-        run = self._runs.get((envelope.transfer, envelope.recipient_role))
-        if run is None:  # dropped, not stored: opening a transfer tells the peers to say it again
-            self._archive.answer(peer, envelope)
-        elif node := run.roster.by_curve_key.get(peer):
-            sender = Party(envelope.sender_role, node)
-            run.feed(Received(sender, envelope.terms_digest, envelope.message))
-        elif envelope.terms_digest != run.roster.digest and not isinstance(
-            envelope.message, Ack | Mismatch
-        ):
-            # An admitted node that believes itself a member should learn that it is not one here.
-            roles = envelope.recipient_role, envelope.sender_role
-            mismatch = Mismatch(run.roster.outline, wants_answer=False)
-            self._post.send_to(
-                peer, Envelope(envelope.transfer, run.roster.digest, *roles, mismatch)
-            )
+    def _deadline(self) -> float:
+        if self._done_here or self._stirred:
+            return 0.0
+        writes = self.writer.free_at if self._unwritten else math.inf
+        timers = min(self._timers.deadline, self.links.timers.deadline)
+        return min(timers, writes, self._looked + LONGEST_SLEEP_S)
+
+    def _now(self) -> float:
+        now = time.monotonic()
+        if now - self._looked > STALL_S:
+            self.stalls.note_pause(now - self._looked - LONGEST_SLEEP_S, now)
+        self._looked = now
+        return now
+
+    def _catch_up(self) -> None:
+        """Finish what needs no other thread and no socket."""
+        self._start_reads()
+        while self._done_here or self.peers.to_self:
+            if self._done_here:
+                self._job_done(self._done_here.popleft())
+            else:
+                self._route(self.peers.own_key, self.peers.to_self.popleft(), 0)
+
+    def _settle(self, now: float) -> None:
+        """Set each stirred run's timer, let go of those that are over, and write for the rest."""
+        for run in self._stirred:
+            if run.gone:
+                self._remove(run)
+            else:
+                self._timers.set(run.name, run.deadline(now))
+                if run.wants_write(now):
+                    self._unwritten[run] = None
+        self._stirred.clear()
+        if self._unwritten and now >= self.writer.free_at:
+            writes = [run.begin_write() for run in self._unwritten if run.wants_write(now)]
+            self._unwritten.clear()
+            self.writer.begin(writes, now, self._inbox.put)
+
+    def _remove(self, run: Run) -> None:
+        if self._runs.get(run.name) is run:
+            del self._runs[run.name]
+            self._timers.clear(run.name)
+            self._outgoing.forget(run)
+            if run.machine.role is Role.OBSERVER:
+                self.workload.forget(run.roster.transfer)
+            self.peers.release(partners(run.roster, run.machine.role))
+            self._registry.remove(run)
+
+    # What comes in.
+
+    def _take(self, item: _Item) -> None:
+        if isinstance(item, JobDone):
+            self._job_done(item)
+        elif isinstance(item, Written):
+            self.writer.end()
+            for write in item.writes:
+                self._stirred[write.run] = None
+                self._perform_all(write.run, write.run.end_write(write))
+        elif isinstance(item, Answer):
+            self._archive.settle(item.question)
+            if item.envelope:
+                self.peers.send(item.question.peer, item.envelope)
+        else:
+            item()
 
     def _reconnected(self, peer: bytes) -> None:
+        self.links.reconnected(peer)
         for run in self._runs.values():
             if node := run.roster.by_curve_key.get(peer):
-                run.feed(Reconnected(node))
+                self.feed(run, Reconnected(node))
 
-    def _stepped(self, run: Run) -> None:
-        self._unflushed[run] = None
+    def _receive(self, arrival: Arrival) -> None:
+        items = self.peers.unpack(arrival)
+        for item in items:
+            if isinstance(item, Segment):
+                self.links.receive(arrival.peer, item, self._now())
+            else:
+                self._route(arrival.peer, item, len(arrival.frame))
 
-    def _left(self, run: Run) -> None:
-        if self._runs.pop(run.name, None):
-            self._scheduled.pop(run.name, None)
-            self._post.leave(run.roster, run.machine.role)
-            run.jobs.release()
-            self._on_left(run)
+    def _route(self, peer: bytes, envelope: Envelope, size: int) -> None:
+        if run := self._runs.get((envelope.transfer, envelope.recipient_role)):
+            return self._deliver(run, peer, envelope)
+        self._early.keep(peer, envelope, size, self._looked)
+        if envelope.recipient_role is Role.OBSERVER and not _is_answer(envelope):
+            asked = Question(peer, envelope.transfer, envelope.terms_digest, envelope.sender_role)
+            if self._archive.accepts(asked):
+                look_up = self._archive.look_up
+                self._pools.chunks.submit(lambda: self._inbox.put(look_up(asked)), "archive")
 
-    def _schedule(self, run: Run) -> None:
-        """A deadline that moves later keeps its old timer, which then finds nothing due."""
-        if (deadline := run.deadline) < self._scheduled.get(run.name, math.inf):
-            self._scheduled[run.name] = deadline
-            heapq.heappush(self._timers, (deadline, next(self._serials), run.name))
+    def _deliver(self, run: Run, peer: bytes, envelope: Envelope) -> None:
+        roster, message = run.roster, envelope.message
+        if node := roster.by_curve_key.get(peer):
+            received = Received(Party(envelope.sender_role, node), envelope.terms_digest, message)
+            if not (isinstance(message, Chunk) and self._incoming.drops(run, received, message)):
+                self.feed(run, received)
+        elif envelope.terms_digest != roster.digest and not _is_answer(envelope):
+            # An admitted node that believes itself a member should learn that it is not one here.
+            roles = envelope.recipient_role, envelope.sender_role
+            mismatch = Mismatch(roster.outline, wants_answer=False)
+            self.peers.send(peer, Envelope(roster.transfer, roster.digest, *roles, mismatch))
 
-    def _fire_timers(self, now: float) -> None:
-        while self._timers and self._timers[0][0] <= now:
-            due, _, name = heapq.heappop(self._timers)
-            if self._scheduled.get(name) == due:
-                del self._scheduled[name]
-                self._runs[name].wake(now)
-                self._stepped(self._runs[name])
+    def _job_done(self, done: JobDone) -> None:
+        run, job, answer = done.run, done.job, done.answer
+        run.jobs_running -= 1
+        self._stirred[run] = None
+        if isinstance(job, StoreChunk):
+            self._incoming.count(run, -len(job.payload))
+            for loss in self._incoming.losses():
+                self.feed(*loss)
+        elif isinstance(job, ReadChunk):
+            self._outgoing.note_read(run, job)
+        if isinstance(answer, Delivered):
+            run.deliver(done.value)
+        if not isinstance(answer, Error):
+            self.feed(run, answer)
+        elif not isinstance(answer, Cancelled):  # that one only answers `end`
+            self.end(run, answer)
 
-    def _publish(self, now: float) -> None:
-        """Say how far each transfer is, and whom the slow ones wait for."""
-        self._next_publish = now + PUBLISH_EVERY_S * max(1, len(self._runs) / 200)
-        running = {name: run.progress() for name, run in self._runs.items()}
-        if running != self._published:
-            self._published = running
-            self._pools.syncers.submit(partial(self.host.folder.save_progress, running))
-        if now >= self._next_say:
-            self._next_say = now + SAY_EVERY_S
-            for name, progress in running.items():
-                if progress.waiting and now > self._runs[name].started + PUBLISH_EVERY_S:
-                    news = "; ".join([progress.waiting, *progress.warnings])
-                    _log.info("%s in %s, as %s: %s", self._name, *name, news)
+    # What goes out.
+
+    def feed(self, run: Run, event: Event) -> None:
+        if not run.ended:
+            self._stirred[run] = None
+            try:
+                effects = run.step(event, self._now())
+            except Exception as error:  # a bug must not take the node's other transfers with it
+                return run.end(as_error(error))
+            self._perform_all(run, effects)
+
+    def _perform_all(self, run: Run, effects: list[Effect]) -> None:
+        try:
+            for effect in effects:
+                if not run.ended:
+                    self._perform(run, effect)
+        except Exception as error:
+            run.end(as_error(error))
+
+    def _perform(self, run: Run, effect: Effect) -> None:
+        if isinstance(effect, Send):
+            roster, to = run.roster, effect.to
+            roles = run.machine.role, to.role
+            envelope = Envelope(roster.transfer, roster.digest, *roles, effect.message)
+            self.peers.send(roster.keys[to.node].curve_key, envelope)
+        elif isinstance(effect, ReadChunk):
+            self._outgoing.add(run, effect)
+        elif isinstance(effect, Announce):
+            run.announce(effect.certificate)
+        elif isinstance(effect, Fail):
+            run.fail(effect.error)
+        elif isinstance(effect, Stop):
+            run.end(effect.error)
+        elif isinstance(effect, Job):
+            self._start(run, effect)
+
+    def _start_reads(self) -> None:
+        for run, job in self._outgoing.ready(self._transport.queued_payloads):
+            self._start(run, job)
+
+    def _start(self, run: Run, job: Job) -> None:
+        log = run.journal.writer.head
+        if jobs.is_tiny(run, job):
+            self._done_here.append(jobs.do(run, job, log))
+        else:
+            self._pools.submit(run, job, lambda: self._inbox.put(jobs.do(run, job, log)))
+        run.jobs_running += 1
+        if isinstance(job, StoreChunk):
+            self._incoming.count(run, len(job.payload))
+
+
+def _is_answer(envelope: Envelope) -> bool:
+    """Answering an answer could go on for ever."""
+    return isinstance(envelope.message, Ack | Mismatch)

@@ -3,29 +3,32 @@
 import math
 import os
 import secrets
-import tempfile
 import threading
-from collections.abc import Iterable
+import time
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from functools import partial
 from pathlib import Path
-from typing import Any, Self, overload
+from typing import Any, Self, TypeVar, overload
 
 from nbart.crypto.keys import SecretKey
 from nbart.errors import Cancelled, Error, UsageError
 from nbart.model.certificate import Certificate
 from nbart.model.endpoint import Endpoint
-from nbart.model.names import Party, Role, node_name
+from nbart.model.names import Party, Role, listed, node_name
 from nbart.model.progress import Progress
 from nbart.model.records import State
 from nbart.model.terms import Member, Roster, Terms
+from nbart.net.gate import DialGate
 from nbart.node.descriptors import make_room_for
 from nbart.node.handle import Handle
+from nbart.node.link import End, Link
 from nbart.node.loop import Loop
 from nbart.node.registry import Registry
 from nbart.node.run import Run
+from nbart.node.workers import NO_THREADS
 from nbart.protocol.consumer import Consumer
-from nbart.protocol.events import TimedOut
+from nbart.protocol.events import Excuse, StandBy, TimedOut
 from nbart.protocol.grace import GRACE_S, MIN_RATE_BYTES_PER_S
 from nbart.protocol.machine import Machine
 from nbart.protocol.observer import Observer
@@ -34,11 +37,13 @@ from nbart.protocol.producer import Producer
 from nbart.store.assembly import Assembly
 from nbart.store.folder import StateFolder
 from nbart.store.keyfiles import load_key
+from nbart.store.register import Register
 from nbart.store.source import Source
 
 STOP_WAIT_S = 0.5  # a sync under way cannot be interrupted, so the loop may end later
 
 PathLike = str | os.PathLike[str]
+M = TypeVar("M", Producer, Consumer)
 
 
 class Node:
@@ -65,29 +70,29 @@ class Node:
         patience: float = PATIENCE_S,
     ) -> None:
         self.name = node_name(f"node-{secrets.token_hex(4)}" if name is None else name)
-        self._key = SecretKey.generate() if key is None else load_key(Path(key))
+        self._key = _secret(key)
         self._patience_s = _positive("patience", patience)
         listen, admit = None if bind is None else Endpoint.parse(bind), list(admit)
         self._peers = {member.key for member in admit}
         self._registry = Registry(self.name)
-        self._scratch = None if state else tempfile.TemporaryDirectory(prefix="nbart-")
-        self._folder = StateFolder(
-            Path(self._scratch.name if self._scratch else state or ""), self.name
-        )
+        self._pid = os.getpid()
+        self._folder = StateFolder(Path(state) if state else None, self.name)
         self._folder.lock()
         try:
-            self._loop = Loop(
-                self.name,
-                self._key,
-                self._folder,
-                listen,
-                admit,
-                self._registry.remove,
-                self._release,
-            )
+            register = Register(self._folder.path, self.name, self._key, not self._folder.temporary)
+            shared = self._folder, register, self._registry
+            self._loop = Loop(self.name, self._key, *shared, listen, self._dial_gate())
         except BaseException:
-            self._release()
+            self._folder.unlock()
             raise
+        self._loop.peers.admit(admit)
+        self._thread = threading.Thread(target=self._main, name=f"nbart-{self.name}", daemon=True)
+        try:
+            self._thread.start()
+        except RuntimeError:
+            self._loop.stop(UsageError(NO_THREADS))
+            self._main()
+            raise UsageError(NO_THREADS) from None
         try:
             endpoint = _advertised(self._loop.endpoint, advertise)
             self.member = Member(self.name, endpoint, str(self._key.public))
@@ -96,39 +101,72 @@ class Node:
             raise
 
     def produce(
-        self, terms: Terms, value: Any, *, timeout: float | None = None
+        self,
+        terms: Terms,
+        value: Any,
+        *,
+        timeout: float | None = None,
+        patience: float | None = None,
     ) -> Handle[Certificate]:
-        """Produce a value: bytes-like, a `pathlib.Path`, or a binary file, which is read now.
+        """Produce a value: bytes-like, a binary file, which is read now, or a `pathlib.Path`.
 
+        A folder is produced as a tar archive that is the same on every host.
         After `timeout` seconds the role stops as not finished, and can be resumed.
         """
         roster = self._roster(terms, Role.PRODUCER)
         with self._registry.reserving(terms.name, Role.PRODUCER):
-            run = self._new_run(Producer(roster, self.name, self._key, self._patience_s), timeout)
-            run.jobs.source = Source(value, roster, self._folder.path, run.jobs.interrupt)
+            run = self._new_run(self._member_machine(Producer, roster, patience), timeout)
+            run.source = Source(value, roster, self._folder.path, run.interrupt, timeout)
             return self._open(run)
 
     @overload
     def consume(
-        self, terms: Terms, output: None = None, *, timeout: float | None = None
+        self,
+        terms: Terms,
+        output: None = None,
+        *,
+        timeout: float | None = None,
+        patience: float | None = None,
     ) -> Handle[bytes]: ...
     @overload
     def consume(
-        self, terms: Terms, output: PathLike, *, timeout: float | None = None
+        self,
+        terms: Terms,
+        output: PathLike,
+        *,
+        unpack: bool = False,
+        timeout: float | None = None,
+        patience: float | None = None,
     ) -> Handle[Path]: ...
     def consume(
-        self, terms: Terms, output: PathLike | None = None, *, timeout: float | None = None
+        self,
+        terms: Terms,
+        output: PathLike | None = None,
+        *,
+        unpack: bool = False,
+        timeout: float | None = None,
+        patience: float | None = None,
     ) -> Handle[Any]:
-        """Consume a value: into memory, or into `output`, which appears only when it is whole."""
+        """Consume a value: into memory, or into `output`, which appears only when it is whole.
+
+        With `unpack`, the value is a folder's archive, and `output` becomes that folder.
+        """
         roster = self._roster(terms, Role.CONSUMER)
         with self._registry.reserving(terms.name, Role.CONSUMER):
-            consumer = Consumer(roster, self.name, self._key, self._patience_s)
+            consumer = self._member_machine(Consumer, roster, patience)
             run = self._new_run(consumer, timeout)
             path = None if output is None else Path(output)
-            assembly = Assembly(roster, self._folder.path / terms.name, path, run.jobs.interrupt)
+            assembly = Assembly(
+                roster,
+                self._folder.path / terms.name,
+                path,
+                run.interrupt,
+                unpack,
+                not self._folder.temporary,
+            )
             if consumer.state is not State.CONSUMED and not consumer.closed:
                 assembly.prepare()
-            run.jobs.assembly = assembly
+            run.assembly = assembly
             return self._open(run)
 
     def observe(
@@ -138,23 +176,56 @@ class Node:
         grace: float = GRACE_S,
         min_rate: float = MIN_RATE_BYTES_PER_S,
         timeout: float | None = None,
+        standby: Iterable[str] = (),
+        settle: bool = False,
     ) -> Handle[Certificate]:
         """Gather reports, certify, and close.
 
         It closes once nothing is missing, or someone is certified and `grace` seconds bring no new
         evidence. Busy consumers postpone that by what their blocks take at `min_rate` bytes a
-        second. At `timeout` it closes if anyone is certified.
+        second. At `timeout` it closes if anyone is certified. It does not wait for the producers
+        named in `standby`, who have not been asked to compute. With `settle`, nor does it wait
+        for those whom the evidence shows at fault.
         """
         roster = self._roster(terms, Role.OBSERVER)
         grace, min_rate = _positive("grace", grace, or_zero=True), _positive("min_rate", min_rate)
+        shared = self._loop.workload, self._loop.stalls
+        observer = Observer(
+            roster, self._key, grace, min_rate, _standby(roster, standby), *shared, settle=settle
+        )
         with self._registry.reserving(terms.name, Role.OBSERVER):
-            return self._open(self._new_run(Observer(roster, self._key, grace, min_rate), timeout))
+            return self._open(self._new_run(observer, timeout))
+
+    def link(self, member: Member, on_message: Callable[[bytes], object]) -> Link:
+        """Exchange messages with a node that opens a link to this one too.
+
+        `on_message` is called on this node's thread, so it must be quick.
+        """
+        if self._members([member])[0].key == self.member.key:
+            raise UsageError(f"{self.name} cannot open a link to itself.")
+        if member.endpoint is None and self.member.endpoint is None:
+            raise UsageError(f"neither {self.name} nor {member.name} has an endpoint to dial.")
+        loop = self._loop
+        end = End(member, on_message, loop.stalls.awake(time.monotonic()))
+        if not loop.call(partial(loop.links.open, end)):
+            raise UsageError(f"the node {self.name} is closed.")
+        return Link(end, loop.links, loop.call)
+
+    def admit(self, members: Iterable[Member]) -> None:
+        """Let these connect, and dial them at these endpoints from now on."""
+        self._loop.call(partial(self._loop.peers.admit, self._members(members)))
+
+    def expel(self, members: Iterable[Member]) -> None:
+        """End their connections, and refuse them whatever any terms say, until `admit`."""
+        self._loop.call(partial(self._loop.peers.expel, self._members(members)))
 
     def close(self, wait: bool = True) -> None:
         """Wait for the transfers to close, unless `wait` is false, and stop.
 
         After waiting, it raises the first error that no handle has shown to anyone.
         """
+        if os.getpid() != self._pid:  # a forked child has none of its threads, and owns nothing
+            return
         try:
             if wait:
                 self._registry.wait()
@@ -162,7 +233,7 @@ class Node:
             self._registry.refuse_more()
             why = Cancelled(f"{self.name} was stopped. Start the transfer again to resume.")
             self._loop.call(partial(self._loop.stop, why))
-            self._loop.thread.join(None if self._registry.idle else STOP_WAIT_S)
+            self._thread.join(None if self._registry.idle else STOP_WAIT_S)
         if wait:
             self._registry.raise_unseen()
 
@@ -187,6 +258,23 @@ class Node:
     def __repr__(self) -> str:
         return f"<nbart.Node {self.name} at {self.member.endpoint}>"
 
+    def _main(self) -> None:
+        try:
+            self._loop.run()
+        finally:
+            self._folder.unlock()
+
+    def _members(self, members: Iterable[Member]) -> list[Member]:
+        """Check the members that a call names, and make room for their connections."""
+        if os.getpid() != self._pid:
+            raise UsageError(f"{self.name} does not survive fork. Make a node in the child.")
+        for member in (members := list(members)):
+            if not isinstance(member, Member):
+                raise UsageError(f"give an nbart.Member, not {member!r:.80}.")
+            self._peers.add(member.key)
+        make_room_for(len(self._peers), len(self._registry))
+        return members
+
     def _roster(self, terms: Terms, role: Role) -> Roster:
         if not isinstance(terms, Terms):
             raise UsageError(f"give nbart.Terms, as `cluster.terms(name)` does, not {terms!r:.80}.")
@@ -199,13 +287,20 @@ class Node:
                 f"the terms of {terms.name} give {self.name} another key than its own."
             )
         roster.check_reachable()
-        self._peers.update(member.key for member in roster.members.values())
-        make_room_for(len(self._peers), len(self._registry))
+        self._members(roster.members.values())
         return roster
+
+    def _member_machine(self, kind: type[M], roster: Roster, patience: float | None) -> M:
+        patience_s = self._patience_s if patience is None else _positive("patience", patience)
+        return kind(roster, self.name, self._key, patience_s, stalls=self._loop.stalls)
 
     def _new_run(self, machine: Machine, timeout: float | None) -> Run:
         timeout = None if timeout is None else _positive("timeout", timeout, or_zero=True)
-        return Run(self._loop.host, self._driven(machine), timeout)
+        return Run(self._driven(machine), self._folder, self._key, self._loop.stalls, timeout)
+
+    def _dial_gate(self) -> DialGate | None:
+        """Who has a say over this node's dials. The service's node has one."""
+        return None
 
     def _driven(self, machine: Machine) -> Machine:
         """The machine that this node drives for a role. The simulator's liars wrap it here."""
@@ -217,32 +312,44 @@ class Node:
             run.promise.abandon(Cancelled(f"{self.name} has stopped."))
             self._registry.remove(run)
 
+        loop, roster = self._loop, run.roster
+
         def stop(error: Error) -> None:
-            self._loop.call(partial(run.end, error))
+            loop.call(partial(loop.end, run, error))
+
+        def expire() -> None:
+            loop.call(partial(loop.feed, run, TimedOut()))
+
+        def stand_by(producers: Iterable[str]) -> None:
+            loop.call(partial(loop.feed, run, StandBy(_standby(roster, producers))))
+
+        def excuse(producers: Iterable[str], consumers: Iterable[str]) -> None:
+            members = _named(roster, Role.PRODUCER, producers)
+            members |= _named(roster, Role.CONSUMER, consumers)
+            loop.call(partial(loop.feed, run, Excuse(members)))
 
         progress = partial(self._progress, run)
-        expire = partial(self._loop.call, partial(run.feed, TimedOut()))
-        return Handle(run.roster.transfer, run.promise, progress, stop, expire)
+        operator = (stand_by, excuse) if run.machine.role is Role.OBSERVER else (None, None)
+        return Handle(roster.transfer, run.promise, progress, stop, expire, *operator)
 
     def _progress(self, run: Run) -> Progress:
         answer: Future[Progress] = Future()
 
         def ask() -> None:
             try:
-                answer.set_result(run.progress())
+                answer.set_result(self._loop.status.of(run))
             except Exception as error:
                 answer.set_exception(error)
 
-        if threading.current_thread() is self._loop.thread or not self._loop.call(ask):
-            return run.progress()
+        if threading.current_thread() is self._thread or not self._loop.call(ask):
+            return self._loop.status.of(run)
         return answer.result()
 
-    def _release(self, suspended: Iterable[Assembly] = ()) -> None:
-        self._folder.unlock()
-        if self._scratch:
-            for assembly in suspended:  # without their logs they can never be resumed
-                assembly.discard()
-            self._scratch.cleanup()
+
+def _secret(key: PathLike | SecretKey | None) -> SecretKey:
+    if isinstance(key, SecretKey):  # read already, perhaps from a pipe
+        return key
+    return SecretKey.generate() if key is None else load_key(Path(key))
 
 
 def _advertised(bound: Endpoint | None, advertise: str | None) -> str | None:
@@ -253,6 +360,26 @@ def _advertised(bound: Endpoint | None, advertise: str | None) -> str | None:
     if advertise.count(":") == 1 or "://" in advertise or "]:" in advertise:
         return advertise
     return str(Endpoint(advertise.strip("[]"), bound.port))
+
+
+def _named(roster: Roster, role: Role, names: Iterable[str]) -> frozenset[Party]:
+    if isinstance(names, str):
+        raise UsageError(f"give a list of names, such as [{names!r:.80}].")
+    for party in (parties := [Party(role, name) for name in names]):
+        if party not in roster.parties:
+            raise UsageError(f"{party.node!r:.80} is not a {role} in {roster.transfer}.")
+    return frozenset(parties)
+
+
+def _standby(roster: Roster, producers: Iterable[str]) -> frozenset[str]:
+    standby = frozenset(party.node for party in _named(roster, Role.PRODUCER, producers))
+    most = roster.shape.faulty_producers
+    if len(standby) > most:
+        raise UsageError(
+            f"{listed(sorted(standby))} cannot all stand by in {roster.transfer}: "
+            f"the limit is faulty_producers = {most}."
+        )
+    return standby
 
 
 def _positive(name: str, number: float, or_zero: bool = False) -> float:

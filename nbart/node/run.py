@@ -1,153 +1,190 @@
-"""One role in one transfer: the machine's effects become real writes, jobs and sends."""
+"""One role in one transfer: its machine, its log, its value, and its caller's promise.
+
+A run calls nobody. The loop hands it events and finished writes, and it returns what may be done.
+"""
 
 import math
 import time
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 from nbart.crypto.keys import SecretKey
 from nbart.errors import Error, TransferFailed
 from nbart.model.certificate import Certificate, Outcome
-from nbart.model.messages import Ack
 from nbart.model.names import Role
 from nbart.model.progress import Progress
 from nbart.node.handle import Promise
-from nbart.node.jobs import Jobs, as_error
-from nbart.node.post import Post
-from nbart.node.workers import Pools
-from nbart.protocol.effects import Announce, Effect, Fail, Log, Send, SignLog, Stop, needs_sync
-from nbart.protocol.events import Delivered, Event, Tick, TimedOut
+from nbart.protocol.effects import Announce, Effect, Log, SignLog, Stop
+from nbart.protocol.events import Event, StandBy, Started, Tick, TimedOut
+from nbart.protocol.gate import SyncGate
 from nbart.protocol.machine import Machine
+from nbart.protocol.observer import Observer
+from nbart.protocol.stalls import Stalls
 from nbart.store.assembly import Assembly
 from nbart.store.folder import StateFolder
+from nbart.store.interrupt import Interrupt
 from nbart.store.journal import Journal
+from nbart.store.register import Change, Closed, Observing, Stopped
+from nbart.store.source import Source
 
-MAX_HELD_SENDS = 4096  # a flood during a slow sync must not pile up acknowledgements
-LAZY_WRITE_S = 0.05  # lines that nobody waits for may wait this long, to share a later sync
+LAZY_WRITE_S = 0.1  # lines that nobody waits for may wait this long, to share a later write
+
+RunName: TypeAlias = tuple[str, Role]
 
 
-@dataclass(frozen=True)
-class Host:
-    """What all the runs of a node share."""
+@dataclass(slots=True)
+class Write:
+    """All that one run has for the disk, in the order in which it must get there."""
 
-    key: SecretKey
-    folder: StateFolder
-    pools: Pools
-    post: Post
-    stepped: Callable[["Run"], None]  # it may have lines to write, or a new deadline
-    left: Callable[["Run"], None]
-    suspended: dict[str, Assembly] = field(default_factory=dict)  # their drafts await a resume
+    run: "Run"
+    register_before: list[Change]
+    lines: bytes
+    sync: bool
+    certificate: Certificate | None
+    last: bool  # the run is over, so its spools are put away
+    resumable: bool  # and kept
+    register_after: list[Change] = field(default_factory=list)
+    mark: int = 0  # how far this takes the run's gate
+    error: Error | None = None  # set by the disk
 
 
 class Run:
-    """Made on the caller's thread. After that, only the loop touches it."""
+    """Made on the caller's thread. After that, only the loop changes it."""
 
-    def __init__(self, host: Host, machine: Machine, timeout_s: float | None) -> None:
+    def __init__(
+        self,
+        machine: Machine,
+        folder: StateFolder,
+        key: SecretKey,
+        stalls: Stalls,
+        timeout_s: float | None,
+    ) -> None:
         self.machine, self.roster = machine, machine.roster
-        self.name = self.roster.transfer, machine.role
+        self.name: RunName = self.roster.transfer, machine.role
         self.promise: Promise[Any] = Promise()
-        self.jobs = Jobs(self.roster, host.pools, host.post, self.feed, self._delivered, self.end)
+        self.journal = Journal(folder.log(*self.name), machine, durable=not folder.temporary)
+        self.source: Source | None = None  # a producer's
+        self.assembly: Assembly | None = None  # a consumer's
+        self.interrupt = Interrupt()
         self.started = time.monotonic()
-        self._host = host
-        self._journal = Journal(host.folder.log(*self.name), machine)
-        self._timeout = math.inf if timeout_s is None else self.started + timeout_s
-        self._held: list[Effect] = []  # waiting for a sync that has not begun
-        self._write_due = self.started  # the first write makes the file, ahead of any need
-        self._synced_lines = 0  # a log left by a killed run may never have reached the disk
-        self._writing = self._ended = False
+        self.jobs_running = self.unstored_bytes = 0
+        self.ended = False
         self._resumable = True
-
-    @property
-    def deadline(self) -> float:
-        if self._ended:
-            return math.inf
-        return min(
-            self.machine.deadline, self._timeout, math.inf if self._writing else self._write_due
-        )
-
-    def wake(self, now: float) -> None:
-        if now >= self._timeout:
-            self._timeout = math.inf
-            self.feed(TimedOut())
-        elif now >= self.machine.deadline:
-            self.feed(Tick())
-
-    def feed(self, event: Event) -> None:
-        if self._ended:
-            return
-        now = time.monotonic()
-        try:
-            for effect in self.machine.handle(event, now):
-                if not needs_sync(effect) or self._in_sync:
-                    self._perform(effect)
-                elif len(self._held) < MAX_HELD_SENDS or not isinstance(effect, Send):
-                    self._held.append(effect)
-                    self._write_due = min(self._write_due, now + _may_wait_s(effect))
-            if self._journal.unwritten:
-                self._write_due = min(self._write_due, now + LAZY_WRITE_S)
-        except Exception as error:  # a bug must not take the node's other transfers with it
-            self.end(as_error(error))
-        self._host.stepped(self)
-
-    @property
-    def _in_sync(self) -> bool:
-        return self._synced_lines == self._journal.writer.head.lines and not self._held
-
-    def flush(self, now: float) -> None:
-        """Write what has been logged. One sync serves every step since the last."""
-        journal = self._journal
-        if self._writing or self._ended or now < self._write_due:
-            return
+        self._key, self._stalls = key, stalls
+        self._timeout = math.inf if timeout_s is None else self.started + timeout_s
+        self._gate = SyncGate()
+        self._announcements = 0  # each waits for its certificate's file, as if that were a line
+        self._unsaved: Certificate | None = None
+        self._unregistered: list[Change] = []
         self._write_due = math.inf
-        held, self._held, self._writing = self._held, [], True
-        lines = journal.writer.head.lines
-        sync = bool(held) and lines > self._synced_lines
+        self._writing = self._put_away = False
 
-        def written(_: None) -> None:
-            self._writing = False
-            self._synced_lines = lines if sync else self._synced_lines
-            for effect in held:
-                self._perform(effect)
-            self._host.stepped(self)
+    # Events in, effects out.
 
-        write = partial(journal.write, b"".join(journal.unwritten), sync)
-        journal.unwritten.clear()
-        self.jobs.run(self._host.pools.syncers, write, written)
+    def step(self, event: Event, now: float) -> list[Effect]:
+        """Log what the machine says to, hold its promises, and return the other effects."""
+        writer = self.journal.writer
+        free: list[Effect] = []
+        if isinstance(event, Started | StandBy):
+            self._register(event, now)
+        for effect in self.machine.handle(event, now):
+            if isinstance(effect, Log):
+                writer.append(effect.record)
+                self._write_due = min(self._write_due, now + LAZY_WRITE_S)
+            elif isinstance(effect, SignLog):
+                writer.sign(self._key)
+            else:
+                if isinstance(effect, Announce):
+                    self._unsaved = effect.certificate
+                    self._announcements += 1
+                if self._gate.passes(effect, self._mark):
+                    free.append(effect)
+                else:
+                    self._write_due = now
+        return free
 
-    def _perform(self, effect: Effect) -> None:
-        host = self._host
-        match effect:
-            case _ if self._ended:
-                pass
-            case Send(to, message):
-                host.post.send(self.roster, self.machine.role, to, message)
-            case Log(record):
-                self._journal.writer.append(record)
-            case SignLog():
-                self._journal.writer.sign(host.key)
-            case Announce(certificate):
-                save = partial(host.folder.save_certificate, certificate)
-                self.jobs.run(host.pools.syncers, save, lambda _: self._announce(certificate))
-            case Fail(error):
-                self._resumable = False
-                # A caller who has the value already must still hear of it.
-                (self.promise.abandon if self.promise.result.done() else self.promise.fail)(error)
-            case Stop(error):
-                self.end(error)
-            case _:
-                self.jobs.start(effect, self._journal.writer.head)
+    @property
+    def _mark(self) -> int:
+        """What a promise waits for. Not for a temporary log, from which no crash is resumed."""
+        return self.journal.writer.head.lines * self.journal.durable + self._announcements
 
-    def _delivered(self, value: object) -> None:
+    def _register(self, event: Started | StandBy, now: float) -> None:
+        if isinstance(observer := self.machine, Observer):
+            standby = event.producers if isinstance(event, StandBy) else observer.standby
+            if not observer.closing or isinstance(event, Started):
+                named = None if observer.closing else tuple(standby)
+                new_log = not self.journal.writer.head.lines
+                change = Observing(self.roster.transfer, self.roster.digest, named, new_log)
+                self._unregistered.append(change)
+                self._write_due = min(self._write_due, now + LAZY_WRITE_S)
+
+    def deadline(self, now: float) -> float:
+        """When it next wants a `due_event`, or a write that it does not want already."""
+        if self.ended:
+            return math.inf
+        write_due = self._write_due if self._write_due > now else math.inf
+        return min(self.machine.deadline, self._stalls.caught_up(self._timeout), write_due)
+
+    def due_event(self, now: float) -> Event | None:
+        if now >= self._stalls.caught_up(self._timeout):
+            self._timeout = math.inf
+            return TimedOut()
+        return Tick() if now >= self.machine.deadline else None
+
+    # The disk.
+
+    def wants_write(self, now: float) -> bool:
+        if self.ended:
+            return not self._writing and not self.jobs_running and not self._put_away
+        return not self._writing and now >= self._write_due
+
+    def begin_write(self) -> Write:
+        """One write, and one sync, serve every step since the last."""
+        held = self._gate.held
+        # A clean end is known in advance, which saves going to the disk once more.
+        finishing = bool(held) and held[-1][1] == Stop() and not self.jobs_running
+        write = Write(
+            self,
+            self._unregistered,
+            b"".join(self.journal.unwritten),
+            sync=bool(held) and not self.ended,
+            certificate=None if self.ended else self._unsaved,
+            last=self.ended or finishing,
+            resumable=self._resumable and not finishing,
+            mark=self._mark,
+        )
+        if isinstance(observer := self.machine, Observer):
+            if write.certificate and write.certificate.closed:
+                write.register_after.append(Closed(write.certificate, observer.value_bytes))
+            if write.last:
+                write.register_after.append(Stopped(self.roster.transfer))
+        self.journal.unwritten.clear()
+        self._unregistered, self._unsaved = [], None
+        self._write_due, self._writing = math.inf, True
+        return write
+
+    def end_write(self, write: Write) -> list[Effect]:
+        """Returns the promises that may now be made."""
+        self._writing, self._put_away = False, write.last
+        if write.error:
+            self.journal.unwritten.clear()  # they would follow a gap
+            self.end(write.error)
+        return self._gate.release(write.mark) if write.sync and not self.ended else []
+
+    # What the caller hears.
+
+    def deliver(self, value: object) -> None:
         if isinstance(value, Error):
             self.promise.fail(value)
         else:
             self.promise.succeed(value)
-        self.feed(Delivered())
 
-    def _announce(self, certificate: Certificate) -> None:
+    def fail(self, error: Error) -> None:
+        self._resumable = False
+        # A caller who has the value already must still hear of it.
+        (self.promise.abandon if self.promise.result.done() else self.promise.fail)(error)
+
+    def announce(self, certificate: Certificate) -> None:
         if not certificate.closed:
             return
         if certificate.outcome is Outcome.FAILED:
@@ -156,7 +193,7 @@ class Run:
                 "computation that is not deterministic. Each consumer lists who signed what."
             )
             self.promise.fail(TransferFailed(f"{certificate.transfer} {why}"))
-        elif self.machine.role is Role.CONSUMER:  # no failure if it has its value already
+        elif self.machine.role is Role.CONSUMER and not self.promise.result.done():
             why = (
                 f"closed before {self.machine.node} had the value. Use a new transfer name, "
                 "and give the observer a longer grace period or a lower minimum rate."
@@ -165,49 +202,24 @@ class Run:
         self.promise.close(certificate)
 
     def end(self, error: Error | None) -> None:
-        """Stop the run. Without an error, its transfer has closed."""
+        """Without an error, the transfer has closed."""
         if error:
             self.promise.abandon(error)
-        if not self._ended:
-            self._ended = True
+        if not self.ended:
+            self.ended = self.interrupt.raised = True
             self._resumable &= error is not None
-            self.jobs.stop(when_idle=self._leave)
+            # An observer that has closed has nothing left for the disk.
+            self._put_away |= error is None and not self.source and not self.assembly
 
-    def _leave(self) -> None:
-        host = self._host
-        self.jobs.run(host.pools.syncers, self._tidy, lambda _: None, then=partial(host.left, self))
-
-    def _tidy(self) -> None:
-        if self._journal.unwritten and not self._writing:  # unless a write has failed
-            with suppress(Error):
-                self._journal.write(b"".join(self._journal.unwritten), sync=False)
-        if self.jobs.source:
-            self.jobs.source.close()
-        if assembly := self.jobs.assembly:
-            if self._resumable:
-                assembly.suspend()
-                self._host.suspended[self.roster.transfer] = assembly
-            else:
-                assembly.discard()
-                self._host.suspended.pop(self.roster.transfer, None)
+    @property
+    def gone(self) -> bool:
+        """Whether it has ended, and no thread works for it any more."""
+        return self.ended and self._put_away and not self._writing and not self.jobs_running
 
     def progress(self) -> Progress:
         progress = self.machine.progress()
-        if (source := self.jobs.source) and progress.state == "encoding":
-            total = source.layout.value_bytes
-            progress = replace(
-                progress, done_bytes=min(total, source.encoded_bytes), total_bytes=total
-            )
-        troubles = self._host.post.troubles(self.roster, progress.waiting_for)
-        return replace(progress, warnings=(*progress.warnings, *troubles))
-
-
-def _may_wait_s(effect: Effect) -> float:
-    """An acknowledgement only makes a producer stop resending, so that one is no hurry."""
-    return (
-        LAZY_WRITE_S
-        if isinstance(effect, Send)
-        and effect.to.role is Role.PRODUCER
-        and isinstance(effect.message, Ack)
-        else 0.0
-    )
+        if self.source and progress.state == "encoding":
+            total = self.source.layout.value_bytes
+            done = min(total, self.source.encoded_bytes)
+            return replace(progress, done_bytes=done, total_bytes=total)
+        return progress

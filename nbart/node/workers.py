@@ -1,4 +1,4 @@
-"""The threads that hash, code and touch the disk, and the inbox through which they answer."""
+"""The threads that hash, code and touch the disk, and the inbox through which the loop hears."""
 
 import os
 import threading
@@ -6,27 +6,32 @@ from collections import deque
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from queue import SimpleQueue
-from typing import TypeAlias
+from typing import Generic, TypeAlias, TypeVar
 
-Task: TypeAlias = Callable[[], None]
+from nbart.errors import UsageError
+
+NO_THREADS = "cannot start a thread: this host's limit on processes or memory is too low."
+
+T = TypeVar("T")
+Task: TypeAlias = Callable[[], object]
 
 
-class Inbox:
-    """Calls for the loop to make. Any thread may add one."""
+class Inbox(Generic[T]):
+    """What other threads have for the loop. Putting something in wakes it, through `fd`."""
 
     def __init__(self) -> None:
         self.fd, self._write_fd = os.pipe()
         os.set_blocking(self._write_fd, False)
-        self._tasks: deque[Task] = deque()
+        self._items: deque[T] = deque()
         self._lock = threading.Lock()
         self._asleep = self._closed = False
 
-    def put(self, task: Task) -> bool:
+    def put(self, item: T) -> bool:
         """False if the loop has ended."""
         with self._lock:
             if self._closed:
                 return False
-            self._tasks.append(task)
+            self._items.append(item)
             if self._asleep:
                 self._asleep = False
                 with suppress(BlockingIOError):
@@ -35,68 +40,68 @@ class Inbox:
 
     def may_sleep(self) -> bool:
         with self._lock:
-            self._asleep = not self._tasks
+            self._asleep = not self._items
             return self._asleep
 
-    def run(self, woken: bool) -> None:
+    def take(self, woken: bool) -> list[T]:
         self._asleep = False
         if woken:
             os.read(self.fd, 4096)
-        for _ in range(len(self._tasks)):
-            self._tasks.popleft()()
+        return [self._items.popleft() for _ in range(len(self._items))]
 
-    def close(self) -> None:
+    def close(self) -> list[T]:
+        """Returns what was left."""
         with self._lock:
             self._closed = True
-        self.run(woken=False)
         os.close(self.fd)
         os.close(self._write_fd)
+        return self.take(woken=False)
 
 
 class Workers:
-    """Daemon threads, so that a host that never closes its node can still exit.
+    """Threads that start when they are needed. Tasks in one lane run in order, one at a time.
 
-    With `lanes`, each thread has its own queue, and tasks under one key run in order.
+    They are daemons, so that a host that never closes its node can still exit.
     """
 
-    def __init__(self, name: str, threads: int, lanes: bool) -> None:
-        self._queues: list[SimpleQueue[Task | None]] = [SimpleQueue()] * threads
-        if lanes:
-            self._queues = [SimpleQueue() for _ in range(threads)]
-        self._threads = [
-            threading.Thread(target=_work, args=(queue,), name=f"nbart-{name}", daemon=True)
-            for queue in self._queues
-        ]
-        for thread in self._threads:
-            thread.start()
+    def __init__(self, name: str, most_threads: int) -> None:
+        self._name, self._most_threads = name, most_threads
+        self._threads: list[threading.Thread] = []
+        self._ready: SimpleQueue[tuple[Task, Hashable] | None] = SimpleQueue()
+        self._lock = threading.Lock()
+        self._lanes: dict[Hashable, deque[Task]] = {}  # what waits behind each lane's task
 
-    def submit(self, task: Task, key: Hashable = 0) -> None:
-        self._queues[hash(key) % len(self._queues)].put(task)
+    def submit(self, task: Task, lane: Hashable = None) -> None:
+        """With no lane, a task has one of its own."""
+        lane = task if lane is None else lane
+        with self._lock:
+            if lane in self._lanes:
+                self._lanes[lane].append(task)
+                return
+            self._lanes[lane] = deque()
+        self._ready.put((task, lane))
+        if len(self._threads) < min(len(self._lanes), self._most_threads):
+            thread = threading.Thread(target=self._work, name=f"nbart-{self._name}", daemon=True)
+            try:
+                thread.start()
+                self._threads.append(thread)
+            except RuntimeError:  # a container's limit: those that there are will do
+                if not self._threads:
+                    raise UsageError(NO_THREADS) from None
+
+    def _work(self) -> None:
+        while entry := self._ready.get():
+            task, lane = entry
+            task()
+            with self._lock:
+                if waiting := self._lanes[lane]:
+                    self._ready.put((waiting.popleft(), lane))
+                else:
+                    del self._lanes[lane]
+            del entry, task, lane  # they may hold a whole value
 
     def close(self) -> None:
-        for queue in self._queues:
-            queue.put(None)
+        for _ in self._threads:
+            self._ready.put(None)
         for thread in self._threads:
             thread.join()
-
-
-def _work(queue: "SimpleQueue[Task | None]") -> None:
-    while task := queue.get():
-        task()
-        del task  # it may hold a whole value
-
-
-class Pools:
-    """Apart, so that no kind of job waits behind a longer kind."""
-
-    def __init__(self) -> None:
-        self.inbox = Inbox()
-        self.encoders = Workers("encode", 3, lanes=False)
-        self.coders = Workers("code", 3, lanes=False)
-        self.movers = Workers("move", 2, lanes=True)
-        self.syncers = Workers("sync", 4, lanes=True)
-
-    def close(self) -> None:
-        for pool in (self.encoders, self.coders, self.movers, self.syncers):
-            pool.close()
-        self.inbox.close()

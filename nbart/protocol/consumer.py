@@ -16,7 +16,18 @@ from nbart.model import statements
 from nbart.model.layout import Layout
 from nbart.model.limits import CHUNK_BYTES
 from nbart.model.manifest import Manifest
-from nbart.model.messages import Ack, Acknowledged, Alarm, Busy, Hello, Message, Report, Summary
+from nbart.model.messages import (
+    Ack,
+    Acknowledged,
+    Alarm,
+    Busy,
+    Chunk,
+    Hello,
+    Message,
+    Offer,
+    Report,
+    Summary,
+)
 from nbart.model.names import Party, Role, listed
 from nbart.model.progress import Progress
 from nbart.model.records import (
@@ -34,8 +45,10 @@ from nbart.model.terms import Roster
 from nbart.protocol.effects import Fail
 from nbart.protocol.events import Event, Started, Tick, TimedOut
 from nbart.protocol.fetch import Fetch
-from nbart.protocol.machine import LINGER_S
+from nbart.protocol.machine import GATHER_S, LINGER_S, Refusal
+from nbart.protocol.outbox import FIRST_RESEND_S
 from nbart.protocol.participant import PATIENCE_S, Participant
+from nbart.protocol.stalls import Stalls
 from nbart.protocol.votes import Votes
 
 BUSY_EVERY_S = 1.0
@@ -51,8 +64,10 @@ class Consumer(Participant):
         key: SecretKey | None = None,
         patience_s: float = PATIENCE_S,
         chunk_bytes: int = CHUNK_BYTES,
+        stalls: Stalls | None = None,
+        gather_s: float = GATHER_S,
     ) -> None:
-        super().__init__(roster, node, key, patience_s)
+        super().__init__(roster, node, key, patience_s, stalls, gather_s)
         self._prodset = roster.prodset(node)
         self._chunk_bytes = chunk_bytes
         # What the log holds. Algorithm 2, lines 1 to 7.
@@ -66,8 +81,11 @@ class Consumer(Participant):
         self._acknowledged = b""  # the digest of the last report that the observer has
         # What a crash may forget.
         self._fetch: Fetch | None = None
-        self._has_news = False
-        self._next_busy = -math.inf
+        self._offered_blocks: dict[str, Chunk] = {}
+        self._unacknowledged: dict[Party, bytes] = {}  # the digest of each producer's summary
+        self._has_news = self._asked_again = False
+        self._acks_due = self._report_due = math.inf
+        self._last_report = self._next_busy = -math.inf
         self._alarm_until = math.inf
 
     # What it learns. Each of these runs live, and again in every replay.
@@ -75,78 +93,84 @@ class Consumer(Participant):
     def _open(self) -> None:
         self._enter(State.INIT)
 
-    def _apply(self, record: Record) -> None:
+    def _apply(self, record: Record) -> Refusal:
         match record:
             case SummaryReceived() if not self._broken:
-                self._take_summary(record)
+                return self._take_summary(record)
             case BlockVerified() | BlockRejected() if not self._broken:
-                self._take_block(record)
+                return self._take_block(record)
             case ValueCommitted() if not self._broken:
-                self._consume(record)
+                return self._consume(record)
             case ReportAcknowledged():
-                self._take_acknowledgement(record)
-            case _:
-                super()._apply(record)
+                return self._take_acknowledgement(record)
+        return super()._apply(record)
 
-    def _take_summary(self, record: SummaryReceived) -> None:
+    def _take_summary(self, record: SummaryReceived) -> Refusal:
         """Algorithm 3, lines 19 to 33. Here every producer sends one, in the prodset or not."""
         producer, summary = record.producer, record.summary
-        if (
-            producer in self.roster.producers
-            and self._votes.has_room(producer)
-            and not self._votes.holds(producer, summary)
-            and summary.manifest.fits(self.roster.shape)
-            and self._signed_by(
-                producer, statements.summary(self.roster, summary.digest), summary.signature
-            )
-        ):
-            self._learn(record)
-            self._votes.add(producer, summary)
-            if self.state is State.INIT and self._votes.agree_on(summary.manifest):
-                self.manifest = summary.manifest
-                self._enter(State.GOT_HASHES)
-            self._check_bounds()
+        if producer not in self.roster.producers:
+            return "its summary is from a node that is not a producer"
+        if self._votes.holds(producer, summary) or not self._votes.has_room(producer):
+            return f"it repeats a summary of {producer}, or is a third"
+        if not summary.manifest.fits(self.roster.shape):
+            return "its manifest does not fit the terms"
+        statement = statements.summary(self.roster, summary.digest)
+        if not self._signed_by(producer, statement, summary.signature):
+            return f"its summary is not signed by {producer}"
+        self._learn(record)
+        self._votes.add(producer, summary)
+        if self.state is State.INIT and self._votes.agree_on(summary.manifest):
+            self.manifest = summary.manifest
+            self._enter(State.GOT_HASHES)
+        self._check_bounds()
+        return None
 
-    def _take_block(self, record: BlockVerified | BlockRejected) -> None:
+    def _take_block(self, record: BlockVerified | BlockRejected) -> Refusal:
         """Algorithm 3, lines 1 to 18. Only a whole block yields the seal that vouches for it."""
         producer = record.producer
         if self.manifest is None or producer not in self._sources():
-            return
+            return "its block is not from a producer of the prodset that signed the agreed manifest"
         if isinstance(record, BlockRejected):
             self._learn(record)
             self._bad_blocks.add(producer)
             self._check_bounds()
-        elif producer not in self._seals and self._signed_by(
-            producer, statements.seal(self.roster, self.manifest.digest, self.node), record.seal
-        ):
-            self._learn(record)
-            self._seals[producer] = record.seal
+            return None
+        if producer in self._seals:
+            return f"it repeats the block of {producer}"
+        statement = statements.seal(self.roster, self.manifest.digest, self.node)
+        if not self._signed_by(producer, statement, record.seal):
+            return f"its seal is not signed by {producer}"
+        self._learn(record)
+        self._seals[producer] = record.seal
+        return None
 
-    def _consume(self, record: ValueCommitted) -> None:
+    def _consume(self, record: ValueCommitted) -> Refusal:
         """Algorithm 2, lines 16 to 19. Logging the receipt is the one moment of consumption."""
-        if self.manifest and self.state is State.GOT_HASHES:
-            statement = statements.receipt(self.roster, self.manifest.digest, self.node)
-            enough = len(self._seals) >= self.roster.shape.blocks
-            if enough and verify(self.manifest.receipt_key, statement, record.receipt):
-                self._learn(record)
-                self._receipt = record.receipt
-                self._enter(State.CONSUMED)
+        if self.state is State.CONSUMED:
+            return "it consumes the value a second time"
+        if self.manifest is None or len(self._seals) < self.roster.shape.blocks:
+            return "it consumes the value before enough blocks are verified"
+        statement = statements.receipt(self.roster, self.manifest.digest, self.node)
+        if not verify(self.manifest.receipt_key, statement, record.receipt):
+            return "its receipt is not signed by the manifest's receipt key"
+        self._learn(record)
+        self._receipt = record.receipt
+        self._enter(State.CONSUMED)
+        return None
 
-    def _take_acknowledgement(self, record: ReportAcknowledged) -> None:
-        report = record.report
-        if (
-            self.state is State.CONSUMED
-            and report.consumer == self.node
-            and report.digest != self._acknowledged
-            and self._signed_by(
-                self.roster.observer.node,
-                statements.acknowledgement(self.roster, report.digest),
-                record.signature,
-            )
-        ):
-            self._log(record)
-            self._acknowledged = report.digest
-            self._outbox.settle(self.roster.observer)
+    def _take_acknowledgement(self, record: ReportAcknowledged) -> Refusal:
+        report, observer = record.report, self.roster.observer
+        if self.state is not State.CONSUMED or report.consumer != self.node:
+            return "its report is another consumer's, or comes before the value is consumed"
+        statement = statements.acknowledgement(self.roster, report.digest)
+        if not self._signed_by(observer.node, statement, record.signature):
+            return f"its acknowledgement is not signed by {observer.node}"
+        self._outbox.settle(observer)
+        if report.digest == self._acknowledged:
+            return "it repeats the last acknowledgement"
+        self._log(record)
+        self._acknowledged = report.digest
+        return None
 
     def _check_bounds(self) -> None:
         if self._votes.contradict_all(self._bad_blocks):
@@ -171,15 +195,25 @@ class Consumer(Participant):
     def _on_message(self, sender: Party, message: Message) -> None:
         if sender.role is Role.OBSERVER:
             super()._on_message(sender, message)
+            if isinstance(message, Hello):  # it is new, and may have lost what it acknowledged
+                self._next_busy = -math.inf
+                self._asked_again = bool(self._receipt) and sender not in self._outbox
         elif isinstance(message, Summary):
-            if self._votes.holds(sender.node, message):
-                self._resend(sender)  # it may have restarted, and forgotten the pull
-            self._record(SummaryReceived(sender.node, message))
-            if self._votes.holds(sender.node, message):
-                self._send(sender, Ack(message.digest))
+            self._on_summary(sender, message)
         elif self._fetch and self._fetch.on_message(sender.node, message, self._now):
-            self._last_news = self._now
-            self._say_busy()
+            self._last_news = self._awake
+
+    def _on_summary(self, sender: Party, message: Summary) -> None:
+        producer, summary = sender.node, Summary(message.manifest, message.signature)
+        if repeated := self._votes.holds(producer, summary):
+            self._resend(sender)  # it may have restarted, and forgotten the pull
+        elif self._record(SummaryReceived(producer, summary)):
+            return
+        if isinstance(message, Offer) and producer in self._prodset and not repeated:
+            self._offered_blocks[producer] = message.chunk
+        # The close stops a producer's resending too, and for a small value it comes first.
+        self._unacknowledged[sender] = summary.digest
+        self._acks_due = min(self._acks_due, self._now if repeated else self._in_a_while)
 
     def _on_ack(self, peer: Party, letter: Acknowledged, ack: Ack) -> None:
         if isinstance(letter, Report):
@@ -191,11 +225,13 @@ class Consumer(Participant):
         if isinstance(event, Started):
             if manifest := self._wanted:
                 self._fetch = self._new_fetch(manifest, resumed=True)
-            for producer in self.roster.producers if not self.closed else ():
-                self._send(Party(Role.PRODUCER, producer), Hello())
         elif self._fetch and not isinstance(event, Tick | TimedOut):
             self._fetch.on_result(event)
         super()._on(event)
+
+    def _unheard(self) -> list[Party]:
+        unheard = (p for p in self.roster.producers if not self._votes.heard_from(p))
+        return [Party(Role.PRODUCER, producer) for producer in unheard]
 
     def _resend(self, peer: Party) -> None:
         super()._resend(peer)
@@ -205,16 +241,22 @@ class Consumer(Participant):
     # What it does about it.
 
     def _work(self) -> None:
+        if self._now >= self._acks_due:
+            self._acks_due = math.inf
+            while self._unacknowledged:
+                producer, digest = self._unacknowledged.popitem()
+                self._send(producer, Ack(digest))
         if self._broken:
-            self._raise_alarm()
-        elif manifest := self._wanted:
+            return self._raise_alarm()
+        if manifest := self._wanted:
             fetch = self._fetch = self._fetch or self._new_fetch(manifest, resumed=False)
-            fetch.advance(self._sources(), self._seals, bool(self._receipt), self._now)
-            if fetch.working:
-                self._say_busy()
-            # While one report is on its way, news gathers for the next.
-            if self._receipt and self._has_news and self.roster.observer not in self._outbox:
-                self._report(manifest)
+            offered, consumed = self._offered_blocks, bool(self._receipt)
+            fetch.advance(self._sources(), self._seals, offered, consumed, self._now)
+            if consumed and (self._has_news or self._asked_again):
+                self._report_when_due(manifest)
+        if self._now >= self._next_busy and self._busy:
+            self._next_busy = self._now + BUSY_EVERY_S
+            self._send(self.roster.observer, Busy())
 
     @property
     def _wanted(self) -> Manifest | None:
@@ -224,11 +266,21 @@ class Consumer(Participant):
     def _new_fetch(self, manifest: Manifest, resumed: bool) -> Fetch:
         layout = Layout(manifest.value_bytes, self.roster.shape.blocks, self._chunk_bytes)
         callbacks = self._do, self._record, self._stop
-        return Fetch(self.roster, self.node, manifest, layout, resumed, *callbacks)
+        return Fetch(self.roster, self.node, manifest, layout, resumed, self._now, *callbacks)
+
+    def _report_when_due(self, manifest: Manifest) -> None:
+        """News gathers for a moment if more may come, and while a report is on its way."""
+        if self.roster.observer in self._outbox:  # but not for long: the observer's disk may stall
+            self._report_due = self._last_report + FIRST_RESEND_S
+        elif self._owing() or self._unheard():
+            self._report_due = min(self._report_due, self._now + self._gather_s)
+        else:
+            self._report_due = self._now
+        if self._now >= self._report_due:
+            self._report(manifest)
 
     def _report(self, manifest: Manifest) -> None:
         """Algorithm 2, lines 13 to 15 and 20 to 23."""
-        self._has_news = False
         signatures = self._votes.signatures(manifest)
         report = Report(
             self.node,
@@ -239,19 +291,32 @@ class Consumer(Participant):
             dissents=self._votes.dissents(manifest),
             bad_blocks=tuple(sorted(self._bad_blocks)),
         )
-        if report.digest != self._acknowledged:
+        if report.digest != self._acknowledged or self._asked_again:
             signature = self._key.sign(statements.report(self.roster, report.digest))
             self._outbox.post(self.roster.observer, replace(report, signature=signature), self._now)
+        self._has_news = self._asked_again = False
+        self._last_report, self._report_due = self._now, math.inf
 
-    def _say_busy(self) -> None:
-        if self._now >= self._next_busy and self._fetch and self._fetch.sizeable:
-            self._next_busy = self._now + BUSY_EVERY_S
-            self._send(self.roster.observer, Busy())
+    def _owing(self) -> list[str]:
+        return [producer for producer in self._sources() if producer not in self._seals]
+
+    @property
+    def _busy(self) -> bool:
+        """Whether the observer has yet to hear of something that it should wait for.
+
+        Chunks need not be coming: links are shared, summaries queue, and producers restart.
+        """
+        if self.closed or self._broken:
+            return False
+        if not self._receipt or self._has_news or self.roster.observer in self._outbox:
+            return True
+        return self._fetch is not None and self._fetch.surplus_may_come(self._now)
 
     def _raise_alarm(self) -> None:
         """Fail at once, and stay a moment to tell the observer."""
         if self._alarm_until == math.inf:
             self._fetch, self._alarm_until = None, self._now + LINGER_S
+            self._report_due = math.inf
             signature = self._key.sign(statements.alarm(self.roster, self.node))
             self._outbox.post(self.roster.observer, Alarm(self.node, signature), self._now)
             self._do(Fail(self._broken_bounds()))
@@ -273,12 +338,14 @@ class Consumer(Participant):
         return self._fetch is not None and self._fetch.working
 
     def _own_deadline(self) -> float:
-        deadline = min(super()._own_deadline(), self._alarm_until)
-        if fetch := self._fetch:
-            deadline = min(deadline, fetch.downloads.deadline)
-            if fetch.working and fetch.sizeable:
-                deadline = min(deadline, self._next_busy)
-        return deadline
+        return min(
+            super()._own_deadline(),
+            self._alarm_until,
+            self._acks_due,
+            self._report_due,
+            self._next_busy if self._busy else math.inf,
+            self._fetch.downloads.deadline if self._fetch else math.inf,
+        )
 
     def progress(self) -> Progress:
         total = self.manifest.value_bytes if self.manifest else 0
@@ -286,8 +353,7 @@ class Consumer(Participant):
             total * min(len(self._seals), self.roster.shape.blocks) // self.roster.shape.blocks
         )
         done = self._fetch.done_bytes if self._fetch and not self._receipt else verified
-        unheard = [p for p in self.roster.producers if not self._votes.heard_from(p)]
-        owing = [p for p in self._sources() if p not in self._seals]
+        unheard, owing = [producer.node for producer in self._unheard()], self._owing()
         if self._broken or self._working:
             return self._progress("failed" if self._broken else self.state, "", (), done, total)
         if owing:

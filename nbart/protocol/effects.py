@@ -55,9 +55,13 @@ class Stop:
 
 @dataclass(frozen=True)
 class Encode:
-    """Hash all blocks of the value, and keep this one at hand. Answer: Encoded."""
+    """Hash all blocks of the value, and keep this one at hand. Answer: Encoded.
+
+    A value that is known to be the one that an earlier run `signed` need not be hashed again.
+    """
 
     block: int
+    signed: Manifest | None = None
 
 
 @dataclass(frozen=True)
@@ -123,10 +127,7 @@ Effect: TypeAlias = Log | SignLog | Send | Announce | Fail | Stop | Job
 
 
 def needs_sync(effect: Effect) -> bool:
-    """Whether the effect must wait until every line logged before it is on disk.
-
-    These are the promises: once made, a crash must not take them back.
-    """
+    """Whether the effect is a promise: once it is made, a crash must not take it back."""
     if isinstance(effect, Send):
         return isinstance(effect.message, Acknowledged | Ack)
     return isinstance(effect, Announce | Deliver | Stop)

@@ -38,12 +38,27 @@ class TimedOut:
     """The caller's time is up."""
 
 
+@dataclass(frozen=True)
+class StandBy:
+    """The observer's operator has not asked these producers to compute, and has asked the rest."""
+
+    producers: frozenset[str]
+
+
+@dataclass(frozen=True)
+class Excuse:
+    """The observer's operator knows that these members have failed."""
+
+    members: frozenset[Party]
+
+
 # The results of the jobs in effects.py.
 
 
 @dataclass(frozen=True)
 class Encoded:
     manifest: Manifest
+    block: bytes | None = field(default=None, repr=False)  # if it may ride with the summary
 
 
 @dataclass(frozen=True)
@@ -85,7 +100,7 @@ class Delivered:
 
 @dataclass(frozen=True)
 class Judged:
-    pairs: tuple[Pair, ...]
+    pairs: tuple[Pair, ...] | None  # None if the search ran past its budget
     log: LogHead  # added by the driver, which keeps the chain
 
 
@@ -95,6 +110,8 @@ Event: TypeAlias = (
     | Tick
     | Reconnected
     | TimedOut
+    | StandBy
+    | Excuse
     | Encoded
     | ChunkRead
     | ChunkStored

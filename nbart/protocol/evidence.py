@@ -1,11 +1,14 @@
 """All valid reports, merged. Evidence only grows, so a stale report cannot undo a newer one."""
 
+from collections.abc import Iterator, Set
+
 from nbart.crypto.hashes import DIGEST_BYTES
 from nbart.crypto.signatures import SIGNATURE_BYTES, verify
 from nbart.model import statements
 from nbart.model.certificate import Certificate, LogHead, Outcome, Pair
 from nbart.model.manifest import Manifest
 from nbart.model.messages import Report
+from nbart.model.names import Party, Role
 from nbart.model.reasons import Cause, Reason
 from nbart.model.terms import Roster
 from nbart.protocol.predicates import Vouches
@@ -20,6 +23,7 @@ class Evidence:
         self.bad_blocks: dict[str, set[str]] = {}  # by consumer
         self.dissenters: set[str] = set()
         self.rejected: dict[str, Reason] = {}  # by consumer
+        self.peeled = False  # the exact search has run past its budget
         self._signers: set[str] = set()
 
     def authentic(self, report: Report) -> bool:
@@ -95,10 +99,36 @@ class Evidence:
         shape = self._roster.shape
         return sum(map(len, self.vouches.values())) == shape.producers * shape.consumers
 
+    def owed(self, excused: Set[Party], settle: bool) -> Iterator[Party]:
+        """Who has yet to do something, perhaps many times over, and is not excused.
+
+        To `settle` is to expect nothing either of those whom the evidence shows at fault.
+        """
+        roster = self._roster
+        asked = [p for p in roster.producers if (Role.PRODUCER, p) not in excused]
+        for consumer in roster.consumers:
+            if (Role.CONSUMER, consumer) in excused or (settle and consumer in self.rejected):
+                continue
+            if (row := self.vouches.get(consumer)) is None:
+                yield Party(Role.CONSUMER, consumer)
+                continue
+            hopeless = self.dissenters | self.bad_blocks[consumer] if settle else ()
+            yield from (
+                Party(Role.PRODUCER, p) for p in asked if p not in row and p not in hopeless
+            )
+
+    def has_signed(self, producer: str) -> bool:
+        return producer in self._signers or producer in self.dissenters
+
+    def awaits_blocks(self, report: Report) -> bool:
+        """Whether the report's consumer has a summary whose block it has yet to take."""
+        owed = report.summaries.keys() - set(report.bad_blocks)
+        return bool(owed) and not owed.isdisjoint(self._roster.prodset(report.consumer))
+
     def snapshot(self) -> Vouches:
         index = self._roster.producers
         rows = (sum(1 << index[p] for p in self.vouches.get(c, ())) for c in self._roster.consumers)
-        return Vouches(self._roster.outline, tuple(rows))
+        return Vouches(self._roster.outline, tuple(rows), self.peeled)
 
     def certificate(self, pairs: tuple[Pair, ...], outcome: Outcome, log: LogHead) -> Certificate:
         """The verdict that these qualifying pairs make, not yet signed."""

@@ -18,6 +18,8 @@ from nbart.protocol.downloads import Download, Downloads
 from nbart.protocol.effects import Deliver, Effect, Rebuild, Recheck
 from nbart.protocol.events import Bookmark, ChunkStored, Delivered, Event, Rebuilt, Rechecked
 
+SURPLUS_WAIT_S = 1.0
+
 
 class _Stage(Enum):
     RESUMED = auto()
@@ -36,17 +38,18 @@ class Fetch:
         manifest: Manifest,
         layout: Layout,
         resumed: bool,
+        now: float,
         do: Callable[[Effect], None],
-        record: Callable[[Record], None],
+        record: Callable[[Record], object],
         stop: Callable[[Error], None],
     ) -> None:
         self.layout = layout
         self.downloads = Downloads(layout, do)
-        # Blocks that all fit in one chunk would postpone the close by too little to ask for it.
-        self.sizeable = len(roster.prodset(node)) * layout.block_bytes > layout.chunk_bytes
         self._roster, self._node, self._manifest = roster, node, manifest
         self._do, self._record, self._stop = do, record, stop
         self._stage = _Stage.RESUMED if resumed else _Stage.PULLING
+        self._began = self._last_chunk = now
+        self._took_s = 0.0  # so far, for the blocks that the value needs
         self._bookmarks: dict[int, Bookmark] = {}
         self._on_disk: dict[int, bytes] = {}  # the fingerprints of verified blocks
 
@@ -56,6 +59,11 @@ class Fetch:
         if self._stage is _Stage.PULLING:
             return not self._lacking
         return self._stage is not _Stage.DELIVERED
+
+    def surplus_may_come(self, now: float) -> bool:
+        """On a slow link a chunk can be long in coming, but hardly twice as long as the value."""
+        wait_s = max(SURPLUS_WAIT_S, 2 * self._took_s)
+        return bool(self.downloads.active) and now < self._last_chunk + wait_s
 
     @property
     def done_bytes(self) -> int:
@@ -72,8 +80,14 @@ class Fetch:
         return max(0, self.layout.data_blocks - len(self._on_disk))
 
     def advance(
-        self, sources: list[str], sealed: Collection[str], consumed: bool, now: float
+        self,
+        sources: list[str],
+        sealed: Collection[str],
+        offered: dict[str, Chunk],
+        consumed: bool,
+        now: float,
     ) -> None:
+        """`offered` holds the blocks that rode along with summaries. Those it uses, it removes."""
         blocks = self._roster.producers
         if consumed and self._stage in (_Stage.RESUMED, _Stage.REBUILDING):
             self._begin(_Stage.DELIVERING, Deliver(self._manifest))
@@ -93,8 +107,11 @@ class Fetch:
             if producer in sealed and (blocks[producer] in self._on_disk or not self._lacking):
                 self.downloads.drop(producer)
             elif producer not in self.downloads.active:
-                block = blocks[producer]
+                block, self._last_chunk = blocks[producer], now
                 self.downloads.start(producer, block, self._bookmarks.pop(block, None))
+                if (chunk := offered.pop(producer, None)) and self.layout.chunks == 1:
+                    self.downloads.active[producer].asked = 1
+                    self.on_message(producer, chunk, now)
         delivered = self._stage is _Stage.DELIVERED  # only then does the surplus get its turn
         self.downloads.pull(len(sources) if delivered else self._lacking, now)
 
@@ -104,6 +121,9 @@ class Fetch:
             self.downloads.note_sent(producer, message.chunks)
         elif isinstance(message, Chunk) and self.downloads.expects(producer, message.number):
             if len(message.payload) == self.layout.length(message.number):
+                self._last_chunk = now
+                if self._lacking:
+                    self._took_s = now - self._began
                 self.downloads.take(producer, message, keep=self._lacking > 0, now=now)
                 return True
             self.downloads.drop(producer)

@@ -1,35 +1,100 @@
-"""When the observer has waited long enough for more evidence."""
+"""When the observer has waited long enough for more evidence. Times here are awake times."""
 
 import math
+from collections import Counter
+
+from nbart.model.terms import Roster
 
 GRACE_S = 30.0
 MIN_RATE_BYTES_PER_S = 1024 * 1024
 BUSY_LEASE_S = 3.0  # the least that one Busy counts for: a few of the consumer's beats
 
 
+class Workload:
+    """What each consumer has to download, over all the open transfers of one observer.
+
+    They all share its link. All the observer machines of a node share one of these.
+    """
+
+    def __init__(self) -> None:
+        self._open: dict[str, tuple[list[bytes], int | None]] = {}
+        self._known_bytes: Counter[bytes] = Counter()  # by consumer's key
+        self._unknown: Counter[bytes] = Counter()  # transfers in which nobody has reported yet
+
+    def note(self, roster: Roster, download_bytes: int | None) -> None:
+        self.forget(roster.transfer)
+        keys = [roster.keys[consumer].verify_key for consumer in roster.consumers]
+        self._open[roster.transfer] = keys, download_bytes
+        self._count(keys, download_bytes, 1)
+
+    def forget(self, transfer: str) -> None:
+        if entry := self._open.pop(transfer, None):
+            self._count(*entry, -1)
+
+    def _count(self, keys: list[bytes], download_bytes: int | None, sign: int) -> None:
+        totals = self._unknown if download_bytes is None else self._known_bytes
+        for key in keys:
+            totals[key] += sign * (download_bytes or 1)
+            if not totals[key]:
+                del totals[key]
+
+    def of(self, roster: Roster, download_bytes: int) -> dict[str, int]:
+        """Bytes by consumer. A transfer of unknown size counts as one more of this size.
+
+        On a link that is shared evenly, it can hold this one up by no more than that.
+        """
+        keys = {consumer: roster.keys[consumer].verify_key for consumer in roster.consumers}
+        return {
+            consumer: self._known_bytes[key] + self._unknown[key] * download_bytes
+            for consumer, key in keys.items()
+        }
+
+
 class Grace:
-    """The grace period, which busy consumers can stretch by a bounded total."""
+    """The grace period, which each busy consumer can stretch by a bounded total."""
 
     def __init__(self, grace_s: float, min_rate_bytes_per_s: float) -> None:
+        self.ends = math.inf  # if nobody is busy
         self._grace_s = grace_s
         self._min_rate = min_rate_bytes_per_s
-        self._ends = math.inf
-        self._busy_until = -math.inf
+        self._busy_until: dict[str, float] = {}
+        self._allowance_s: dict[str, float] = {}
         self._postponed_s = 0.0
+        self._deadline: float | None = None  # worked out again only after a change
+
+    @property
+    def fixed(self) -> bool:
+        return bool(self._allowance_s)
+
+    def fix(self, workload_bytes: dict[str, int]) -> None:
+        """Settle what Busy can buy. If that grew later, a liar could hold this open for ever."""
+        self._allowance_s = {
+            consumer: max(self._grace_s, size / self._min_rate)
+            for consumer, size in workload_bytes.items()
+        }
+        self._deadline = None
 
     def restart(self, now: float) -> None:
         """New evidence has come, or the observer has started."""
-        self._postponed_s += max(0.0, min(now, self._busy_until) - self._ends)
-        self._ends = now + self._grace_s
+        if self.fixed and now > self.ends:
+            self._postponed_s += now - self.ends
+        self.ends, self._deadline = now + self._grace_s, None
 
-    def note_busy(self, now: float) -> None:
-        self._busy_until = now + max(self._grace_s, BUSY_LEASE_S)
+    def note_busy(self, consumer: str, now: float) -> None:
+        self._busy_until[consumer] = now + max(self._grace_s, BUSY_LEASE_S)
+        if self._deadline is not None:
+            self._deadline = max(self._deadline, self._wanted_by(consumer))
 
-    def forgive(self) -> None:
-        """Nobody is certified yet, so no close has been postponed."""
-        self._postponed_s = 0.0
+    def note_done(self, consumer: str) -> None:
+        if self._busy_until.pop(consumer, None) is not None:
+            self._deadline = None
 
-    def deadline(self, download_bytes: int) -> float:
-        """`download_bytes` is what one consumer has to fetch."""
-        allowance_s = download_bytes / self._min_rate - self._postponed_s
-        return max(self._ends, min(self._busy_until, self._ends + allowance_s))
+    @property
+    def deadline(self) -> float:
+        if self._deadline is None:
+            self._deadline = max([self.ends, *map(self._wanted_by, self._busy_until)])
+        return self._deadline
+
+    def _wanted_by(self, consumer: str) -> float:
+        left_s = self._allowance_s.get(consumer, 0.0) - self._postponed_s
+        return min(self._busy_until[consumer], self.ends + left_s)

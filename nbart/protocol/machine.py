@@ -8,10 +8,10 @@ due. A replay feeds log records to `_apply` alone, so it needs no secret key and
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 from nbart.crypto.keys import SecretKey
-from nbart.errors import Error, TransferFailed
+from nbart.errors import CheckFailed, Error, TransferFailed
 from nbart.model.certificate import Certificate
 from nbart.model.messages import Ack, Acknowledged, Hello, Message, Mismatch
 from nbart.model.names import Party, Role, listed
@@ -21,20 +21,37 @@ from nbart.model.terms import Outline, Roster
 from nbart.protocol.effects import Effect, Log, Send, Stop
 from nbart.protocol.events import Event, Received, Reconnected, Started
 from nbart.protocol.outbox import Outbox
+from nbart.protocol.stalls import Stalls
 
 LINGER_S = 3.0  # how long a machine with nothing left to do waits for its last acknowledgements
+# Most of a small transfer's messages are made needless by what comes a moment later. So reports
+# and judgements gather news for this long, and greetings and acknowledgements wait a few times it.
+GATHER_S = 0.05
+GATHERS_PER_GREETING = 5
+
+Refusal: TypeAlias = str | None  # the rule that a record breaks, if it breaks one
 
 
 class Machine(ABC):
     role: ClassVar[Role]
 
-    def __init__(self, roster: Roster, node: str, key: SecretKey | None) -> None:
+    def __init__(
+        self,
+        roster: Roster,
+        node: str,
+        key: SecretKey | None,
+        stalls: Stalls | None,
+        gather_s: float,
+    ) -> None:
         """`key` is None for a machine that only replays."""
         self.roster = roster
         self.node = node
         self.certificate: Certificate | None = None  # the latest that it holds
         self._secret = key
+        self._stalls = stalls or Stalls()
+        self._gather_s = gather_s
         self._now = 0.0
+        self._greeting_due = math.inf
         self._opened = self._stopped = False
         self._effects: list[Effect] = []
         self._outbox = Outbox()
@@ -52,6 +69,8 @@ class Machine(ABC):
                 for role in Role:
                     self._resend(Party(role, node))
             case Started():
+                # A run that resumes has missed things, so it asks for them at once.
+                self._greeting_due = now if self._opened else self._in_a_while
                 self._record(Opened(self.roster.outline))
                 self._on(event)
             case _:
@@ -59,18 +78,28 @@ class Machine(ABC):
         if not self._stopped:
             self._advance()
         if not self._stopped:
+            if now >= self._greeting_due:
+                self._greeting_due = math.inf
+                for peer in self._unheard() if not self.closed else ():
+                    self._send(peer, Hello())
             self._effects += self._outbox.due(now)
         return self._take_effects()
 
     def replay(self, record: Record) -> list[Record]:
-        """What this machine logs when `record` happens: it and its consequences, or nothing."""
-        self._record(record)
+        """What this machine logs when `record` happens: it and its consequences.
+
+        Raises CheckFailed if the record is invalid, or is no news.
+        """
+        if refusal := self._record(record):
+            raise CheckFailed(refusal)
         return [effect.record for effect in self._take_effects() if isinstance(effect, Log)]
 
     @property
     def deadline(self) -> float:
         """When the machine next wants a Tick."""
-        return math.inf if self._stopped else min(self._outbox.deadline, self._own_deadline())
+        if self._stopped:
+            return math.inf
+        return min(self._outbox.deadline, self._greeting_due, self._own_deadline())
 
     @property
     def closed(self) -> bool:
@@ -80,7 +109,7 @@ class Machine(ABC):
     def progress(self) -> Progress: ...
 
     @abstractmethod
-    def _apply(self, record: Record) -> None:
+    def _apply(self, record: Record) -> Refusal:
         """If the record is valid and is news: log it, change state, and log what follows."""
 
     @abstractmethod
@@ -95,14 +124,26 @@ class Machine(ABC):
     @abstractmethod
     def _own_deadline(self) -> float: ...
 
-    def _record(self, record: Record) -> None:
+    @abstractmethod
+    def _unheard(self) -> list[Party]:
+        """Those who may have said something before this run was there to hear it."""
+
+    def _record(self, record: Record) -> Refusal:
+        if self.closed:
+            return "it comes after the close, which is final"
         if self._opened:
-            if not self.closed:  # closing is final
-                self._apply(record)
-        elif record == Opened(self.roster.outline):
-            self._opened = True
-            self._log(record)
-            self._open()
+            return self._apply(record)
+        if record != Opened(self.roster.outline):
+            return "a log must begin by opening its transfer, under its terms"
+        self._opened = True
+        self._log(record)
+        self._open()
+        return None
+
+    def _out_of_place(self, record: Record) -> Refusal:
+        if isinstance(record, Opened):
+            return "it opens the transfer a second time"
+        return f"it is not an event that the lines before it give this {self.role} cause to log"
 
     def _open(self) -> None:  # noqa: B027
         """The paper's `upon init`."""
@@ -146,18 +187,27 @@ class Machine(ABC):
                 )
             )
 
+    def _warnings(self) -> list[str]:
+        return [f"{peer.node} has other terms: {how}" for peer, how in self._other_terms.items()]
+
     def _progress(
         self, state: str, what: str, nodes: Iterable[str], done_bytes: int = 0, total_bytes: int = 0
     ) -> Progress:
         """`what` says what the machine waits for, with {} where the nodes' names go."""
         nodes = tuple(nodes)
-        warnings = tuple(
-            f"{peer.node} has other terms: {how}" for peer, how in self._other_terms.items()
-        )
+        warnings = tuple(self._warnings())
         if self.closed:
             return Progress("closed", done_bytes, total_bytes, warnings=warnings)
         waiting = f"waiting for {what.format(listed(nodes))}" if what else ""
         return Progress(state, done_bytes, total_bytes, nodes, waiting, warnings)
+
+    @property
+    def _awake(self) -> float:
+        return self._stalls.awake(self._now)
+
+    @property
+    def _in_a_while(self) -> float:
+        return self._now + GATHERS_PER_GREETING * self._gather_s
 
     @property
     def _key(self) -> SecretKey:

@@ -11,18 +11,29 @@ from nbart.model.records import CertificateReceived, Record
 from nbart.model.terms import Roster
 from nbart.protocol.effects import Announce, SignLog
 from nbart.protocol.events import Event, Started, TimedOut
-from nbart.protocol.machine import Machine
+from nbart.protocol.machine import Machine, Refusal
 from nbart.protocol.outbox import Retry
+from nbart.protocol.stalls import Stalls
 
 PATIENCE_S = 600.0
+GONE_S = 10.0  # an observer that is there answers several times within this
 
 
 class Participant(Machine):
-    def __init__(self, roster: Roster, node: str, key: SecretKey | None, patience_s: float) -> None:
-        super().__init__(roster, node, key)
+    def __init__(
+        self,
+        roster: Roster,
+        node: str,
+        key: SecretKey | None,
+        patience_s: float,
+        stalls: Stalls | None,
+        gather_s: float,
+    ) -> None:
+        super().__init__(roster, node, key, stalls, gather_s)
         self._patience_s = patience_s
-        self._last_news = 0.0
-        self._heard_observer = False
+        self._last_news = 0.0  # in awake time, like the next two
+        self._heard_observer: float | None = None
+        self._opened_at: float | None = None
         self._poll = Retry()
         self._offered: Certificate | None = None
 
@@ -35,32 +46,41 @@ class Participant(Machine):
     def _work(self) -> None:
         """Do what is due in this role."""
 
-    def _apply(self, record: Record) -> None:
-        if isinstance(record, CertificateReceived) and self._closes(record.certificate):
-            self._log(record)
-            self.certificate = record.certificate
+    def _apply(self, record: Record) -> Refusal:
+        if not isinstance(record, CertificateReceived):
+            return self._out_of_place(record)
+        # One that came as a message was checked then.
+        if record.certificate is not self._offered and (flaw := self._flaw(record.certificate)):
+            return flaw
+        self._log(record)
+        self.certificate = record.certificate
+        return None
 
-    def _closes(self, certificate: Certificate) -> bool:
+    def _flaw(self, certificate: Certificate) -> Refusal:
         try:
             check_certificate(certificate, self.roster)
-        except CheckFailed:
-            return False
-        return certificate.closed
+        except CheckFailed as error:
+            return str(error)
+        return None if certificate.closed else "a member takes only a closing certificate"
 
     def _on(self, event: Event) -> None:
         if isinstance(event, Started):
-            self._last_news = self._poll.due = self._now
+            self._last_news = self._opened_at = self._awake
+            self._poll.due = self._greeting_due
         elif isinstance(event, TimedOut) and not self.closed:
             self._give_up("timed out")
 
     def _on_message(self, sender: Party, message: Message) -> None:
         if sender == self.roster.observer:
-            self._last_news, self._heard_observer = self._now, True
-            if isinstance(message, Certificate) and self._closes(message):
+            self._last_news = self._heard_observer = self._awake
+            if isinstance(message, Certificate) and not self._offered and not self._flaw(message):
                 self._offered = message
 
+    def _unheard(self) -> list[Party]:
+        return []  # the observer is polled anyway
+
     def _log(self, record: Record) -> None:
-        self._last_news = self._now
+        self._last_news = self._awake
         super()._log(record)
 
     def _advance(self) -> None:
@@ -68,7 +88,7 @@ class Participant(Machine):
         if self._stopped:
             return
         if self._working:
-            self._last_news = self._now
+            self._last_news = self._awake
         elif self._offered:
             self._record(CertificateReceived(self._offered))
         if self.certificate and not self._working:
@@ -76,15 +96,19 @@ class Participant(Machine):
             self._send(self.roster.observer, Ack(self.certificate.digest))
             self._do(Announce(self.certificate))
             self._stop()
-        elif self._now >= self._last_news + self._patience_s:
+        elif self._now >= self._patience_ends:
             self._give_up(
                 f"had no progress and no word from the observer for {self._patience_s:g} s"
             )
         elif self._poll.fires(self._now):
             self._send(self.roster.observer, Hello())
 
+    @property
+    def _patience_ends(self) -> float:
+        return self._stalls.real(self._last_news + self._patience_s)
+
     def _own_deadline(self) -> float:
-        return min(self._poll.due, self._last_news + self._patience_s)
+        return min(self._poll.due, self._patience_ends)
 
     def _give_up(self, why: str) -> None:
         progress = self.progress()
@@ -95,7 +119,18 @@ class Participant(Machine):
             )
         )
 
+    def _warnings(self) -> list[str]:
+        """A member that missed the close can tell that only from the observer's silence."""
+        warnings, heard = super()._warnings(), self._heard_observer
+        silent_s = self._awake - ((self._opened_at or 0.0) if heard is None else heard)
+        if self._opened_at is not None and silent_s >= min(GONE_S, self._patience_s):
+            warnings.append(
+                f"{self.roster.observer.node} does not answer. If it has run, it may have closed "
+                "the transfer and gone: started again, it hands out the certificate"
+            )
+        return warnings
+
     def _for_observer(self) -> tuple[str, list[str]]:
         """What `progress` says when only the close is left."""
-        what = "{} to close the transfer" if self._heard_observer else "{} to answer"
+        what = "{} to answer" if self._heard_observer is None else "{} to close the transfer"
         return what, [self.roster.observer.node]

@@ -10,14 +10,16 @@ from nbart.model import statements
 from nbart.model.layout import Layout
 from nbart.model.limits import CHUNK_BYTES, MAX_CREDIT_CHUNKS
 from nbart.model.manifest import Manifest
-from nbart.model.messages import Chunk, Hello, Message, Pull, Sent, Summary
+from nbart.model.messages import Chunk, Hello, Message, Offer, Pull, Sent, Summary
 from nbart.model.names import Party, Role
 from nbart.model.progress import Progress
 from nbart.model.records import Produced, Record
 from nbart.model.terms import Roster
 from nbart.protocol.effects import Encode, ReadChunk
 from nbart.protocol.events import ChunkRead, Encoded, Event, Started
+from nbart.protocol.machine import GATHER_S, Refusal
 from nbart.protocol.participant import PATIENCE_S, Participant
+from nbart.protocol.stalls import Stalls
 
 
 @dataclass
@@ -40,41 +42,50 @@ class Producer(Participant):
         key: SecretKey | None = None,
         patience_s: float = PATIENCE_S,
         chunk_bytes: int = CHUNK_BYTES,
+        stalls: Stalls | None = None,
+        gather_s: float = GATHER_S,
     ) -> None:
-        super().__init__(roster, node, key, patience_s)
+        super().__init__(roster, node, key, patience_s, stalls, gather_s)
         self.summary: Summary | None = None
         self._chunk_bytes = chunk_bytes
         self._encoding = False
         self._layout: Layout | None = None  # once this run has the block at hand
         self._uploads = {consumer: _Upload() for consumer in roster.conset(node)}
+        self._offers: dict[str, Offer] = {}
 
-    def _apply(self, record: Record) -> None:
-        match record:
-            case Produced(summary) if self.summary is None:
-                statement = statements.summary(self.roster, summary.digest)
-                if self._signed_by(self.node, statement, summary.signature):
-                    self._log(record)
-                    self.summary = summary
-            case _:
-                super()._apply(record)
+    def _apply(self, record: Record) -> Refusal:
+        if not isinstance(record, Produced):
+            return super()._apply(record)
+        if self.summary:
+            return "a producer signs one summary, and this is a second"
+        statement = statements.summary(self.roster, record.summary.digest)
+        if not self._signed_by(self.node, statement, record.summary.signature):
+            return f"its summary is not signed by {self.node}"
+        self._take_summary(record.summary)
+        return None
+
+    def _take_summary(self, summary: Summary) -> None:
+        self._log(Produced(summary))
+        self.summary = summary
 
     def _on(self, event: Event) -> None:
         match event:
             case Started() if self.summary or not self.closed:
                 self._encoding = True
-                self._do(Encode(self.roster.producers[self.node]))
-            case Encoded(manifest):
-                self._produce(manifest)
+                signed = self.summary.manifest if self.summary else None
+                self._do(Encode(self.roster.producers[self.node], signed))
+            case Encoded(manifest, block):
+                self._produce(manifest, block)
             case ChunkRead():
                 self._send_chunk(event)
         super()._on(event)
 
-    def _produce(self, manifest: Manifest) -> None:
+    def _produce(self, manifest: Manifest, block: bytes | None) -> None:
         """Lines 4 to 13: sign the hashes, and tell every consumer."""
         self._encoding = False
         if self.summary is None:
             signature = self._key.sign(statements.summary(self.roster, manifest.digest))
-            self._record(Produced(Summary(manifest, signature)))
+            self._take_summary(Summary(manifest, signature))
         if self.summary is None or self.summary.manifest != manifest:
             # A second signature would prove this producer faulty.
             self._stop(
@@ -85,15 +96,23 @@ class Producer(Participant):
             )
             return
         self._layout = Layout(manifest.value_bytes, self.roster.shape.blocks, self._chunk_bytes)
+        if block is not None and self._layout.chunks == 1:
+            for consumer in self._uploads:
+                chunk = Chunk(0, self._mask(consumer, 0), block)
+                self._offers[consumer] = Offer(manifest, self.summary.signature, chunk)
         for consumer in self.roster.consumers:
-            self._outbox.post(Party(Role.CONSUMER, consumer), self.summary, self._now)
+            self._tell(consumer, self.summary)
+
+    def _tell(self, consumer: str, summary: Summary) -> None:
+        letter = self._offers.get(consumer, summary)
+        self._outbox.post(Party(Role.CONSUMER, consumer), letter, self._now)
 
     def _on_message(self, sender: Party, message: Message) -> None:
         if sender.role is Role.OBSERVER:
             super()._on_message(sender, message)
         elif self.summary and self._layout:
             if isinstance(message, Hello):
-                self._outbox.post(sender, self.summary, self._now)
+                self._tell(sender.node, self.summary)
             elif isinstance(message, Pull) and sender.node in self._uploads:
                 self._on_pull(sender, message, self._layout)
 
@@ -120,7 +139,7 @@ class Producer(Participant):
         if number == upload.next:  # or else a pull has moved it meanwhile
             upload.next += 1
             if upload.next > upload.furthest:
-                upload.furthest, self._last_news = upload.next, self._now
+                upload.furthest, self._last_news = upload.next, self._awake
             share = xor(self._mask(consumer, number), self._mask(consumer, number + 1))
             self._send(Party(Role.CONSUMER, consumer), Chunk(number, share, read.payload))
         self._read_on(consumer)
@@ -151,10 +170,11 @@ class Producer(Participant):
             return self._progress("encoding", "", ())
         if layout is None:
             return self._progress("produced", *self._for_observer())
-        done = sum(layout.offset(upload.furthest) for upload in uploads.values())
+        sent = {c: 1 if c in self._offers else upload.furthest for c, upload in uploads.items()}
+        done = sum(map(layout.offset, sent.values()))
         total = layout.block_bytes * len(uploads)
         if deaf := [c for c in self.roster.consumers if Party(Role.CONSUMER, c) in self._outbox]:
             return self._progress("serving", "{} to take the summary", deaf, done, total)
-        if slow := [c for c, upload in uploads.items() if upload.furthest < layout.chunks]:
+        if slow := [c for c, chunks in sent.items() if chunks < layout.chunks]:
             return self._progress("serving", "{} to pull the block", slow, done, total)
         return self._progress("served", *self._for_observer(), done, total)

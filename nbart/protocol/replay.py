@@ -4,7 +4,7 @@ from collections import deque
 
 from nbart.errors import CheckFailed
 from nbart.model.names import Party, Role
-from nbart.model.records import Certified, Record
+from nbart.model.records import Record
 from nbart.model.terms import Roster
 from nbart.protocol.consumer import Consumer
 from nbart.protocol.machine import Machine
@@ -20,17 +20,16 @@ class Replay:
         self.due: deque[Record] = deque()  # left over if a crash cut a step short
 
     def feed(self, record: Record) -> None:
-        machine = self.machine
-        if not self.due:
-            self.due += machine.replay(record)
-        if self.due and self.due.popleft() == record:
-            return
-        objection = None
-        if isinstance(record, Certified) and isinstance(machine, Observer):
-            objection = machine.objection(record.certificate)
-        raise CheckFailed(
-            objection or "it has a bad signature, or does not follow from the lines before it"
-        )
+        """Raises CheckFailed, with the rule that the record breaks."""
+        is_news = not self.due
+        if is_news:
+            self.due += self.machine.replay(record)
+        if self.due.popleft() != record:
+            raise CheckFailed(
+                "it counts a report that is invalid, or rejects one that is valid"
+                if is_news
+                else "it is not the change of state that the line before it causes"
+            )
 
 
 def keyless_machine(roster: Roster, party: Party) -> Machine:

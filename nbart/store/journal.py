@@ -18,16 +18,17 @@ from nbart.store.recovery import Recovery
 class Journal:
     """The loop appends lines to `unwritten`. A worker thread hands them to `write`."""
 
-    def __init__(self, path: Path, machine: Machine) -> None:
-        """Replays whatever log is at `path` into the machine."""
-        self.path = path
+    def __init__(self, path: Path, machine: Machine, durable: bool = True) -> None:
+        """Replays any log at `path` into the machine. Unless `durable`, it is never synced."""
+        self.path, self.durable = path, durable
         self.unwritten: list[bytes] = []
         self._size = 0
         self._kept = 0  # this much may have been promised, so it is never cut
         # Each sync writes these again, since a sync that failed makes the next one lie. That
         # takes in the whole of an earlier run's log, of whose syncs nothing is known.
         self._unsynced = bytearray()
-        self._trimmed = self._named = self._failed = False
+        self._trimmed = self._failed = False
+        self._named = not durable
         recovery = Recovery(machine)
         try:
             self._recover(recovery)
@@ -49,6 +50,8 @@ class Journal:
             self.writer.append(record)
 
     def _recover(self, recovery: Recovery) -> None:
+        with files.opened(self.path, os.O_RDONLY) as fd, suppress(OSError):
+            files.drop_unwritten(fd)  # a tail that a failed sync lost then reads as torn
         text = self.path.read_bytes()
         files.check_spelling(self.path.parent)
         lines = LineSplitter(io.BytesIO(text))
@@ -82,8 +85,8 @@ class Journal:
                 if not self._trimmed and os.fstat(fd).st_size != self._size:
                     os.ftruncate(fd, self._size)
                 self._trimmed = True
-                self._append(fd, lines, sync)
-            if not self._named:
+                self._append(fd, lines, sync and self.durable)
+            if sync and not self._named:
                 files.sync_folder(self.path.parent)
                 files.sync_folder(self.path.parent.parent)
                 self._named = True

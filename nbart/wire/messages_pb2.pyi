@@ -177,12 +177,14 @@ class Outline(_message.Message):
     def __init__(self, producers: _Optional[_Iterable[str]] = ..., consumers: _Optional[_Iterable[str]] = ..., observer: _Optional[str] = ..., faulty_producers: _Optional[int] = ..., faulty_consumers: _Optional[int] = ..., blocks: _Optional[int] = ..., digest: _Optional[bytes] = ...) -> None: ...
 
 class Packet(_message.Message):
-    __slots__ = ["envelopes", "version"]
+    __slots__ = ["envelopes", "segments", "version"]
     ENVELOPES_FIELD_NUMBER: _ClassVar[int]
+    SEGMENTS_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
     envelopes: _containers.RepeatedCompositeFieldContainer[Envelope]
+    segments: _containers.RepeatedCompositeFieldContainer[Segment]
     version: int
-    def __init__(self, version: _Optional[int] = ..., envelopes: _Optional[_Iterable[_Union[Envelope, _Mapping]]] = ...) -> None: ...
+    def __init__(self, version: _Optional[int] = ..., envelopes: _Optional[_Iterable[_Union[Envelope, _Mapping]]] = ..., segments: _Optional[_Iterable[_Union[Segment, _Mapping]]] = ...) -> None: ...
 
 class Pull(_message.Message):
     __slots__ = ["credit", "offset", "rewind"]
@@ -235,6 +237,24 @@ class Report(_message.Message):
     summaries: _containers.ScalarMap[str, bytes]
     def __init__(self, consumer: _Optional[str] = ..., manifest: _Optional[_Union[Manifest, _Mapping]] = ..., receipt: _Optional[bytes] = ..., summaries: _Optional[_Mapping[str, bytes]] = ..., seals: _Optional[_Mapping[str, bytes]] = ..., dissents: _Optional[_Mapping[str, Dissent]] = ..., bad_blocks: _Optional[_Iterable[str]] = ..., signature: _Optional[bytes] = ...) -> None: ...
 
+class Segment(_message.Message):
+    __slots__ = ["data", "last", "number", "opening", "rewind", "taken", "their_opening"]
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    LAST_FIELD_NUMBER: _ClassVar[int]
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    OPENING_FIELD_NUMBER: _ClassVar[int]
+    REWIND_FIELD_NUMBER: _ClassVar[int]
+    TAKEN_FIELD_NUMBER: _ClassVar[int]
+    THEIR_OPENING_FIELD_NUMBER: _ClassVar[int]
+    data: bytes
+    last: bool
+    number: int
+    opening: int
+    rewind: bool
+    taken: int
+    their_opening: int
+    def __init__(self, opening: _Optional[int] = ..., their_opening: _Optional[int] = ..., number: _Optional[int] = ..., taken: _Optional[int] = ..., rewind: bool = ..., data: _Optional[bytes] = ..., last: bool = ...) -> None: ...
+
 class Sent(_message.Message):
     __slots__ = ["chunks"]
     CHUNKS_FIELD_NUMBER: _ClassVar[int]
@@ -242,12 +262,16 @@ class Sent(_message.Message):
     def __init__(self, chunks: _Optional[int] = ...) -> None: ...
 
 class Summary(_message.Message):
-    __slots__ = ["manifest", "signature"]
+    __slots__ = ["block", "manifest", "seal", "signature"]
+    BLOCK_FIELD_NUMBER: _ClassVar[int]
     MANIFEST_FIELD_NUMBER: _ClassVar[int]
+    SEAL_FIELD_NUMBER: _ClassVar[int]
     SIGNATURE_FIELD_NUMBER: _ClassVar[int]
+    block: bytes
     manifest: Manifest
+    seal: bytes
     signature: bytes
-    def __init__(self, manifest: _Optional[_Union[Manifest, _Mapping]] = ..., signature: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, manifest: _Optional[_Union[Manifest, _Mapping]] = ..., signature: _Optional[bytes] = ..., block: _Optional[bytes] = ..., seal: _Optional[bytes] = ...) -> None: ...
 
 class Waiting(_message.Message):
     __slots__ = []

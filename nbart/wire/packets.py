@@ -14,6 +14,7 @@ from nbart.model.certificate import Certificate
 from nbart.model.limits import (
     CHUNK_BYTES,
     MAX_ENVELOPES_PER_PACKET,
+    MAX_OFFER_BYTES,
     MAX_PRODUCERS,
     PROTOCOL_VERSION,
 )
@@ -26,16 +27,20 @@ _ROLE_NUMBERS = {Role.PRODUCER: 1, Role.CONSUMER: 2, Role.OBSERVER: 3}
 _ROLES = {number: role for role, number in _ROLE_NUMBERS.items()}
 
 
-def encode(envelope: m.Envelope) -> bytes:
+def encode(envelope: m.Envelope | m.Segment) -> bytes:
     """A packet of one envelope, less any payload. Packets joined end to end are one packet."""
     packet = pb.Packet(version=PROTOCOL_VERSION)
+    if isinstance(envelope, m.Segment):
+        packet.segments.add(**vars(envelope))
+        return packet.SerializeToString()
     message = envelope.message
+    kind = "summary" if isinstance(message, m.Offer) else type(message).__name__.lower()
     packet.envelopes.add(
         transfer=envelope.transfer,
         terms_digest=envelope.terms_digest,
         sender_role=_ROLE_NUMBERS[envelope.sender_role],
         recipient_role=_ROLE_NUMBERS[envelope.recipient_role],
-        **{type(message).__name__.lower(): _fields(message)},
+        **{kind: _fields(message)},
     )
     return packet.SerializeToString()
 
@@ -44,6 +49,9 @@ def _fields(message: m.Message) -> dict[str, Any]:
     match message:
         case m.Chunk():
             return {"number": message.number, "share": message.share}
+        case m.Offer(manifest, signature, chunk):
+            summary = _fields(m.Summary(manifest, signature))
+            return summary | {"block": chunk.payload, "seal": chunk.share}
         case m.Summary():
             return {"manifest": _manifest_fields(message.manifest), "signature": message.signature}
         case m.Report():
@@ -74,7 +82,7 @@ def _manifest_fields(manifest: Manifest) -> dict[str, Any]:
     }
 
 
-def decode(frame: bytes, payload: m.Payload | None = None) -> list[m.Envelope]:
+def decode(frame: bytes, payload: m.Payload | None = None) -> list[m.Envelope | m.Segment]:
     """Raises Malformed, or NewerFormat. An empty frame is a packet that says nothing."""
     try:
         packet = pb.Packet.FromString(frame)
@@ -83,15 +91,21 @@ def decode(frame: bytes, payload: m.Payload | None = None) -> list[m.Envelope]:
     if packet.version > PROTOCOL_VERSION:
         raise NewerFormat.of("its protocol", packet.version, PROTOCOL_VERSION)
     count = len(packet.envelopes)
-    if count > MAX_ENVELOPES_PER_PACKET or (count and packet.version != PROTOCOL_VERSION):
+    total = count + len(packet.segments)
+    if total > MAX_ENVELOPES_PER_PACKET or (total and packet.version != PROTOCOL_VERSION):
         raise Malformed("the packet has no version, or too many envelopes")
     try:
-        return [
+        envelopes = [
             _read_envelope(envelope, payload if k == count else None)
             for k, envelope in enumerate(packet.envelopes, 1)
         ]
+        return [*envelopes, *map(_read_segment, packet.segments)]
     except (UsageError, UnicodeDecodeError) as error:
         raise Malformed(f"the packet holds a bad name: {error!a:.120}") from None
+
+
+def _read_segment(s: pb.Segment) -> m.Segment:
+    return m.Segment(s.opening, s.their_opening, s.number, s.taken, s.rewind, s.data, s.last)
 
 
 def _read_envelope(envelope: pb.Envelope, payload: m.Payload | None) -> m.Envelope:
@@ -124,7 +138,7 @@ def _read_message(envelope: pb.Envelope, payload: m.Payload | None) -> m.Message
         case "sent":
             return m.Sent(envelope.sent.chunks)
         case "summary":
-            return m.Summary(_read_manifest(envelope.summary.manifest), envelope.summary.signature)
+            return _read_summary(envelope.summary)
         case "report":
             return _read_report(envelope.report)
         case "alarm":
@@ -134,6 +148,14 @@ def _read_message(envelope: pb.Envelope, payload: m.Payload | None) -> m.Message
         case "mismatch":
             return m.Mismatch(read_outline(envelope.mismatch.terms), envelope.mismatch.wants_answer)
     raise Malformed("the envelope holds no message, or a chunk without a fitting payload")
+
+
+def _read_summary(summary: pb.Summary) -> m.Summary:
+    manifest = _read_manifest(summary.manifest)
+    if not 0 < len(block := summary.block) <= MAX_OFFER_BYTES:
+        return m.Summary(manifest, summary.signature)
+    chunk = m.Chunk(0, _sized(summary.seal, SIGNATURE_BYTES), block)
+    return m.Offer(manifest, summary.signature, chunk)
 
 
 def _read_manifest(manifest: pb.Manifest) -> Manifest:

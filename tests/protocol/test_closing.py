@@ -101,28 +101,34 @@ def test_new_evidence_does_not_renew_the_postponement():
     assert seconds_to_close(observer, "c2") == 10 + 5
 
 
-def test_a_consumer_says_that_it_is_busy_while_bytes_come_and_while_it_decodes():
+def test_a_consumer_says_that_it_is_busy_each_second_from_opening_until_it_has_reported():
     consumer = Bench("c0")
+    consumer.wait(9.5)
+    assert len(consumer.sent(Busy)) == 10
     consumer.holding = (Rebuild,)
     consumer.hear_summaries(*PRODUCERS)
     consumer.wait(10)
-    assert not consumer.sent(Busy)
-    for chunk in chunks("p0", "c0"):
-        consumer.hear("p0", chunk)
-        consumer.wait(2)
-    assert len(consumer.sent(Busy)) == 3
-    consumer.hear_blocks("p1")
+    consumer.hear_blocks("p0", "p1", "p2")
     consumer.wait(5)
-    assert len(consumer.sent(Busy)) == 3 + 6
+    consumer.release()
+    consumer.wait(5)
+    assert len(consumer.sent(Busy)) == 30
+    consumer.acknowledge()
+    consumer.wait(60)
+    assert len(consumer.sent(Busy)) == 30
 
 
-@pytest.mark.parametrize(("value_bytes", "busy"), [(16, True), (4, False)])
-def test_blocks_of_one_chunk_make_a_consumer_busy_unless_all_would_fit_in_one(value_bytes, busy):
-    value = VALUE[:value_bytes]
-    consumer = Bench("c0", value=value)
-    consumer.hear_summaries(*PRODUCERS, value=value)
-    consumer.hear_blocks("p0", value=value)
-    assert bool(consumer.sent(Busy)) == busy
+def test_it_stays_busy_for_a_surplus_block_as_long_as_the_value_shows_that_it_may_take():
+    consumer = Bench("c0")
+    consumer.hear_summaries(*PRODUCERS)
+    consumer.wait(20)
+    consumer.hear_blocks("p0", "p1")
+    consumer.acknowledge()
+    before = len(consumer.sent(Busy))
+    consumer.wait(30)
+    consumer.hear("p2", chunks("p2", "c0")[0])
+    consumer.wait(500)
+    assert len(consumer.sent(Busy)) - before == 30 + 2 * 20 - 1
 
 
 def test_at_its_timeout_it_closes_if_anyone_is_certified():

@@ -1,0 +1,87 @@
+"""The other nodes: who is admitted, envelopes to and from them, and what is wrong with each."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+
+from nbart.crypto.keys import PublicKey
+from nbart.errors import Malformed, NewerFormat
+from nbart.model.endpoint import Endpoint
+from nbart.model.messages import Chunk, Envelope, Segment
+from nbart.model.names import Role
+from nbart.model.terms import Member, Roster
+from nbart.net.transport import Arrival, Transport
+from nbart.wire import packets
+
+
+class Peers:
+    def __init__(self, own_key: bytes, transport: Transport) -> None:
+        self.own_key = own_key
+        self.to_self: deque[Envelope] = deque()  # one node in two roles
+        self._transport = transport
+        self._expelled: set[bytes] = set()
+        self._garbled: dict[bytes, str] = {}
+
+    def admit(self, members: Iterable[Member]) -> None:
+        for peer, endpoint in map(address, members):
+            self._expelled.discard(peer)
+            self._transport.admit(peer, endpoint)
+
+    def expel(self, members: Iterable[Member]) -> None:
+        for peer, _ in map(address, members):
+            self._expelled.add(peer)
+            self._transport.expel(peer)
+
+    def hold(self, members: Iterable[Member]) -> None:
+        """Admit these, unless they were expelled, and stay connected until `release`."""
+        for peer, endpoint in map(address, members):
+            if peer != self.own_key:
+                if peer not in self._expelled:
+                    self._transport.admit(peer, endpoint)
+                self._transport.hold(peer)
+
+    def release(self, members: Iterable[Member]) -> None:
+        for peer, _ in map(address, members):
+            if peer != self.own_key:
+                self._transport.release(peer)
+
+    def send(self, peer: bytes, item: Envelope | Segment) -> None:
+        if isinstance(item, Segment):
+            self._transport.send(peer, packets.encode(item))
+        elif peer == self.own_key:
+            self.to_self.append(item)
+        else:
+            payload = item.message.payload if isinstance(item.message, Chunk) else None
+            self._transport.send(peer, packets.encode(item), payload)
+
+    def unpack(self, arrival: Arrival) -> list[Envelope | Segment]:
+        try:
+            items = packets.decode(arrival.frame, arrival.payload)
+        except NewerFormat as error:
+            self._garbled[arrival.peer] = f"is newer: {error}"
+        except Malformed as error:
+            self._garbled[arrival.peer] = f"sends what is not nbart: {error}"
+        else:
+            self._garbled.pop(arrival.peer, None)
+            return items
+        return []
+
+    def trouble(self, peer: bytes) -> str:
+        return self._garbled.get(peer) or self._transport.trouble(peer)
+
+    def troubles(self, roster: Roster, nodes: Iterable[str]) -> Iterator[str]:
+        """What is known to be wrong with the links to these nodes."""
+        for node in nodes:
+            if trouble := self.trouble(roster.keys[node].curve_key):
+                yield f"{node} {trouble}"
+
+
+def partners(roster: Roster, role: Role) -> list[Member]:
+    """The members that this role talks to."""
+    return [member for party, member in roster.parties.items() if party.role is not role]
+
+
+@lru_cache(maxsize=4096)  # asked for each member of each transfer
+def address(member: Member) -> tuple[bytes, Endpoint | None]:
+    endpoint = Endpoint.parse(member.endpoint) if member.endpoint else None
+    return PublicKey.parse(member.key).curve_key, endpoint

@@ -38,6 +38,11 @@ class Network:
         """What to put before a command, to run it on this host."""
         return ["ip", "netns", "exec", self.name(host)]
 
+    def with_names(self, host, hosts_file):
+        """As `inside`, with this file in the place of /etc/hosts, for that command alone."""
+        script = 'mount --bind "$0" /etc/hosts && exec "$@"'
+        return [*self.inside(host), "unshare", "--mount", "sh", "-c", script, hosts_file]
+
     def run(self, host, *command):
         subprocess.run([*self.inside(host), *command], check=True)
 

@@ -1,10 +1,12 @@
 import random
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
 from nbart.store.source import Source
-from tests import namespaces
-from tests.lab import MIB, need, until
+from tests.lab import MIB, until
 from tests.proxy import behind_proxy
 
 
@@ -36,13 +38,6 @@ def test_a_link_slower_than_the_resend_timer_carries_each_chunk_once(make_lab, m
     lab.check_complete(lab.finish(lab.play_all("c0") | {"c0": lab.play("c0", bind=bind)}))
     assert reads == [0, 1]
     assert len(lab.value) < proxy.passed_bytes < 1.05 * len(lab.value)
-
-
-@pytest.fixture
-def network():
-    need(namespaces.available(), "root, ip and nft, to make network namespaces")
-    with namespaces.Network() as network:
-        yield network
 
 
 def spread(lab, network, behind_nat=None):
@@ -80,3 +75,36 @@ def test_separate_hosts_finish_once_a_partition_heals(network, make_lab):
     network.heal("c0")
     for process in processes:
         lab.check_complete(process.finish())
+
+
+OUTAGE = """
+import contextlib, subprocess, time
+from tests.net.ends import Ends
+
+def nft(*words):
+    subprocess.run(["nft", *words], check=True)
+
+with contextlib.ExitStack() as stack:
+    ends = Ends(stack)
+    early, node = ends.pair()
+    nft("table ip outage { chain in { type filter hook input priority 0; policy drop; }; }")
+    late = ends.new(None)
+    late.dial(node)
+    ends_at = time.monotonic() + 38
+    ends.until(lambda: time.monotonic() > ends_at)
+    print(late.transport.trouble(node.id))
+    nft("delete table ip outage")
+    ends.tell(early, node, b"again")
+    ends.tell(late, node, b"at last")
+    print(time.monotonic() - ends_at)
+"""
+
+
+@pytest.mark.long
+def test_a_connection_and_a_dial_are_through_soon_after_a_long_outage(network):
+    network.add_host("a")
+    command = [*network.inside("a"), sys.executable, "-c", OUTAGE]
+    output = subprocess.check_output(command, text=True, cwd=Path(__file__).parents[2])
+    trouble, delay_s = output.splitlines()
+    assert "its host is down, or a firewall" in trouble
+    assert float(delay_s) < 12  # left to the kernel's retries, it takes 25 s and more

@@ -200,8 +200,7 @@ def test_the_sender_is_who_curve_says(lab):
 def test_a_newer_peer_is_named_with_the_advice_to_upgrade(lab):
     handle, newer = lab.play("c0"), Attacker(lab, "c0")
     newer.flood([[newer.packet(Hello()) + b"\x08\x02"]])
-    (warning,) = until(lambda: handle.progress().warnings)
-    assert warning.startswith("p2 is newer")
+    (warning,) = until(lambda: [w for w in handle.progress().warnings if "p2 is newer" in w])
     assert "Upgrade nbart" in warning
 
 
@@ -209,4 +208,5 @@ def test_a_peer_listed_under_a_wrong_key_is_named(lab):
     lab.node("p0")
     lab.edit(str(lab.keys["p0"].public), str(SecretKey.generate().public))
     handle = lab.play("c0")
-    assert "its key may not be the one listed" in until(lambda: handle.progress().warnings)[0]
+    warnings = until(lambda: [w for w in handle.progress().warnings if "handshake" in w])
+    assert [w.split()[0] for w in warnings if "its key may not be the one listed" in w] == ["p0"]

@@ -128,7 +128,8 @@ class Listener:
         return Received(ticket.peer, message, True)
 
     def reaches(self, peer: bytes) -> bool:
-        return peer in self._routes and not self._routes[peer].connection.closed
+        route = self._routes.get(peer)
+        return route is not None and not route.connection.closed
 
     def send(self, peer: bytes, frame: bytes, payload: Payload | None) -> bool:
         if not self.reaches(peer):

@@ -103,6 +103,11 @@ class Transport:
     def queued_payloads(self, peer: bytes) -> int:
         return self._links[peer].backlog.payloads if peer in self._links else 0
 
+    def connected(self, peer: bytes) -> bool:
+        """Whether there is a connection, made by either side. Any thread may ask this."""
+        dial, listener = self._board.dials.get(peer), self._board.listener
+        return bool(dial and dial.up) or bool(listener and listener.reaches(peer))
+
     def trouble(self, peer: bytes) -> str:
         """Why there is no connection to the peer, if that is known."""
         board = self._board
@@ -110,8 +115,7 @@ class Transport:
             return "has flooded this node, and is refused for a while"
         if not (dial := board.dials.get(peer)):
             return ""
-        dialled_in = board.listener and board.listener.reaches(peer)
-        why = dial.refusal or ("" if dialled_in else dial.absence(self._now))
+        why = dial.refusal or ("" if self.connected(peer) else dial.absence(self._now))
         return f"at {dial.whereabouts.endpoint} {why}" if why else ""
 
     def charge(self, peer: bytes, cost_s: float) -> None:
@@ -144,7 +148,7 @@ class Transport:
             wait_s = max(_ROUTE_RETRY_S, (self._now - link.stuck_since) / 8)
             self._next_retry = min(self._next_retry, self._now + wait_s)
 
-    def poll(self, deadline: float, reading: bool = True) -> News:
+    def poll(self, deadline: float) -> News:
         """Wait for news, until the deadline by `time.monotonic` at most, and never for long."""
         board, now = self._board, self._board.poller.now()
         board.intake.start_turn(now)

@@ -52,7 +52,7 @@ def test_an_expelled_peer_is_not_dialled_although_it_is_held(ends):
     node, peer = ends.pair()
     node.transport.expel(peer.id)
     node.transport.send(peer.id, b"lost")
-    ends.until(lambda: not peer.transport._board.listener.reaches(node.id))
+    ends.until(lambda: not peer.transport.connected(node.id))
     assert (node.transport._board.dials, peer.got) == ({}, [])
 
 
@@ -109,8 +109,7 @@ def test_a_connection_that_falls_silent_is_dialled_anew_and_one_that_stays_so_is
     )
     ends.tell(dialler, node, b"again")
     assert len(node.connected) == 2
-    reaches = node.transport._board.listener.reaches
-    ends.until(lambda: node.skip(10) or not reaches(dialler.id), only=[node])
+    ends.until(lambda: node.skip(10) or not node.transport.connected(dialler.id), only=[node])
 
 
 def test_a_name_that_moves_is_followed(ends, monkeypatch):

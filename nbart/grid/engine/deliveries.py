@@ -80,7 +80,7 @@ def _producers(state: State, task: Task) -> list[Worker]:
     """A team's worth of names: the holders, then whoever the certificate has most to say about."""
     plan, members = task.plan, list(task.team.values())
     if plan.team:
-        ranked = [state.pool.workers[name] for name in plan.team]
+        ranked = [state.member(name) for name in plan.team]
     else:
         ranked = [r.worker for r in members if r.right and not r.worker.silent]
         ranked += [r.worker for r in members if r.vote and r.vote.outputs and not r.right]
@@ -124,8 +124,7 @@ def _open(state: State, value: Value, task: Task, shipment: Shipment, nodes: lis
 
 
 def _members(state: State, shipment: Shipment) -> list[Worker]:
-    names = (*shipment.producers, *shipment.consumers)
-    return [state.driver if name == DRIVER else state.pool.workers[name] for name in names]
+    return [state.member(name) for name in (*shipment.producers, *shipment.consumers)]
 
 
 def _standby(task: Task, shipment: Shipment) -> tuple[str, ...]:

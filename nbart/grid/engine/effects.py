@@ -1,5 +1,6 @@
 """All that the engine can ask for. Orders to one node must reach it in the order given."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import TypeAlias
@@ -44,6 +45,7 @@ class Start:
 
     task: str
     worker: str
+    inputs: Mapping[str, Fingerprint]
 
 
 # For the driver's observer.

@@ -111,13 +111,6 @@ def _submitted(state: State, event: ev.Submitted) -> None:
         voting.make_ready(state, task)
 
 
-def _stored(state: State, event: ev.Stored) -> None:
-    name = event.value
-    value = state.values[name] = Value(name, None, name, fingerprint=event.fingerprint)
-    value.consumers, value.announced = (DRIVER,), True
-    state.hold(value, state.driver)
-
-
 def _asked(state: State, event: ev.Asked) -> None:
     if (value := state.values.get(event.value)) and not value.consumers:
         value.consumers = (DRIVER,)
@@ -245,7 +238,6 @@ def _transfer_ended(state: State, event: ev.TransferEnded) -> None:
 
 _HANDLERS: dict[type, Callable[[State, Any], None]] = {
     ev.Submitted: _submitted,
-    ev.Stored: _stored,
     ev.Asked: _asked,
     ev.Released: _released,
     ev.WorkerJoined: _joined,

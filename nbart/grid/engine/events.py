@@ -61,14 +61,6 @@ class Submitted:
 
 
 @dataclass(frozen=True)
-class Stored:
-    """The driver has a value that tasks may take, and the caller holds it."""
-
-    value: str
-    fingerprint: Fingerprint
-
-
-@dataclass(frozen=True)
 class Asked:
     """The caller wants a kept value on the driver."""
 
@@ -169,7 +161,6 @@ class Tick:
 
 Event: TypeAlias = (
     Submitted
-    | Stored
     | Asked
     | Released
     | WorkerJoined

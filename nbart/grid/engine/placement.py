@@ -38,7 +38,8 @@ def start_replicas(state: State, worker: Worker) -> None:
         worker.running[task.plan.name] = worker.asked.pop(task.plan.name)
         replica.stage, replica.since = Stage.RUNNING, state.now
         task.runs += 1
-        state.do(Start(task.plan.name, worker.name))
+        inputs = {value.name: value.fingerprint for value in task.inputs if value.fingerprint}
+        state.do(Start(task.plan.name, worker.name, inputs))
         state.review(task)
 
 
@@ -69,7 +70,8 @@ def _place(state: State, task: Task, eager: bool) -> bool:
         state.review(task)
         return True
     task.apart = pool.apart(plan.replicas)
-    for task.kind in _kinds(state, task):
+    for kind in _kinds(state, task):
+        task.kind = kind
         usable = pool.usable[task.kind].voters(task.apart)
         # Whoever is free next takes the rest, so it must have the inputs coming in any case.
         early = eager and len(state.hungry) < MAX_HUNGRY
@@ -141,8 +143,6 @@ def _staff(state: State, task: Task) -> None:
     while task.lacking > 0 and (replica := _next_replica(state, task)):
         ask(state, replica)
         task.lacking -= 1
-    if task.lacking <= 0 and task not in state.changed:
-        del state.hungry[task.plan.name]
 
 
 def _next_replica(state: State, task: Task) -> Replica | None:

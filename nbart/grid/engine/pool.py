@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 
 from nbart.grid.engine.records import Worker
+from nbart.grid.steps import DRIVER
 
 BENCH_S = 60.0
 
@@ -101,6 +102,8 @@ class Pool:
 
     def refresh(self, worker: Worker) -> None:
         """Call this after any change to a worker's load or health."""
+        if worker.name == DRIVER:
+            return
         usable = worker.responsive and not self.is_benched(worker)
         self.living.put(worker, worker.alive)
         for kind in (None, worker.kind):

@@ -14,7 +14,7 @@ from nbart.grid.engine.events import Fingerprint, Plan, Vote
 
 @dataclass(eq=False, slots=True, repr=False)
 class Worker:
-    """The driver has such a record too, since it holds values. It is in no team."""
+    """The driver has such a record too, since it holds values. A given team may name it."""
 
     name: str
     domain: str

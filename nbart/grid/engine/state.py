@@ -28,7 +28,7 @@ class State:
     def __init__(self, rules: Rules) -> None:
         self.rules, self.now = rules, 0.0
         self.pool = Pool(2 * rules.faulty + 1, rules.always_apart)
-        self.driver = Worker(DRIVER, DRIVER, DRIVER)
+        self.driver = Worker(DRIVER, DRIVER, DRIVER, slots=1)
         self.tasks: dict[str, Task] = {}
         self.values: dict[str, Value] = {}
         self.ready: OrderedDict[str, Task] = OrderedDict()  # they wait for free slots
@@ -38,6 +38,9 @@ class State:
         self.changed: OrderedDict[Thing | Worker, None] = OrderedDict()  # to be looked at again
         self.effects: list[Effect] = []
         self._warned: set[str] = set()
+
+    def member(self, name: str) -> Worker:
+        return self.driver if name == DRIVER else self.pool.workers[name]
 
     def node(self, name: str) -> Worker | None:
         """Unless it has left."""

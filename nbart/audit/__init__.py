@@ -1,15 +1,17 @@
 """Checking transfers afterwards, with nothing but public keys and logs. See docs/audit.md."""
 
+from nbart.audit.all_transfers import audit
+from nbart.audit.certificates import verify
+from nbart.audit.ledger_forms import Ledger, LedgerRow, LedgerTransfer
 from nbart.audit.page import html_page
 from nbart.audit.results import Finding, LogAudit, Moment, Status, TransferAudit
-from nbart.audit.run import audit
-from nbart.audit.totals import Ledger, LedgerRow, ledger
-from nbart.audit.trust import verify
+from nbart.audit.totals import ledger
 
 __all__ = [
     "Finding",
     "Ledger",
     "LedgerRow",
+    "LedgerTransfer",
     "LogAudit",
     "Moment",
     "Status",

@@ -7,9 +7,21 @@ from functools import cache
 from typing import TYPE_CHECKING
 
 from nbart.audit import timeline
-from nbart.audit.results import Status, TransferAudit, is_faulty, severity, standing, worst
+from nbart.audit.ledger_forms import cells
+from nbart.audit.node_history import KINDS, history
+from nbart.audit.results import (
+    OTHER_FILES,
+    Status,
+    TransferAudit,
+    facts,
+    is_faulty,
+    severity,
+    standing,
+    terms_in_words,
+    worst,
+)
 from nbart.audit.timeline import Axis, Mark
-from nbart.audit.totals import cells, total
+from nbart.audit.totals import Totals
 from nbart.model.certificate import Outcome
 from nbart.model.names import Party, Role, counted, listed
 from nbart.model.reasons import Reason
@@ -29,7 +41,7 @@ _CELLS = {
 _OUTCOMES = {
     Outcome.COMPLETE: "It closed when every consumer had vouched for every producer.",
     Outcome.GRACE: "It closed when no new evidence had come for the grace period.",
-    Outcome.TIMEOUT: "It closed when the observer's time ran out.",
+    Outcome.TIMEOUT: "It closed when the observer's time ran out, or only standbys were missing.",
     Outcome.FAILED: "It failed, because more producers disagree than its terms tolerate.",
 }
 
@@ -37,12 +49,15 @@ _OUTCOMES = {
 def html_page(results: Iterable[TransferAudit]) -> str:
     """One self-contained page on these transfers. Those that need attention come first."""
     results = sorted(results, key=lambda r: (r.passed, -severity(r.log), not r.findings))
-    ledger = total(results)
+    transfers = [result for result in results if result.transfer != OTHER_FILES]
+    confirmed = [result for result in transfers if result.confirmed]
     page = _template().render(
-        results=results,
+        results=transfers,
+        other_faults=[f for r in results if r.transfer == OTHER_FILES for f in r.findings],
         status=worst(result.log for result in results),
-        tally=Counter(result.log for result in results),
-        ledger=ledger,
+        tally=Counter(result.log for result in transfers),
+        confirmed=confirmed,
+        rows=Totals(confirmed).rows(),
     )
     return page.encode(errors="backslashreplace").decode()  # a path need not be Unicode
 
@@ -58,9 +73,10 @@ def _template() -> "jinja2.Template":
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    for function in (cells, counted, is_faulty, listed, standing, _chart, _grid, _withheld):
+    words = cells, counted, facts, is_faulty, listed, standing, terms_in_words
+    for function in (*words, history, timeline.origin, _chart, _grid, _withheld):
         environment.globals[function.__name__.lstrip("_")] = function
-    environment.globals.update(CELLS=_CELLS, OUTCOMES=_OUTCOMES, Status=Status)
+    environment.globals.update(CELLS=_CELLS, KINDS=KINDS, OUTCOMES=_OUTCOMES, Status=Status)
     return environment.get_template("page.html")
 
 

@@ -8,8 +8,11 @@ from pathlib import Path
 from typing import Any, Literal
 
 from nbart.model.certificate import Certificate, no_verdict
-from nbart.model.names import Role
+from nbart.model.names import Role, counted
 from nbart.model.terms import Outline
+from nbart.store.documents import to_document
+
+OTHER_FILES = "(other files)"  # in place of a transfer's name, for faults that concern none
 
 
 class Status(StrEnum):
@@ -17,6 +20,7 @@ class Status(StrEnum):
 
     COMPLETE = "complete"
     OPEN = "open"
+    UNVERIFIED = "unverified"  # the auditor lacks a key, or a newer nbart, to check it with
     TRUNCATED = "truncated"
     TAMPERED = "tampered"
 
@@ -52,7 +56,16 @@ class LogAudit:
 class Finding:
     """Something that shows only when logs and certificates are laid side by side."""
 
-    kind: Literal["two_manifests", "unlogged_report", "two_histories", "bad_certificate"]
+    kind: Literal[
+        "two_manifests",
+        "unlogged_report",
+        "two_histories",
+        "missing_log",
+        "unregistered",
+        "bad_register",
+        "bad_certificate",
+        "unreadable",
+    ]
     node: str | None  # whose own signatures prove it at fault
     text: str
 
@@ -84,6 +97,13 @@ class TransferAudit:
     timeline: tuple[Moment, ...]
     vouches: dict[str, frozenset[str]]  # the producers, by each consumer whose report counts
     bad_blocks: dict[str, frozenset[str]]  # likewise
+    opened_at: datetime | None = None  # by the observer's clock, where it has signed that
+    closed_at: datetime | None = None  # likewise
+    value_bytes: int | None = None
+    standby: tuple[str, ...] = ()  # the producers that the observer did not wait for
+    registered: bool = False  # the observer's register closes it
+    name_reused: bool = False  # another transfer has the same name
+    weaker_terms: tuple[str, ...] = ()  # how its terms tolerate less than the cluster file's
 
     @property
     def passed(self) -> bool:
@@ -96,29 +116,62 @@ class TransferAudit:
         return verdict | {
             "log": str(self.log),
             "confirmed": self.confirmed,
+            "opened_at": spelt(self.opened_at),
+            "closed_at": spelt(self.closed_at),
+            "value_bytes": self.value_bytes,
+            "terms": to_document(self.terms) if self.terms else None,
+            "weaker_terms": list(self.weaker_terms),
+            "standby": list(self.standby),
+            "registered": self.registered,
+            "name_reused": self.name_reused,
             "logs": [vars(log) | {"path": str(log.path)} for log in self.logs],
             "findings": [dict(vars(finding)) for finding in self.findings],
-            "timeline": [vars(m) | {"time": _spelt(m.time)} for m in self.timeline],
+            "timeline": [vars(m) | {"time": spelt(m.time)} for m in self.timeline],
         }
 
 
-def _spelt(time: datetime) -> str:
-    return time.isoformat(timespec="microseconds").replace("+00:00", "Z")
+def spelt(time: datetime | None) -> str | None:
+    """A time as logs have it."""
+    return time and time.isoformat(timespec="microseconds").replace("+00:00", "Z")
 
 
 def is_faulty(result: TransferAudit) -> bool:
     """Whether a check failed. A producer's lie is no such thing: the protocol allows for those."""
-    return result.log in (Status.TRUNCATED, Status.TAMPERED) or any(
+    return severity(result.log) > severity(Status.OPEN) or any(
         finding.kind != "two_manifests" for finding in result.findings
     )
 
 
 def standing(result: TransferAudit) -> str:
     """How far the verdict can be relied on, as a clause."""
+    kinds = {finding.kind for finding in result.findings}
+    if result.transfer == OTHER_FILES:
+        return "these faults concern no one transfer"
     if result.confirmed:
         return "the observer's log is complete, and the verdict follows from its evidence"
-    if any(finding.kind == "two_histories" for finding in result.findings):
+    if "two_histories" in kinds:
         return "the observer signed two histories of it, so there is no verdict"
     if own := [log.status for log in result.logs if log.role is Role.OBSERVER]:
         return f"the observer's log is {min(own, key=severity)}, so the verdict is not confirmed"
-    return "the observer's log was not given, so the verdict is not confirmed"
+    absent = "is missing" if "missing_log" in kinds else "was not given"
+    return f"the observer's log {absent}, so the verdict is not confirmed"
+
+
+def terms_in_words(terms: Outline) -> str:
+    return (
+        f"{counted(len(terms.producers), 'producer')} ({terms.faulty_producers} may lie), "
+        f"{counted(len(terms.consumers), 'consumer')} ({terms.faulty_consumers} may lie), "
+        f"{counted(terms.blocks, 'block')}, observed by {terms.observer}"
+    )
+
+
+def facts(result: TransferAudit) -> str:
+    """When it was and how large, as far as that is signed."""
+    time, verb = (result.closed_at, "closed") if result.closed_at else (result.opened_at, "opened")
+    parts = [
+        f"{verb} {time:%Y-%m-%d %H:%M:%S} UTC" if time else "",
+        "" if result.value_bytes is None else f"a value of {result.value_bytes:,} bytes",
+        f"{', '.join(result.standby)} stood by" if result.standby else "",
+        "its name was used more than once" if result.name_reused else "",
+    ]
+    return "; ".join(filter(None, parts))

@@ -1,20 +1,23 @@
-"""Finding logs and certificates among the auditor's paths, and sorting them by transfer."""
+"""Finding logs, certificates and registers among the auditor's paths, and sorting them by name."""
 
-import codecs
 import os
 import re
 import stat
+from array import array
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Container, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO, cast
+from typing import NamedTuple
 
+from nbart.audit.log_files import open_log, unreadable
+from nbart.audit.registers import RegisterFile
 from nbart.errors import NewerFormat, UsageError
 from nbart.model.names import Party, Role
 from nbart.store.certificates import load_certificate
 from nbart.store.log import LOG_FORMAT
+from nbart.store.register_lines import REGISTER_FILE, node_in
 
 CERTIFICATE_FILE = "certificate.json"
 
@@ -32,41 +35,65 @@ _LABELS = [
 
 @dataclass(frozen=True)
 class Sources:
-    """The files that concern one transfer."""
+    """The files that concern one transfer's name."""
 
     transfer: str
     logs: list[tuple[Path, Party]]
     certificates: list[Path]
 
 
-@contextmanager
-def open_log(path: str | Path) -> Iterator[BinaryIO]:
-    """The file's bytes, in UTF-8 even if PowerShell has saved them as UTF-16."""
-    try:
-        with open(path, "rb") as file:
-            wide = file.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-            recoded = codecs.EncodedFile(file, "utf-8", "utf-16", "replace") if wide else file
-            yield cast(BinaryIO, recoded)
-    except OSError as error:
-        raise _unreadable(error, path) from None
+class _Place(NamedTuple):
+    """A file's path round its transfer's name, and whose log it is. A certificate has no party."""
 
-
-def _unreadable(error: OSError, path: object) -> UsageError:
-    return UsageError(f"cannot read {path}: {error.strerror}.")
+    before: str
+    after: str | None  # None if the path is not named for the transfer
+    party: Party | None
 
 
 class Index:
-    """Yields each transfer's Sources. Bad paths raise UsageError before anything is audited."""
+    """What the paths hold. Only a fault in a path itself raises UsageError.
 
-    def __init__(self, nodes: Collection[str], paths: Iterable[str], certificates: Iterable[str]):
-        self._nodes = nodes
-        # The one thing that grows with the number of transfers, so it is packed: for each, a
-        # string of (role, node, path) with a NUL after every field. A certificate has no role.
-        self._packed: dict[str, str] = {}
+    A folder may hold what members handed in, so a fault in there is only noted in `troubles`. With
+    `lenient`, so is that of any path that exists. A node's folders named in `skip` are left out.
+    """
+
+    def __init__(
+        self,
+        nodes: Container[str],
+        paths: Iterable[str],
+        certificates: Iterable[str] = (),
+        *,
+        lenient: bool = False,
+        skip: Container[str] = (),
+    ) -> None:
+        self.registers: dict[str, RegisterFile] = {}
+        self.folders: set[str] = set()  # the nodes whose own folders were given
+        self.troubles: list[tuple[str | None, UsageError]] = []  # with whose folder each is in
+        self._nodes, self._skip = nodes, skip
+        # The one thing that grows with the number of transfers, so it is packed: most have their
+        # files in the same places, and each holds only those places' numbers.
+        self._places: dict[_Place, int] = {}
+        self._listed: list[_Place] = []
+        self._packed: dict[str, bytes] = {}
+        self._links: set[tuple[int, int]] = set()
+        self._found = self._newer = 0
+        self._first_newer: NewerFormat | None = None
         for path in paths:
-            self._add_path(path)
-        if not self._packed:
-            raise UsageError("no log was given. Name a ROLE.jsonl file, or a state folder.")
+            try:
+                mode = os.stat(path).st_mode
+            except OSError as error:
+                raise unreadable(error, path) from None
+            try:
+                self._add_path(path, mode)
+            except UsageError as error:
+                if not lenient:
+                    raise
+                self.troubles.append((self._owner_of(path, mode), error))
+        if self._first_newer and self._newer == self._found:
+            raise self._first_newer
+        if not self._found and not self.registers:
+            nothing = UsageError("no log was given. Name a ROLE.jsonl file, or a state folder.")
+            raise self.troubles[0][1] if self.troubles else nothing
         for path in certificates:
             transfer = load_certificate(Path(path)).transfer
             if transfer not in self._packed:
@@ -76,68 +103,138 @@ class Index:
     def __len__(self) -> int:
         return len(self._packed)
 
-    def __iter__(self) -> Iterator[Sources]:
-        for transfer in sorted(self._packed, key=natural):
-            fields = self._packed[transfer].split("\0")
-            files = {
-                os.path.abspath(path): (role, node, Path(path))
-                for role, node, path in zip(fields[::3], fields[1::3], fields[2::3], strict=False)
-            }.values()
-            yield Sources(
-                transfer,
-                [(path, Party(Role(role), node)) for role, node, path in files if role],
-                [path for role, _, path in files if not role],
-            )
+    def __iter__(self) -> Iterator[str]:
+        return iter(sorted(self._packed, key=natural))
 
-    def _add(self, transfer: str, path: str, role: str = "", node: str = "") -> None:
-        self._packed[transfer] = self._packed.get(transfer, "") + f"{role}\0{node}\0{path}\0"
+    def sources(self, transfer: str) -> Sources:
+        files = {}
+        for before, after, party in self._places_of(transfer):
+            path = before if after is None else before + transfer + after
+            files[os.path.abspath(path)] = Path(path), party
+        return Sources(
+            transfer,
+            [(path, party) for path, party in files.values() if party],
+            [path for path, party in files.values() if not party],
+        )
 
-    def _add_path(self, path: str) -> None:
-        try:
-            mode = os.stat(path).st_mode
-            if stat.S_ISDIR(mode):
-                if not self._add_folder(path, ()):
-                    raise UsageError(f"{path} holds no nbart log. Logs are named ROLE.jsonl.")
-                return
-        except OSError as error:
-            raise _unreadable(error, error.filename) from None
-        if not stat.S_ISREG(mode):
+    def expect(self, transfer: str, log: str) -> None:
+        """A register lists it. A running observer may have made its log since the search."""
+        self._packed.setdefault(transfer, b"")
+        parties = (place.party for place in self._places_of(transfer) if place.party)
+        if all(party.role is not Role.OBSERVER for party in parties) and os.path.isfile(log):
+            with suppress(UsageError):
+                self._add_log(log, named=False)
+
+    def _places_of(self, transfer: str) -> Iterator[_Place]:
+        return (self._listed[number] for number in array("I", self._packed[transfer]))
+
+    def _add(self, transfer: str, path: str, party: Party | None = None) -> None:
+        before, found, after = path.rpartition(f"/{transfer}/")
+        place = _Place(f"{before}/", f"/{after}", party) if found else _Place(path, None, party)
+        if place not in self._places:
+            self._places[place] = len(self._listed)
+            self._listed.append(place)
+        number = array("I", [self._places[place]]).tobytes()
+        self._packed[transfer] = self._packed.get(transfer, b"") + number
+
+    def _owner_of(self, path: str, mode: int) -> str | None:
+        """The node whose folder a given path is, or is in."""
+        parts = Path(os.path.abspath(path)).parts[-2 if stat.S_ISDIR(mode) else -3 :]
+        return next((part for part in parts[::-1] if part in self._nodes), None)
+
+    def _add_path(self, path: str, mode: int) -> None:
+        found, folder = self._found + len(self.registers), path
+        if stat.S_ISDIR(mode):
+            troubles = len(self.troubles)
+            self._search(path)
+            if self._found + len(self.registers) == found and not self._has_register(path):
+                nothing = UsageError(f"{path} holds no nbart log. Logs are named ROLE.jsonl.")
+                raise self.troubles.pop(troubles)[1] if self.troubles[troubles:] else nothing
+        elif not stat.S_ISREG(mode):
             raise UsageError(f"{path} is a pipe or a device. Save the log to a file first.")
-        transfer = self._add_log(path, named=True)
-        beside = os.path.join(os.path.dirname(path), CERTIFICATE_FILE)
-        if transfer and os.path.isfile(beside):
-            self._add(transfer, beside)
+        elif transfer := self._add_log(path, named=True):
+            folder = os.path.dirname(path)
+            if os.path.isfile(beside := os.path.join(folder, CERTIFICATE_FILE)):
+                self._add(transfer, beside)
+        above = os.path.dirname(os.path.abspath(folder))
+        register = os.path.join(above, REGISTER_FILE)
+        if os.path.basename(above) in self._nodes and os.path.isfile(register):
+            file = RegisterFile(register, os.path.basename(above), beside=True)
+            self.registers.setdefault(register, file)
 
-    def _add_folder(self, folder: str, above: tuple[tuple[int, int], ...]) -> bool:
-        """Returns whether there is a log in it, at any depth."""
-        status = os.stat(folder)
-        if (place := (status.st_dev, status.st_ino)) in above:  # a link that leads in a circle
-            return False
-        found, transfers, certificate = False, set(), None
-        for name in sorted(os.listdir(folder)):
+    def _has_register(self, folder: str) -> bool:
+        return any(path.startswith(os.path.abspath(folder)) for path in self.registers)
+
+    def _search(self, top: str) -> None:
+        name = os.path.basename(os.path.abspath(top))
+        # The first node on the way down owns all below: a member may name a folder as it likes.
+        stack: list[tuple[str, str, str | None]] = [(top, name, None)]
+        self._is_new(top)
+        while stack:
+            folder, name, owner = stack.pop()
+            is_node = name in self._nodes
+            owner = owner or (name if is_node else None)
+            if name == owner:
+                self.folders.add(name)
+            try:
+                inner = self._add_folder(folder, owner, self._skip if is_node else ())
+            except OSError as error:
+                self.troubles.append((owner, unreadable(error, folder)))
+                continue
+            stack += [(os.path.join(folder, each), each, owner) for each in sorted(inner)[::-1]]
+
+    def _add_folder(self, folder: str, owner: str | None, skip: Container[str]) -> list[str]:
+        """Takes its files, and returns the names of its folders."""
+        inner, files = [], []
+        with os.scandir(folder) as entries:
+            for entry in entries:
+                with suppress(OSError):  # a link that leads nowhere
+                    if entry.name in skip and entry.name not in self._nodes:
+                        self._found += 1
+                    elif entry.is_file():
+                        files.append(entry.name)
+                    elif entry.is_dir() and (not entry.is_symlink() or self._is_new(entry.path)):
+                        inner.append(entry.name)
+        transfers = set()
+        for name in sorted(files):
             path = os.path.join(folder, name)
-            if name.endswith(".jsonl") and os.path.isfile(path):
-                if transfer := self._add_log(path, named=False):
+            try:
+                if name == REGISTER_FILE:
+                    self.registers[os.path.abspath(path)] = RegisterFile(path, owner)
+                elif name.endswith(".jsonl") and (transfer := self._add_log(path, named=False)):
                     transfers.add(transfer)
-            elif name == CERTIFICATE_FILE and os.path.isfile(path):
-                certificate = path
-            elif os.path.isdir(path):
-                found |= self._add_folder(path, (*above, place))
-        if certificate:
+            except UsageError as error:
+                self.troubles.append((owner, error))
+        if CERTIFICATE_FILE in files:
+            certificate = os.path.join(folder, CERTIFICATE_FILE)
             for transfer in transfers or _transfer_of(certificate):
                 self._add(transfer, certificate)
-        return found or bool(transfers)
+        return inner
+
+    def _is_new(self, link: str) -> bool:
+        """Links may lead in a circle, or to one folder by countless ways."""
+        status, known = os.stat(link), len(self._links)
+        self._links.add((status.st_dev, status.st_ino))
+        return len(self._links) > known
 
     def _add_log(self, path: str, named: bool) -> str | None:
-        """Returns its transfer. A file that the auditor `named` must be a log."""
+        """Returns its transfer. A file that the auditor `named` must be a log, or a register."""
         with open_log(path) as file:
             sample = file.read(_SAMPLE_BYTES)
-        label = _label_within(sample, path)
+        version, label = _label_within(sample)
+        if named and label is None and node_in(sample):
+            self.registers[os.path.abspath(path)] = RegisterFile(path, None)
+            return None
+        newer = NewerFormat.of(path, version, LOG_FORMAT) if version > LOG_FORMAT else None
         if label is None and (not named or _LINE_START.startswith(sample[: len(_LINE_START)])):
             label = self._label_by_place(path)
+        if newer and (named or label is None):
+            raise newer
         if label is not None:
             transfer, node, role = label
-            self._add(transfer, path, role, node)
+            self._add(transfer, path, Party(Role(role), node))
+            self._found, self._newer = self._found + 1, self._newer + bool(newer)
+            self._first_newer = self._first_newer or newer
             return transfer
         if named or os.path.basename(path) in _LOG_FILES:
             raise UsageError(f"{path} is not an nbart log: {_what_else(sample)}.")
@@ -151,18 +248,23 @@ class Index:
         return None
 
 
-def _label_within(sample: bytes, path: str) -> tuple[str, str, str] | None:
-    """The transfer, node and role that most lines name, for the first may be the one changed."""
+def _label_within(sample: bytes) -> tuple[int, tuple[str, str, str] | None]:
+    """The format, transfer, node and role that most lines name: the first may be one changed."""
     votes = [Counter(label.findall(sample)) for label in _LABELS]
     version, transfer, node, role = (max(v, key=v.__getitem__, default=b"").decode() for v in votes)
-    if version and transfer and b'"event"' in sample and int(version) > LOG_FORMAT:
-        raise NewerFormat.of(path, int(version), LOG_FORMAT)
-    return (transfer, node, role) if version and transfer and node and role else None
+    label = (transfer, node, role) if version and transfer and node and role else None
+    return int(version) if version and transfer and b'"event"' in sample else 0, label
+
+
+def format_of(path: Path) -> int:
+    with open_log(path) as file:
+        return _label_within(file.read(_SAMPLE_BYTES))[0]
 
 
 def _transfer_of(certificate: str) -> list[str]:
-    with suppress(UsageError):  # far from any log, it may be some other program's
-        return [load_certificate(Path(certificate)).transfer]
+    with suppress(UsageError, OSError):  # far from any log, it may be some other program's
+        if os.path.getsize(certificate):
+            return [load_certificate(Path(certificate)).transfer]
     return []
 
 

@@ -4,9 +4,10 @@ import math
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from itertools import pairwise
 
-from nbart.audit.results import Moment, TransferAudit
+from nbart.audit.results import Moment, Status, TransferAudit
 from nbart.audit.sources import natural
 from nbart.model.names import Party, Role
 
@@ -15,11 +16,27 @@ _MOST_FOLDS = 2
 _SILENT_SHARE = 0.5
 
 
+def origin(result: TransferAudit) -> tuple[datetime, str]:
+    """Where a timeline's seconds count from, and that in words. No one member can set its date."""
+    if result.opened_at and result.terms:
+        time, node = result.opened_at, result.terms.observer
+        return time, f"{time:%Y-%m-%d %H:%M:%S} UTC, when {node} opened it"
+    firsts = {Party(m.role, m.node): m.time for m in reversed(result.timeline)}
+    doubtful = {Party(g.role, g.node) for g in result.logs if g.status is not Status.COMPLETE}
+    signed = ({Party(log.role, log.node) for log in result.logs} - doubtful) & firsts.keys()
+    starts = sorted((time, party) for party, time in firsts.items() if party in (signed or firsts))
+    time, party = starts[len(starts) // 2]
+    if party in signed:
+        return time, f"{time:%Y-%m-%d %H:%M:%S} UTC, when {party.node} says that it opened it"
+    return time, "a start whose date nobody has signed"
+
+
 def lanes(result: TransferAudit) -> dict[Party, list[tuple[float, Moment]]]:
-    """Each party's moments, with the seconds since the first of all."""
+    """Each party's moments, with the seconds since the origin."""
     found: dict[Party, list[tuple[float, Moment]]] = {}
+    start, _ = origin(result)
     for moment in result.timeline:
-        seconds = (moment.time - result.timeline[0].time).total_seconds()
+        seconds = (moment.time - start).total_seconds()
         found.setdefault(Party(moment.role, moment.node), []).append((seconds, moment))
     order = sorted(found, key=lambda party: (list(Role).index(party.role), natural(party.node)))
     return {party: found[party] for party in order}
@@ -41,14 +58,14 @@ class Axis:
     def __init__(self, seconds: Sequence[float]) -> None:
         times = sorted(set(seconds))
         gaps = sorted(pairwise(times), key=lambda gap: gap[0] - gap[1])
-        shown, folded = times[-1], []
+        shown, folded = times[-1] - times[0], []
         for start, end in gaps[:_MOST_FOLDS]:
-            if not _SILENT_SHARE * shown < end - start < shown - 1e-7:
+            if not _SILENT_SHARE * shown < end - start < shown * (1 - 1e-12) - 1e-7:
                 break
             folded.append((start, end))
             shown -= end - start
         self._per_second = (100 - _FOLD_PERCENT * len(folded)) / (shown or 1)
-        self._times = [0.0, *(time for gap in sorted(folded) for time in gap), times[-1]]
+        self._times = [times[0], *(time for gap in sorted(folded) for time in gap), times[-1]]
         self._places = [0.0]  # stretches and folds take turns
         for k, (start, end) in enumerate(pairwise(self._times)):
             width = _FOLD_PERCENT if k % 2 else (end - start) * self._per_second
@@ -92,6 +109,6 @@ def bars(axis: Axis, moments: list[tuple[float, Moment]]) -> list[Mark]:
     states = [(seconds, m.state) for seconds, m in moments if m.state != "reported"]
     pins = states[-1:] + [(seconds, m.state) for seconds, m in moments if m.state == "reported"]
     return [
-        Mark(axis.place(start), axis.place(end) - axis.place(start), f"+{start:.3f} s", state)
+        Mark(axis.place(start), axis.place(end) - axis.place(start), f"{start:+.3f} s", state)
         for (start, state), (end, _) in pairwise(states)
-    ] + [Mark(axis.place(seconds), 0, f"+{seconds:.3f} s", state) for seconds, state in pins]
+    ] + [Mark(axis.place(seconds), 0, f"{seconds:+.3f} s", state) for seconds, state in pins]

@@ -1,73 +1,28 @@
-"""The ledger: each node's rewards, over many transfers."""
+"""Making a ledger: which transfers count, what each node gets from them, and where it ends."""
 
-import csv
-import io
 from collections import Counter, defaultdict
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Iterator
+from datetime import datetime
+from pathlib import Path
+from typing import Literal, TypeAlias
 
-from nbart.audit.results import Status, TransferAudit, severity, standing
-from nbart.audit.run import audit
-from nbart.audit.sources import natural
-from nbart.audit.trust import AnyPath
+from nbart.audit.all_transfers import Survey, each_path
+from nbart.audit.checkpoint import Checkpoint, Mark, Unregistered, load_ledger
+from nbart.audit.ledger_forms import Ledger, LedgerRow, LedgerTransfer
+from nbart.audit.one_transfer import Audited, time_of
+from nbart.audit.period import Period, When
+from nbart.audit.registers import Listed, Register
+from nbart.audit.results import Finding, Status, TransferAudit, severity, spelt, standing, worst
+from nbart.audit.sources import Index, natural
+from nbart.audit.trust import AnyPath, Trust
 from nbart.cluster import Cluster
-from nbart.model.names import Party, Role, counted
-from nbart.model.reasons import Cause, Reason
+from nbart.model.names import Party, Role
+from nbart.model.reasons import Cause
+from nbart.store.register_lines import Event
 
-_COLUMNS = ("node", "role", "joined", "certified", "withheld", "reasons")
+Share: TypeAlias = Cause | Literal["certified", "standby"]
 
-
-@dataclass(frozen=True)
-class LedgerRow:
-    """One node in one role."""
-
-    node: str
-    role: Role
-    joined: int
-    certified: int
-    withheld: int
-    reasons: dict[Cause, int]  # how many rewards were withheld for each, the commonest first
-
-
-@dataclass(frozen=True)
-class Ledger:
-    """`str()` gives it as a table."""
-
-    counted: int  # transfers
-    rows: tuple[LedgerRow, ...]
-    skipped: dict[str, str]  # the transfers that are not counted, and why
-    log: Status  # the worst among the observer's logs, where a missing one is open
-
-    def document(self) -> dict[str, Any]:
-        """The ledger as `nbart ledger --json` prints it."""
-        rows = [dict(vars(row)) for row in self.rows]
-        return {"counted": self.counted, "rows": rows, "skipped": dict(self.skipped)}
-
-    def csv(self) -> str:
-        # No cell can be a formula: each is a count, a word of ours, or a name from the auditor's
-        # own cluster file, and a name starts with a letter or a digit.
-        text = io.StringIO()
-        csv.writer(text).writerows([_COLUMNS, *map(cells, self.rows)])
-        return text.getvalue()
-
-    def __str__(self) -> str:
-        table = [_COLUMNS, *map(cells, self.rows)] if self.rows else []
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = ["  ".join(map("{:{}{}}".format, row, "<<>>><", widths)).rstrip() for row in table]
-        lines += [f"not counted: {transfer}: {why}" for transfer, why in self.skipped.items()]
-        left_out = f", {len(self.skipped)} not" if self.skipped else ""
-        return "\n".join([*lines, f"{counted(self.counted, 'transfer')} counted{left_out}"])
-
-
-def cells(row: LedgerRow) -> tuple[str, ...]:
-    reasons = ", ".join(f"{count} {_brief(cause)}" for cause, count in row.reasons.items())
-    return *map(str, (row.node, row.role, row.joined, row.certified, row.withheld)), reasons
-
-
-def _brief(cause: Cause) -> str:
-    blame = Reason(cause).blame
-    return f"{cause.replace('_', ' ')} ({'no blame' if blame == 'none' else blame})"
+_AGAINST_THE_OBSERVER = ("two_histories", "unlogged_report", "unregistered", "bad_register")
 
 
 def ledger(
@@ -76,41 +31,208 @@ def ledger(
     *,
     observers: Iterable[str] = (),
     processes: int = 1,
+    since: When = None,
+    until: When = None,
+    after: Ledger | AnyPath | None = None,
 ) -> Ledger:
-    """Audit these files and folders, and total the transfers whose observer's log is complete."""
-    return total(audit(cluster, paths, observers=observers, processes=processes))
+    """Audit these files and folders, and total the transfers whose observer's log is complete.
+
+    `since` and `until` choose them by when they closed, and a day or a month counts whole. `after`
+    is an earlier ledger, or its JSON file: only what that left unsettled is counted, and it raises
+    CheckFailed unless the observer's register still has the history that it saw.
+    """
+    trust, period = Trust.of(cluster, observers), Period.of(since, until)
+    if after is None:
+        earlier = None
+        survey = Survey.of(trust, Index(trust.keyring, each_path(paths), lenient=True))
+    else:
+        earlier = after.checkpoint if isinstance(after, Ledger) else load_ledger(Path(after))[0]
+        survey = Survey.after(trust, each_path(paths), earlier)
+        survey.registers.check_extends(earlier)
+    books = _Books(survey, period, earlier)
+    for audited in survey.audit([name for name in survey.index if books.wants(name)], processes):
+        books.enter(audited)
+    return books.close()
 
 
-def total(results: Iterable[TransferAudit]) -> Ledger:
-    outcomes: dict[Party, Counter[Cause | None]] = defaultdict(Counter)  # None is certified
-    count, skipped, log = 0, {}, Status.COMPLETE
-    for result in results:
-        if not (result.confirmed and (verdict := result.certificate)):
-            status, skipped[result.transfer] = _why_skipped(result)
-            log = max(log, status, key=severity)
-            continue
-        count += 1
-        for role, members, withheld in (
-            (Role.PRODUCER, verdict.terms.producers, verdict.withheld_producers),
-            (Role.CONSUMER, verdict.terms.consumers, verdict.withheld_consumers),
-        ):
-            for node in members:
-                outcomes[Party(role, node)][withheld[node].cause if node in withheld else None] += 1
-    parties = sorted(outcomes, key=lambda party: (party.role is Role.CONSUMER, natural(party.node)))
-    return Ledger(count, tuple(_row(party, outcomes[party]) for party in parties), skipped, log)
+def shares(result: TransferAudit) -> Iterator[tuple[Party, Share]]:
+    """What each member gets from a transfer that has a verdict."""
+    assert (verdict := result.certificate) is not None
+    for role, members, withheld in (
+        (Role.PRODUCER, verdict.terms.producers, verdict.withheld_producers),
+        (Role.CONSUMER, verdict.terms.consumers, verdict.withheld_consumers),
+    ):
+        for node in members:
+            if node not in withheld:
+                yield Party(role, node), "certified"
+            # Standing by excuses silence, and nothing that the node did.
+            elif (
+                role is Role.PRODUCER and node in result.standby and withheld[node].blame == "none"
+            ):
+                yield Party(role, node), "standby"
+            else:
+                yield Party(role, node), withheld[node].cause
 
 
-def _row(party: Party, outcomes: Counter[Cause | None]) -> LedgerRow:
-    reasons = {cause: count for cause, count in outcomes.most_common() if cause}
-    withheld = sum(reasons.values())
-    return LedgerRow(party.node, party.role, outcomes.total(), outcomes[None], withheld, reasons)
+class Totals:
+    def __init__(self, results: Iterable[TransferAudit] = ()) -> None:
+        self._shares: dict[Party, Counter[Share]] = defaultdict(Counter)
+        self._bytes: Counter[Party] = Counter()
+        for result in results:
+            self.add(result)
+
+    def add(self, result: TransferAudit) -> None:
+        for party, share in shares(result):
+            self._shares[party][share] += 1
+            self._bytes[party] += (result.value_bytes or 0) * (share == "certified")
+
+    def rows(self) -> tuple[LedgerRow, ...]:
+        order = sorted(self._shares, key=lambda p: (p.role is Role.CONSUMER, natural(p.node)))
+        return tuple(map(self._row, order))
+
+    def _row(self, party: Party) -> LedgerRow:
+        own = self._shares[party]
+        reasons = {share: n for share, n in own.most_common() if isinstance(share, Cause)}
+        counts = own.total(), own["certified"], sum(reasons.values())
+        return LedgerRow(
+            party.node, party.role, *counts, reasons, own["standby"], self._bytes[party]
+        )
 
 
-def _why_skipped(result: TransferAudit) -> tuple[Status, str]:
-    for finding in result.findings:
-        if finding.kind == "two_histories":
-            return Status.TAMPERED, str(finding)
-    if own := [log for log in result.logs if log.role is Role.OBSERVER]:
+class _Books:
+    """A transfer is settled once a ledger has counted it, or a first ledger began after it."""
+
+    def __init__(self, survey: Survey, period: Period, earlier: Checkpoint | None) -> None:
+        self._survey, self._period, self._earlier = survey, period, earlier
+        self._began_at = survey.registers.began_at()
+        self._totals, self._transfers = Totals(), list[LedgerTransfer]()
+        self._skipped: dict[str, str] = {}
+        self._findings: list[Finding] = []
+        self._log = Status.COMPLETE
+        self._unregistered = {u.digest: u for u in (earlier.unregistered if earlier else ())}
+        self._settled = set(self._unregistered)  # certificates' digests
+        if earlier:
+            self._settled.update(each.certificate for each in survey.registers.settled(earlier))
+        else:
+            closed = (each for register in survey.registers.all for each in register.closed)
+            self._settled.update(e.certificate for e in closed if period.is_before(_closed_at(e)))
+        self._settled.discard(b"")
+        for status, finding in survey.registers.faults:
+            self._note(status, finding)
+        for owner, finding in survey.troubles():
+            is_members = owner is not None and owner not in survey.trust.observers
+            self._note(Status.COMPLETE if is_members else Status.OPEN, finding)
+
+    def wants(self, name: str) -> bool:
+        """Whether the name's logs are worth replaying."""
+        listings = self._survey.registers.listings(name)
+        if not listings or not all(map(self._is_passed_over, listings)):
+            return True
+        # An older use of the name, from before the register, shows as one more log.
+        logs = self._survey.index.sources(name).logs
+        observers = sum(party.role is Role.OBSERVER for _, party in logs)
+        return self._earlier is None and observers > len(listings)
+
+    def _is_passed_over(self, each: Listed) -> bool:
+        return each.certificate in self._settled or self._period.excludes(_closed_at(each))
+
+    def enter(self, audited: Audited) -> None:
+        result, own, listed = audited.result, audited.own, audited.listed
+        if listed and self._is_passed_over(listed):
+            return
+        if own is None:
+            return self._skip_unconfirmed(result, listed)
+        assert own.certificate is not None and own.closed_at is not None and own.terms is not None
+        digest, began_at = own.certificate.digest, self._began_at.get(own.terms.observer)
+        if digest in self._settled or self._period.is_after(own.closed_at):
+            return
+        if not own.registered and self._earlier:
+            # Its closing line may yet come. If it is from before the register, none ever will.
+            if listed or (began_at and began_at < (spelt(own.closed_at) or "")):
+                why = "its log is complete, and the observer's register does not close it"
+                return self._skip(own.transfer, Status.OPEN, why)
+            return self._note(Status.COMPLETE, _left_out(own))
+        self._settled.add(digest)
+        if not own.registered:
+            self._unregistered[digest] = Unregistered(own.transfer, digest)
+        if self._period.is_before(own.closed_at):
+            return
+        self._totals.add(own)
+        marks = own.registered, own.name_reused, own.weaker_terms
+        length = own.value_bytes or 0
+        self._transfers.append(LedgerTransfer(own.transfer, own.closed_at, length, digest, *marks))
+        for finding in result.findings:
+            if finding.kind in _AGAINST_THE_OBSERVER:
+                self._note(Status.TAMPERED if finding.node else Status.UNVERIFIED, finding)
+
+    def _skip_unconfirmed(self, result: TransferAudit, listed: Listed | None) -> None:
+        if result.certificate and result.certificate.digest in self._settled:
+            return
+        status, why = _why_unconfirmed(result)
+        if status is Status.OPEN and not (listed and listed.event is Event.CLOSED):
+            times = [m.time for m in result.timeline if m.role is Role.OBSERVER]
+            if times and (self._period.is_after(times[0]) or self._period.is_before(times[-1])):
+                return
+        self._skip(result.transfer, status, why)
+
+    def _skip(self, name: str, status: Status, why: str) -> None:
+        self._skipped[name] = "; ".join(filter(None, [self._skipped.get(name), why]))
+        self._log = worst([self._log, status])
+
+    def _note(self, status: Status, finding: Finding) -> None:
+        self._findings.append(finding)
+        self._log = worst([self._log, status])
+
+    def close(self) -> Ledger:
+        marks = [mark for register in self._survey.registers.all if (mark := self._mark(register))]
+        self._transfers.sort(key=lambda each: each.closed_at)
+        return Ledger(
+            len(self._transfers),
+            self._totals.rows(),
+            self._skipped,
+            self._log,
+            tuple(self._transfers),
+            tuple(self._findings),
+            self._period.since,
+            self._period.until,
+            Checkpoint(tuple(marks), tuple(self._unregistered.values())),
+        )
+
+    def _mark(self, register: Register) -> Mark | None:
+        floor = self._earlier and register.mark_in(self._earlier)
+        seen = (
+            each
+            for each in reversed(register.closed)
+            if (each.trusted and not self._period.is_after(_closed_at(each)))
+            or (floor and each.line == floor.line)
+        )
+        if (last := next(seen, None)) is None:
+            return None
+        owed = (e.line for e in register.closed if e.certificate not in self._settled)
+        skipped = tuple(line for line in owed if line <= last.line)
+        return Mark(register.observer, last.line, last.hash, skipped)
+
+
+def _closed_at(each: Listed) -> datetime | None:
+    return time_of(each.time) if each.event is Event.CLOSED else None
+
+
+def _left_out(result: TransferAudit) -> Finding:
+    text = f"{result.transfer} is from before the register, so a ledger after another leaves it out"
+    return Finding("unregistered", None, text)
+
+
+def _why_unconfirmed(result: TransferAudit) -> tuple[Status, str]:
+    own = [log for log in result.logs if log.role is Role.OBSERVER]
+    for kind, status in (
+        ("two_histories", Status.TAMPERED),
+        ("missing_log", Status.TRUNCATED),
+        *[("bad_register", Status.UNVERIFIED)] * (not own),
+    ):
+        for finding in result.findings:
+            if finding.kind == kind:
+                return status, str(finding)
+    if own:
         best = min(own, key=lambda log: severity(log.status))
         return best.status, str(best)
     return Status.OPEN, standing(result)

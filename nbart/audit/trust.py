@@ -1,26 +1,36 @@
 """Whose keys the auditor trusts. They come from its cluster file, never from what it checks."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
+from nbart.audit.checkpoint import Checkpoint, load_ledger
 from nbart.cluster import Cluster
-from nbart.errors import CheckFailed, UsageError
-from nbart.model.certificate import Certificate, check_certificate
+from nbart.errors import UsageError
+from nbart.model.keyring import Keyring, UnknownKey
 from nbart.model.names import listed
-from nbart.model.terms import Member, Outline, Roster
+from nbart.model.shape import Shape
+from nbart.model.terms import Outline, Roster
 from nbart.store import settings
-from nbart.store.certificates import load_certificate
 
 AnyPath: TypeAlias = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
+class Cutoff:
+    """How far an observer's former keys count: the ledger that `former_keys_until` names."""
+
+    checkpoint: Checkpoint
+    certificates: frozenset[bytes]
+
+
+@dataclass(frozen=True)
 class Trust:
-    members: Mapping[str, Member]
+    keyring: Keyring
     observers: tuple[str, ...]
+    cutoffs: Mapping[str, Cutoff]
+    defaults: Mapping[str, Any]
 
     @classmethod
     def of(cls, cluster: Cluster | AnyPath, others: Iterable[str]) -> "Trust":
@@ -28,6 +38,7 @@ class Trust:
             cluster = Cluster.load(cluster)
         own = [cluster.defaults["observer"]] if "observer" in cluster.defaults else []
         observers = (*own, *([others] if isinstance(others, str) else others))
+        cutoffs = {}
         with settings.place(cluster.path):
             if not observers:
                 raise UsageError(
@@ -35,41 +46,58 @@ class Trust:
                     'Add observer = "NAME" under [terms], or pass --observer NAME.'
                 )
             for name in observers:
-                if name not in cluster.members:
-                    raise settings.unknown("node", name, cluster.members)
-        return cls(dict(cluster.members), tuple(dict.fromkeys(observers)))
+                if name not in cluster._keyring:
+                    raise settings.unknown("node", name, list(cluster._keyring))
+                if (former := cluster._former.get(name)) and former.until is not None:
+                    with settings.place(f"{name}'s former_keys_until"):
+                        checkpoint, counted = load_ledger(cluster.path.parent / former.until)
+                    carried = {each.digest for each in checkpoint.unregistered}
+                    cutoffs[name] = Cutoff(checkpoint, counted | carried)
+        return cls(cluster._keyring, tuple(dict.fromkeys(observers)), cutoffs, cluster.defaults)
 
     def roster(self, transfer: str, terms: Outline) -> Roster:
-        """The terms with the auditor's keys in them. Raises CheckFailed."""
-        roster = terms.fill(transfer, self.members)
+        """The terms with the auditor's keys in them. Raises UnknownKey, or CheckFailed."""
+        roster = self.keyring.roster(transfer, terms)
         # Or else any member could name itself the observer, and certify itself.
         if terms.observer not in self.observers:
-            raise CheckFailed(
+            raise UnknownKey(
                 f"its observer is {terms.observer}, and the auditor trusts only "
                 f"{listed(self.observers)} (--observer names others)"
             )
         return roster
 
-    def check(self, certificate: Certificate) -> None:
-        check_certificate(certificate, self.roster(certificate.transfer, certificate.terms))
+    def is_former(self, roster: Roster) -> bool:
+        """Whether the observer has since given up the key that it has in these terms."""
+        observer = roster.terms.observer
+        return observer.key != self.keyring.current(observer.name)
 
+    def check_cutoff(self, roster: Roster, digest: bytes, registered: Iterable[bytes] = ()) -> None:
+        """A thief could sign with a former key for ever, so its certificates must be known ones."""
+        observer = roster.observer.node
+        cutoff = self.cutoffs.get(observer)
+        if not self.is_former(roster) or digest in registered:
+            return
+        if cutoff is None:
+            raise UnknownKey(
+                f"a former key of {observer} signed it, and that counts only up to a checkpoint. "
+                f"Give {observer} a former_keys_until: a ledger from before its key changed"
+            )
+        if digest not in cutoff.certificates:
+            raise UnknownKey(
+                f"a former key of {observer} signed it, and it is not in the ledger that "
+                "former_keys_until names"
+            )
 
-def verify(
-    cluster: Cluster | AnyPath,
-    certificate: Certificate | AnyPath,
-    *,
-    observers: Iterable[str] = (),
-) -> Certificate:
-    """Return the certificate if a trusted observer signed it, or raise CheckFailed.
-
-    `observers` are trusted as well as the one in the cluster's [terms]. This shows that the
-    observer said it; only `audit` shows that the evidence bears it out.
-    """
-    trust, name = Trust.of(cluster, observers), "the certificate"
-    if not isinstance(certificate, Certificate):
-        name, certificate = os.fspath(certificate), load_certificate(Path(certificate))
-    try:
-        trust.check(certificate)
-    except CheckFailed as error:
-        raise CheckFailed(f"{name} is not valid: {error}.") from None
-    return certificate
+    def weaknesses(self, terms: Outline) -> Iterator[str]:
+        """Each way in which these terms tolerate less than the cluster file's."""
+        for key in ("faulty_producers", "faulty_consumers"):
+            if getattr(terms, key) < self.defaults.get(key, 0):
+                yield f"{key} is {getattr(terms, key)}, and the cluster's is {self.defaults[key]}"
+        sizes = len(terms.producers), len(terms.consumers)
+        shape = Shape(*sizes, terms.faulty_producers, terms.faulty_consumers, terms.blocks)
+        for role, x, y in (("producers", 1, 0), ("consumers", 0, 1)):
+            size = self.defaults.get(f"coalition_{role}", 0)
+            try:
+                shape.check_coalition(size * x, size * y)
+            except UsageError:
+                yield f"it has too few {role} for the cluster's coalition_{role} of {size}"

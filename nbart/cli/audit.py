@@ -3,6 +3,7 @@
 import json
 import os
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,7 @@ from nbart.errors import UsageError
 
 if TYPE_CHECKING:
     from nbart.audit import TransferAudit
+    from nbart.model.terms import Outline
 
 _MOST_PROCESSES = 8  # the one that reads their results keeps up with about this many
 
@@ -60,7 +62,7 @@ def audit(
       nbart audit run/cluster.toml run/state --html audit.html
     """
     from nbart import audit as library
-    from nbart.audit.results import is_faulty
+    from nbart.audit.results import OTHER_FILES, is_faulty
     from nbart.model.names import counted
 
     check_output(html, cluster_path, *paths, *certificates)
@@ -69,51 +71,65 @@ def audit(
     )
     tally: Counter[str] = Counter()
     kept, faulty, bad_certificates = [], False, 0
-    for result in results:  # printed one by one, so that memory does not grow with their number
+    if as_json:
+        click.echo('{"transfers": [', nl=False)
+    for k, result in enumerate(results):  # printed one by one, so that memory stays flat
         if as_json:
-            opening = ", " if tally else '{"transfers": ['
-            click.echo(opening + json.dumps(result.verdict()), nl=False)
+            click.echo(", " * bool(k) + json.dumps(result.verdict()), nl=False)
         else:
             _print(result, brief)
-        tally[result.log] += 1
+        tally[result.log] += result.transfer != OTHER_FILES
         faulty |= is_faulty(result)
         bad_certificates += sum(finding.kind == "bad_certificate" for finding in result.findings)
         kept += [result] if html else []
     counts = ", ".join(f"{tally[status]} {status}" for status in library.Status if tally[status])
     counts += f"; {counted(bad_certificates, 'bad certificate')}" if bad_certificates else ""
-    say("]}" if as_json else f"{counted(tally.total(), 'transfer')}: {counts}")
+    say("]}" if as_json else f"{counted(tally.total(), 'transfer')}: {counts}".removesuffix(": "))
     if html:
         write_output(html, library.html_page(kept))
     return Exit.FAILED if faulty else Exit.NOT_FINISHED if tally["open"] else Exit.DONE
 
 
 def _print(result: "TransferAudit", brief: bool) -> None:
-    from nbart.audit.results import standing
+    from nbart.audit.results import OTHER_FILES, facts, standing
 
     faults = [*(log for log in result.logs if log.status != "complete"), *result.findings]
-    if brief and not faults and result.confirmed:
+    if brief and not faults and result.confirmed and not result.weaker_terms:
         return
     doubtful = result.log in ("truncated", "tampered") and not result.confirmed
     if result.certificate and not brief and not doubtful:
         print_verdict(result.certificate.verdict(), as_json=False)
         say(f"  audit: {result.log}; {standing(result)}")
     else:
-        say(f"transfer {result.transfer}: {result.log}; {standing(result)}")
+        name = result.transfer if result.transfer == OTHER_FILES else f"transfer {result.transfer}"
+        say(f"{name}: {result.log}; {standing(result)}".replace("\n", "\\n"))
+    if facts(result) and not brief:
+        say(f"  {facts(result)}")
+    if result.terms and (result.weaker_terms or not brief):
+        print_terms(result.terms, result.weaker_terms)
     for fault in faults:
         say(f"  ! {fault}".replace("\n", "\\n"))  # a file's name must not pass for a line of ours
     if result.timeline and not brief:
         _print_timeline(result)
 
 
-def _print_timeline(result: "TransferAudit") -> None:
-    from nbart.audit.timeline import lanes
+def print_terms(terms: "Outline", weaknesses: Iterable[str]) -> None:
+    from nbart.audit.results import terms_in_words
 
-    say(f"  timeline, in seconds from {result.timeline[0].time:%Y-%m-%d %H:%M:%S} UTC:")
+    say(f"  terms: {terms_in_words(terms)}")
+    for weakness in weaknesses:
+        say(f"  ! its terms tolerate less than the cluster file's: {weakness}")
+
+
+def _print_timeline(result: "TransferAudit") -> None:
+    from nbart.audit.timeline import lanes, origin
+
+    say(f"  timeline, in seconds from {origin(result)[1]}:")
     rows = lanes(result)
     width = max(len(party.node) for party in rows)
     for party, moments in rows.items():
         latest = {moment.state: seconds for seconds, moment in moments}  # of several reports
-        states = ", ".join(f"{state} {seconds:.3f}" for state, seconds in latest.items())
+        states = ", ".join(f"{state} {seconds:z.3f}" for state, seconds in latest.items())
         say(f"    {party.node:{width}}  {states}")
 
 
@@ -124,19 +140,21 @@ def cores() -> int:
 
 def check_output(path: Path | None, *inputs: Path) -> None:
     """Refuse before the work starts, and never write over the evidence."""
-    if path is None:
+    from nbart.cli.outputs import is_stream
+
+    if path is None or is_stream(path):
         return
     if os.path.isdir(path) or not os.path.isdir(path.parent):
         why = "it is a folder" if os.path.isdir(path) else f"there is no folder {path.parent}"
         raise UsageError(f"cannot write {path}: {why}.")
     is_input = os.path.realpath(path) in map(os.path.realpath, inputs)
-    if is_input or path.suffix == ".jsonl" or path.name == "certificate.json":
+    if is_input or path.suffix == ".jsonl" or path.name in ("certificate.json", ".register"):
         raise UsageError(f"{path} is a name for what is audited. Write the result elsewhere.")
 
 
 def write_output(path: Path, text: str) -> None:
-    try:
-        path.write_text(text, encoding="utf-8", newline="")
-    except OSError as error:
-        raise UsageError(f"cannot write {path}: {error.strerror}.") from None
-    note(f"wrote {path}")
+    from nbart.cli.outputs import is_stream, write_document
+
+    write_document(path, text)
+    if not is_stream(path):
+        note(f"wrote {path}")

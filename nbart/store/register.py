@@ -184,9 +184,7 @@ class Register:
         start, self._tail_written = self._tail_written, 0
         with files.failing_as("write the register", self.path):
             with files.opened(self.path, os.O_WRONLY | os.O_CREAT) as fd:
-                files.write_all(fd, bytes(self._tail[start:]), self._synced_bytes + start)
-                if sync and self._durable:
-                    os.fsync(fd)
+                self._write(fd, start, sync)
             if self._durable and not self._named:
                 files.sync_folder(self.path.parent)
                 self._named = True
@@ -197,6 +195,16 @@ class Register:
         if stale:
             self._save_bookmark()
 
+    def _write(self, fd: int, start: int, sync: bool) -> None:
+        try:
+            files.write_all(fd, bytes(self._tail[start:]), self._synced_bytes + start)
+            if sync and self._durable:
+                files.sync(fd)
+        except OSError:
+            with suppress(OSError):  # pages that a sync has lost are never written again
+                os.ftruncate(fd, self._synced_bytes)
+            raise
+
     def _save_bookmark(self) -> None:
         self._bookmarked_lines = self._head.lines
         bookmark = _Bookmark(BOOKMARK_FORMAT, self._synced_bytes, self._head, self._open)
@@ -204,6 +212,8 @@ class Register:
             files.replace(self._bookmark, json.dumps(to_document(bookmark)), durable=False)
 
     def _load(self, file: BinaryIO) -> None:
+        with suppress(OSError):  # and what a killed process wrote is on disk from here on
+            files.drop_unwritten(file.fileno())
         with suppress(OSError, Malformed):
             bookmark = from_document(parse_object(self._bookmark.read_bytes()), _Bookmark)
             ending = f'{bookmark.head.hash.hex()}"}}\n'.encode()
@@ -225,7 +235,6 @@ class Register:
             self._synced_bytes += len(data)
         if data:
             self._cut(file, data)
-        self._must_sync = bool(self._open)  # a killed process's openings may not be on disk yet
 
     def _cut(self, file: BinaryIO, torn: bytes) -> None:
         """A crash leaves part of a line, and a power cut may leave zeros with lines after them."""
@@ -254,7 +263,7 @@ def _ending_of(log: str) -> _Ending:
                 case records.Certified(certificate):
                     ending.certificate = certificate
                 case records.LogSigned():
-                    os.fsync(file.fileno())  # the register must never be ahead of the log
+                    files.sync(file.fileno())  # the register must never be ahead of the log
                     ending.signed_at, ending.value_bytes = entry.time, next(iter(lengths), 0)
     return ending
 

@@ -111,6 +111,12 @@ def parse(data: bytes, before: LogHead) -> tuple[Line, LogHead]:
     return Line(*common, raw(terms), names, *signed), head
 
 
+def node_in(start: bytes) -> str | None:
+    """Whose register this is, if these are the first bytes of one."""
+    match = re.search(rf'"format": ?\d+,\s*"node": ?"({_NAME})"'.encode(), start)
+    return match[1].decode() if match and b'"standby"' in start else None
+
+
 def _next_head(before: LogHead, body: str) -> LogHead:
     return LogHead(before.lines + 1, tagged_hash("register-line", before.hash, body.encode()))
 

@@ -1,14 +1,16 @@
-"""Replaying one log through the machine that wrote it, and noting what a join will need."""
+"""Replaying one log through the machine that wrote it, and noting what the others can check."""
 
 from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime
 from pathlib import Path
 
+from nbart.audit.log_files import is_whole, open_log, respelt, whole_lines
 from nbart.audit.results import LogAudit, Moment, Status
-from nbart.audit.sources import open_log
-from nbart.errors import CheckFailed, NewerFormat
+from nbart.audit.sources import format_of
+from nbart.errors import CheckFailed, NewerFormat, UsageError
 from nbart.model import records, statements
 from nbart.model.certificate import Certificate
+from nbart.model.keyring import UnknownKey
 from nbart.model.messages import Report
 from nbart.model.names import Party, Role, counted, listed
 from nbart.model.terms import Outline, Roster
@@ -16,13 +18,13 @@ from nbart.protocol.evidence import Evidence
 from nbart.protocol.observer import Observer
 from nbart.protocol.predicates import qualifying_pairs
 from nbart.protocol.replay import keyless_machine
-from nbart.store.log import EMPTY, BadLine, Entry, LineSplitter, read_entries
+from nbart.store.log import EMPTY, LOG_FORMAT, BadLine, Entry, LineSplitter, read_entries
 from nbart.store.recovery import Recovery
 
 _FIRST_STATES = {Role.PRODUCER: "encoding", Role.OBSERVER: "gathering"}
 
 
-class Replayed:
+class ReplayedLog:
     """What one log holds, up to its first bad line."""
 
     def __init__(self, path: Path, transfer: str, party: Party) -> None:
@@ -36,6 +38,8 @@ class Replayed:
         self.certificates: list[Certificate] = []
         self.signed: set[tuple[str, bytes]] = set()  # each producer with each manifest's digest
         self.acknowledged: list[tuple[int, Report]] = []  # by line
+        self.lengths: dict[bytes, int] = {}  # of the value, by each manifest's digest
+        self.first_time = self.last_time = ""
         self._recovery: Recovery | None = None
 
     @property
@@ -51,17 +55,59 @@ class Replayed:
         if self.status is not Status.TAMPERED:
             self.status, self.bad_line, self.reason = Status.TAMPERED, line, reason
 
+    def set_aside(self, reason: str) -> None:
+        """It cannot be checked, so it shows nothing, for or against anyone."""
+        if self.status is not Status.TAMPERED:
+            self.status, self.reason = Status.UNVERIFIED, reason
+        self.roster = self.evidence = None
+        self.moments, self.certificates, self.acknowledged, self.signed = [], [], [], set()
+
     def read(self, roster_of: Callable[[Outline], Roster]) -> None:
-        with open_log(self.path) as file:
-            splitter = LineSplitter(file)
-            try:
-                for entry in read_entries(_lines(splitter)):
+        try:
+            with open_log(self.path) as file:
+                splitter = LineSplitter(file)
+                self._replay(whole_lines(splitter), roster_of, splitter)
+            if self.status is Status.TAMPERED and (lines := respelt(self.path)):
+                self._explain_respelling(lines, roster_of)
+        except UsageError as error:
+            self.set_aside(str(error).removesuffix("."))
+
+    def _replay(
+        self,
+        lines: Iterable[bytes],
+        roster_of: Callable[[Outline], Roster],
+        splitter: LineSplitter | None = None,
+    ) -> None:
+        entries = read_entries(lines)
+        try:
+            for entry in entries:
+                try:
                     self._feed(entry, roster_of)
-                self._end(torn=bool(splitter.torn.strip()) and not _is_whole(splitter.torn))
-            except BadLine as error:
-                self.condemn(error.line, error.reason)
-            except NewerFormat:  # the index has found that the other lines have this format
-                self.condemn(1, "its format is not that of the lines after it")
+                except UnknownKey as error:
+                    _check_without_keys(entry, entries)
+                    return self.set_aside(str(error))
+            torn = splitter.torn if splitter else b""
+            self._end(torn=bool(torn.strip()) and not is_whole(torn))
+        except BadLine as error:
+            self.condemn(error.line, error.reason)
+        except NewerFormat:
+            if format_of(self.path) > LOG_FORMAT:
+                raise
+            self.condemn(1, "its format is not that of the lines after it")
+
+    def _explain_respelling(
+        self, lines: list[bytes], roster_of: Callable[[Outline], Roster]
+    ) -> None:
+        again = ReplayedLog(self.path, self.transfer, self.party)
+        again._replay(lines, roster_of)
+        if again.status is not Status.TAMPERED:
+            self.reason = (
+                "it has only been reformatted, and would hold as nbart spells it. "
+                "Hashes cover the exact bytes, so audit the file as its node wrote it"
+            )
+        elif again.head.lines > self.head.lines:
+            self.reason = f"it has been reformatted, and entry {again.bad_line} is bad as well: "
+            self.reason += again.reason
 
     def _end(self, torn: bool) -> None:
         lines = self.head.lines
@@ -92,6 +138,7 @@ class Replayed:
             if not roster.keys[self.party.node].verify(statement, record.report.signature):
                 raise BadLine(entry.head.lines, f"{self.party.node} did not sign its report")
         self.head = entry.head
+        self.first_time, self.last_time = self.first_time or entry.time, entry.time
         self._note(entry)
 
     def _open(self, entry: Entry, roster_of: Callable[[Outline], Roster]) -> Recovery:
@@ -102,6 +149,8 @@ class Replayed:
                 raise CheckFailed("it belongs to another transfer")
             self.roster = roster_of(entry.record.terms)
             machine = keyless_machine(self.roster, self.party)
+        except UnknownKey:
+            raise
         except CheckFailed as error:
             raise BadLine(1, str(error)) from None
         self.evidence = machine.evidence if isinstance(machine, Observer) else None
@@ -115,18 +164,21 @@ class Replayed:
         match entry.record:
             case records.SummaryReceived(producer, summary):
                 self.signed.add((producer, summary.digest))
+                self.lengths[summary.digest] = summary.manifest.value_bytes
             case records.StateChanged(state):
                 enter(str(state))
             case records.Opened() if self.party.role in _FIRST_STATES:
                 enter(_FIRST_STATES[self.party.role])
             case records.Produced(summary):
                 self.signed.add((self.party.node, summary.digest))
+                self.lengths[summary.digest] = summary.manifest.value_bytes
                 enter("serving")
             case records.BoundsBroken():
                 enter("failed")
             case records.ReportAcknowledged(report):
                 self.acknowledged.append((entry.head.lines, report))
             case records.ReportReceived(report):
+                self.lengths[report.manifest.digest] = report.manifest.value_bytes
                 signers = (*report.summaries, *report.seals)
                 self.signed.update((producer, report.manifest.digest) for producer in signers)
                 self.signed.update((p, d.manifest_digest) for p, d in report.dissents.items())
@@ -137,20 +189,19 @@ class Replayed:
                 self.certificates.append(certificate)
 
 
-def _lines(splitter: LineSplitter) -> Iterator[bytes]:
-    """Line ends are no part of a log: the last may be missing, or there may be more after it."""
-    gap = False
-    for line in splitter:
-        if filled := line.strip():
-            yield from [b"", line] if gap else [line]
-        gap = not filled
-    if _is_whole(splitter.torn):
-        yield from [b"", splitter.torn] if gap else [splitter.torn]
-
-
-def _is_whole(line: bytes) -> bool:
-    """Only a line's end has a hash outside every bracket, so no shorter part looks like this."""
-    return line[-75:-66] == b',"hash":"' and line.count(b"{") == line.count(b"}")
+def _check_without_keys(first: Entry, rest: Iterator[Entry]) -> None:
+    """A log under unknown keys must still agree with itself. Raises BadLine."""
+    assert isinstance(first.record, records.Opened)
+    for entry in rest:
+        record, line = entry.record, entry.head.lines
+        if (entry.transfer, entry.party) != (first.transfer, first.party):
+            raise BadLine(line, "it belongs to another transfer, node or role")
+        if isinstance(record, records.Certified | records.CertificateReceived):
+            certificate = record.certificate
+            if (certificate.transfer, certificate.terms) != (first.transfer, first.record.terms):
+                raise BadLine(1, f"its terms are not those of the certificate on line {line}")
+        if isinstance(record, records.Certified) and record.certificate.log != entry.before:
+            raise BadLine(line, "its certificate was signed over other lines than those before it")
 
 
 def _wronged(certificate: Certificate, evidence: Evidence) -> str:

@@ -1,0 +1,256 @@
+"""Auditing the files of one name: replay each log, hold them against each other, and sum up."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import datetime
+from functools import cache, partial
+
+from nbart.audit import cross_checks
+from nbart.audit.cross_checks import Held, certificates_in
+from nbart.audit.log_files import open_log
+from nbart.audit.log_replay import ReplayedLog
+from nbart.audit.name_uses import Use, uses_of
+from nbart.audit.registers import Listed
+from nbart.audit.results import Finding, Status, TransferAudit, severity, spelt, worst
+from nbart.audit.sources import Sources, natural
+from nbart.audit.trust import Trust
+from nbart.errors import CheckFailed, UsageError
+from nbart.model.certificate import Certificate, check_certificate
+from nbart.model.keyring import UnknownKey
+from nbart.model.names import Role
+from nbart.model.terms import Outline, Roster
+from nbart.store.certificates import parse_certificate
+from nbart.store.files import read_text
+from nbart.store.register_lines import Event
+
+
+@dataclass(frozen=True)
+class Audited:
+    result: TransferAudit
+    # What the observer's own files confirm, whatever members hand in. The ledger counts this.
+    own: TransferAudit | None
+    listed: Listed | None
+
+
+@dataclass(frozen=True)
+class Auditor:
+    trust: Trust
+    folders: frozenset[str]  # the observers whose own folders were given, so that no log may lack
+    began_at: Mapping[str, str]  # the time of each observer's register's first line
+
+    def audit(self, sources: Sources, listings: Sequence[Listed]) -> list[Audited]:
+        """One for each transfer that has had this name."""
+        name, trusted = sources.transfer, [each for each in listings if each.trusted]
+        roster_of = cache(partial(self.trust.roster, name))
+        check_cutoff = partial(self.trust.check_cutoff, registered=[e.certificate for e in trusted])
+        logs = [ReplayedLog(path, name, party) for path, party in sources.logs]
+        # The observer's log is read last: if it is still growing, it cannot seem to lag the others.
+        logs.sort(key=_order)
+        files, findings, doubts = _read_certificates(sources, roster_of, check_cutoff)
+        for log in logs:
+            log.read(roster_of)
+            if log.roster and self.trust.is_former(log.roster):
+                _hold_to_cutoff(log, log.roster, check_cutoff)
+        uses = uses_of(logs, files, trusted, self.began_at)
+        found = [self._judge(name, use, len(uses) > 1) for use in uses]
+        if not any(log.status is Status.UNVERIFIED for log in logs):  # or that says it already
+            findings += doubts + [_untrusted(each) for each in listings if not each.trusted]
+        result = found[0].result
+        if findings:
+            unchecked = not result.logs and not trusted and len(listings) > 0
+            status = Status.UNVERIFIED if unchecked else result.log
+            result = replace(result, log=status, findings=(*findings, *result.findings))
+        return [replace(found[0], result=result), *found[1:]]
+
+    def _judge(self, name: str, use: Use, reused: bool) -> Audited:
+        observers = [log for log in use.logs if log.party.role is Role.OBSERVER]
+        closing = use.listed if use.listed and use.listed.event is Event.CLOSED else None
+        own_log = _own_verdict(observers, closing)
+        own = own_log and self._summary(name, use, own_log, own_log.certificates[-1], reused)
+
+        released = use.files | certificates_in(log for log in use.logs if log not in observers)
+        held = certificates_in(observers) | released
+        forks = list(cross_checks.two_histories(observers, held)) or _unlisted(closing, held)
+        findings = list(forks)
+        for log in observers:
+            if log.status is not Status.UNVERIFIED:
+                cross_checks.hold_against(log, held, released)
+            # Across two histories, each of these would be said of logs that do not belong together.
+            if not forks and log.roster and not self.trust.is_former(log.roster):
+                findings += cross_checks.unlogged_reports(log, use.logs)
+        findings += cross_checks.two_manifests(use.logs) if not forks else ()
+
+        main = min(observers, key=lambda log: (severity(log.status), -log.head.lines), default=None)
+        # A member holds what the observer signed, true or not, so that is only a last resort.
+        known = main.certificates if main else [certificate for certificate, _ in released.values()]
+        certificate = None if forks else max(known, key=lambda c: c.log.lines, default=None)
+        result = self._summary(name, use, main, certificate, reused)
+        cross_checks.note_other_terms(use.logs, result.terms)
+        findings += self._against_register(own, use.listed) if own else ()
+        missing = [] if main else list(self._missing(name, closing, released))
+
+        logs = sorted([*use.logs, *use.strays], key=_order)
+        statuses = [log.status for log in logs] or [Status.TRUNCATED if released else Status.OPEN]
+        statuses += [Status.TRUNCATED] * len(missing) + [Status.TAMPERED] * len(forks)
+        moments = {moment: None for log in use.logs for moment in log.moments}  # copies repeat them
+        result = replace(
+            result,
+            log=worst(statuses),
+            confirmed=result.confirmed and not forks,
+            logs=tuple(log.result() for log in logs),
+            findings=tuple(dict.fromkeys(findings + missing)),
+            timeline=tuple(sorted(moments, key=lambda moment: moment.time)),
+        )
+        return Audited(result, own, use.listed)
+
+    def _summary(
+        self,
+        name: str,
+        use: Use,
+        main: ReplayedLog | None,
+        certificate: Certificate | None,
+        reused: bool,
+    ) -> TransferAudit:
+        """What the observer's log `main` and this certificate say, without the other logs."""
+        rosters = [log.roster for log in (main, *use.logs) if log and log.roster]
+        terms = certificate.terms if certificate else rosters[0].outline if rosters else None
+        evidence, listed = main.evidence if main else None, use.listed
+        complete = main is not None and main.status is Status.COMPLETE
+        closing = listed if listed and listed.event is Event.CLOSED else None
+        closed_at = main.last_time if main and complete else closing.time if closing else ""
+        lengths = {digest: n for log in use.logs for digest, n in log.lengths.items()}
+        length = lengths.get(certificate.manifest_digest) if certificate else None
+        standby = listed.standby if listed else ()
+        return TransferAudit(
+            name,
+            log=main.status if main else Status.OPEN,
+            confirmed=complete,
+            certificate=certificate,
+            terms=terms,
+            logs=(),
+            findings=(),
+            timeline=(),
+            vouches=_frozen(evidence.vouches if evidence else {}),
+            bad_blocks=_frozen(evidence.bad_blocks if evidence else {}),
+            opened_at=time_of(main.first_time if main and main.certificates else ""),
+            closed_at=time_of(closed_at),
+            value_bytes=closing.value_bytes if closing and not certificate else length,
+            standby=standby if terms is None or _may_stand_by(standby, terms) else (),
+            registered=closing is not None,
+            name_reused=reused,
+            weaker_terms=tuple(self.trust.weaknesses(terms)) if terms else (),
+        )
+
+    def _against_register(self, own: TransferAudit, listed: Listed | None) -> Iterator[Finding]:
+        assert own.terms is not None
+        observer, name = own.terms.observer, own.transfer
+        if listed and listed.event is Event.CLOSED:
+            said = time_of(listed.time), listed.value_bytes, listed.standby
+            if said != (own.closed_at, own.value_bytes or 0, own.standby):
+                text = f"line {listed.line} of {observer}'s register gives {name} a time, a length"
+                yield Finding(
+                    "bad_register", observer, f"{text} or standbys that its log rules out"
+                )
+        elif listed is None or listed.event is Event.STOPPED:
+            if observer in self.began_at and (spelt(own.closed_at) or "") > self.began_at[observer]:
+                text = (
+                    f"{observer}'s register had begun when {name} closed, and does not list it: "
+                    "the register is an older copy or was cut, or an older nbart observed"
+                )
+                yield Finding("unregistered", None, text)
+
+    def _missing(self, name: str, closing: Listed | None, released: Held) -> Iterator[Finding]:
+        """A member's certificate, or the register, proves that the observer has had a log."""
+        proofs = [(c.terms.observer, f"the certificate in {path}") for c, path in released.values()]
+        proofs += [(closing.observer, f"line {closing.line} of its register")] if closing else []
+        for observer, proof in proofs[-1:]:
+            if observer in self.folders:
+                text = f"{observer}'s log of {name} is missing from its folder: {proof} proves it"
+                yield Finding("missing_log", observer, f"{text} had one")
+
+
+def _order(log: ReplayedLog) -> tuple[int, str]:
+    return list(Role).index(log.party.role), natural(log.party.node)
+
+
+def time_of(text: str) -> datetime | None:
+    with suppress(ValueError):
+        return datetime.fromisoformat(text)
+    return None
+
+
+def _frozen(sets: dict[str, set[str]]) -> dict[str, frozenset[str]]:
+    return {name: frozenset(names) for name, names in sets.items()}
+
+
+def _may_stand_by(names: tuple[str, ...], terms: Outline) -> bool:
+    return len(names) <= terms.faulty_producers and set(names) <= set(terms.producers)
+
+
+def _own_verdict(observers: list[ReplayedLog], closing: Listed | None) -> ReplayedLog | None:
+    """The observer's complete log: the one that its register closes, or else its only one."""
+    ends = {log.certificates[-1].digest: log for log in observers if log.status is Status.COMPLETE}
+    if closing:
+        return ends.get(closing.certificate)
+    return next(iter(ends.values())) if len(ends) == 1 else None
+
+
+def _unlisted(closing: Listed | None, held: Held) -> list[Finding]:
+    """A closing certificate other than the one that the register closes the transfer with."""
+    return [
+        cross_checks.fork(closing.observer, closing.transfer, path, "its register")
+        for digest, (certificate, path) in held.items()
+        if closing and certificate.closed and digest != closing.certificate
+    ]
+
+
+def _untrusted(closing: Listed) -> Finding:
+    return Finding(
+        "bad_register",
+        None,
+        f"line {closing.line} of {closing.observer}'s register closes {closing.transfer} with a "
+        "key that the cluster file does not list, or with a former one past its checkpoint",
+    )
+
+
+def _hold_to_cutoff(
+    log: ReplayedLog, roster: Roster, check_cutoff: Callable[[Roster, bytes], None]
+) -> None:
+    if not log.closed:
+        log.certificates.clear()  # nothing tells these from a thief's
+        return
+    try:
+        check_cutoff(roster, log.certificates[-1].digest)
+    except UnknownKey as error:
+        log.set_aside(str(error))
+
+
+def _read_certificates(
+    sources: Sources,
+    roster_of: Callable[[Outline], Roster],
+    check_cutoff: Callable[[Roster, bytes], None],
+) -> tuple[Held, list[Finding], list[Finding]]:
+    """Those that are genuine, those that are not, and those that the auditor's keys cannot tell."""
+    genuine: Held = {}
+    findings, doubts, seen = [], [], set()  # every node holds a copy, and one check does for all
+    for path in sources.certificates:
+        try:
+            with open_log(path) as file:
+                text = read_text(path, "certificate") if file.read(1) else ""
+            if text in seen:
+                continue
+            certificate = parse_certificate(text, path)
+            if certificate.transfer == sources.transfer:  # one folder may hold many transfers
+                check_certificate(certificate, roster := roster_of(certificate.terms))
+                with suppress(*() if certificate.closed else (UnknownKey,)):
+                    check_cutoff(roster, certificate.digest)
+                    genuine[certificate.digest] = certificate, path
+            seen.add(text)
+        except UnknownKey as error:
+            doubts.append(Finding("bad_certificate", None, f"{path} cannot be checked: {error}"))
+        except CheckFailed as error:
+            findings.append(Finding("bad_certificate", None, f"{path} is not valid: {error}"))
+        except UsageError as error:
+            findings.append(Finding("bad_certificate", None, str(error).removesuffix(".")))
+    return genuine, findings, doubts

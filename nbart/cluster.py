@@ -19,6 +19,7 @@ from nbart.store.keyfiles import key_path, load_key
 
 if TYPE_CHECKING:
     from nbart.node.node import Node
+    from nbart.service.client import Connection
 
 __all__ = ["Cluster"]
 
@@ -85,7 +86,22 @@ class Cluster:
         """
         from nbart.node.node import Node  # an audit needs no sockets
 
-        return Node(name, **self._node_options(name, key, state, bind), patience=patience)
+        options = self._node_options(name, key, state, bind, load=True)
+        return Node(name, **options, patience=patience)
+
+    def connect(
+        self,
+        name: str,
+        *,
+        state: str | os.PathLike[str] | None = None,
+        patience: float | None = None,
+    ) -> "Connection":
+        """Use one of the cluster's nodes that `nbart serve` runs on this machine."""
+        from nbart.service.client import Connection
+
+        with settings.place(self.path):
+            member = self._member(name)
+        return Connection(member, Path(state) if state else self.path.parent / "state", patience)
 
     @cached_property
     def _keyring(self) -> Keyring:
@@ -101,19 +117,22 @@ class Cluster:
         key: str | os.PathLike[str] | None,
         state: str | os.PathLike[str] | None,
         bind: str | None,
+        load: bool = False,
     ) -> dict[str, Any]:
+        """With `load`, the key itself stands for its file, which may be a pipe that reads once."""
         with settings.place(self.path):
             member = self._member(name)
         if bind and member.endpoint is None:
             raise UsageError(f"nobody would dial {bind}: {self.path} gives {name} no endpoint.")
         key = Path(key) if key else key_path(self.path.parent, name)
-        if str(load_key(key).public) != member.key:
+        secret = load_key(key)
+        if str(secret.public) != member.key:
             raise UsageError(
                 f"{key} does not hold the key that {self.path} lists for {name}. "
                 "Use that node's own key file, or put its public key in the cluster file."
             )
         return {
-            "key": key,
+            "key": secret if load else key,
             "state": Path(state) if state else self.path.parent / "state",
             "bind": bind or member.endpoint,
             "advertise": member.endpoint,

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Container, Iterable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain, islice
 
 from nbart.audit.checkpoint import Checkpoint
@@ -93,16 +94,17 @@ class Survey:
         for owner, error in self.index.troubles:
             yield owner, Finding("unreadable", None, str(error).removesuffix("."))
 
-    def audit(self, names: list[str], processes: int) -> Iterator[Audited]:
+    @cached_property
+    def auditor(self) -> Auditor:
         whole = {r.observer for r in self.registers.all if r.own and not r.file.beside}
-        auditor = Auditor(
-            self.trust, frozenset(self.index.folders | whole), self.registers.began_at()
-        )
+        return Auditor(self.trust, frozenset(self.index.folders | whole), self.registers.began_at())
+
+    def audit(self, names: list[str], processes: int) -> Iterator[Audited]:
         tasks = ((self.index.sources(name), self.registers.listings(name)) for name in names)
         processes = min(processes, len(names) // _TRANSFERS_WORTH_A_PROCESS)
         if processes > 1:
-            return _in_parallel(auditor, tasks, processes)
-        return (audited for task in tasks for audited in auditor.audit(*task))
+            return _in_parallel(self.auditor, tasks, processes)
+        return (audited for task in tasks for audited in self.auditor.audit(*task))
 
 
 def _likely_registers(trust: Trust, paths: list[str]) -> Iterator[RegisterFile]:

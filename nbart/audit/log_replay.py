@@ -206,9 +206,9 @@ def _check_without_keys(first: Entry, rest: Iterator[Entry]) -> None:
 
 def _wronged(certificate: Certificate, evidence: Evidence) -> str:
     """Whom a certificate treats otherwise than the evidence does."""
-    due = evidence.certificate(
-        qualifying_pairs(evidence.snapshot()), certificate.outcome, certificate.log
-    )
+    if (pairs := qualifying_pairs(evidence.snapshot())) is None:
+        return ""
+    due = evidence.certificate(pairs, certificate.outcome, certificate.log)
 
     def differing(earned: Iterable[str], given: Iterable[str]) -> list[str]:
         return sorted({*earned} ^ {*given})

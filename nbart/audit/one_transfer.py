@@ -12,7 +12,7 @@ from nbart.audit.log_files import open_log
 from nbart.audit.log_replay import ReplayedLog
 from nbart.audit.name_uses import Use, uses_of
 from nbart.audit.registers import Listed
-from nbart.audit.results import Finding, Status, TransferAudit, severity, spelt, worst
+from nbart.audit.results import Finding, Status, TransferAudit, severity, worst
 from nbart.audit.sources import Sources, natural
 from nbart.audit.trust import Trust
 from nbart.errors import CheckFailed, UsageError
@@ -66,8 +66,9 @@ class Auditor:
     def _judge(self, name: str, use: Use, reused: bool) -> Audited:
         observers = [log for log in use.logs if log.party.role is Role.OBSERVER]
         closing = use.listed if use.listed and use.listed.event is Event.CLOSED else None
-        own_log = _own_verdict(observers, closing)
-        own = own_log and self._summary(name, use, own_log, own_log.certificates[-1], reused)
+        own = None
+        if own_log := _own_verdict(observers, closing):
+            own = self._summary(name, use, own_log, own_log.certificates[-1], reused)
 
         released = use.files | certificates_in(log for log in use.logs if log not in observers)
         held = certificates_in(observers) | released
@@ -152,13 +153,17 @@ class Auditor:
                 yield Finding(
                     "bad_register", observer, f"{text} or standbys that its log rules out"
                 )
-        elif listed is None or listed.event is Event.STOPPED:
-            if observer in self.began_at and (spelt(own.closed_at) or "") > self.began_at[observer]:
-                text = (
-                    f"{observer}'s register had begun when {name} closed, and does not list it: "
-                    "the register is an older copy or was cut, or an older nbart observed"
-                )
-                yield Finding("unregistered", None, text)
+        elif (listed is None or listed.event is Event.STOPPED) and self.register_had_begun(own):
+            text = (
+                f"{observer}'s register had begun when {name} closed, and does not list it: "
+                "the register is an older copy or was cut, or an older nbart observed"
+            )
+            yield Finding("unregistered", None, text)
+
+    def register_had_begun(self, result: TransferAudit) -> bool:
+        """Whether its observer's register had begun when this transfer closed."""
+        began_at = time_of(self.began_at.get(result.terms.observer, "") if result.terms else "")
+        return bool(began_at and result.closed_at and began_at < result.closed_at)
 
     def _missing(self, name: str, closing: Listed | None, released: Held) -> Iterator[Finding]:
         """A member's certificate, or the register, proves that the observer has had a log."""

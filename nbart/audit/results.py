@@ -132,7 +132,7 @@ class TransferAudit:
 
 def spelt(time: datetime | None) -> str | None:
     """A time as logs have it."""
-    return time and time.isoformat(timespec="microseconds").replace("+00:00", "Z")
+    return time.isoformat(timespec="microseconds").replace("+00:00", "Z") if time else None
 
 
 def is_faulty(result: TransferAudit) -> bool:

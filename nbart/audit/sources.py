@@ -22,6 +22,7 @@ from nbart.store.register_lines import REGISTER_FILE, node_in
 CERTIFICATE_FILE = "certificate.json"
 
 _LOG_FILES = {f"{role}.jsonl": role for role in Role}
+_PRIVATE_FOLDERS = (".service", "lost+found")  # only their owner can read them, and hold no log
 _LINE_START = b'{"time":"'
 _SAMPLE_BYTES = 8 * 1024
 _NAME = rb'"([A-Za-z0-9][\w.-]{0,199})"'
@@ -193,6 +194,8 @@ class Index:
                         self._found += 1
                     elif entry.is_file():
                         files.append(entry.name)
+                    elif entry.name in _PRIVATE_FOLDERS:
+                        continue
                     elif entry.is_dir() and (not entry.is_symlink() or self._is_new(entry.path)):
                         inner.append(entry.name)
         transfers = set()

@@ -12,7 +12,7 @@ from nbart.audit.ledger_forms import Ledger, LedgerRow, LedgerTransfer
 from nbart.audit.one_transfer import Audited, time_of
 from nbart.audit.period import Period, When
 from nbart.audit.registers import Listed, Register
-from nbart.audit.results import Finding, Status, TransferAudit, severity, spelt, standing, worst
+from nbart.audit.results import Finding, Status, TransferAudit, severity, standing, worst
 from nbart.audit.sources import Index, natural
 from nbart.audit.trust import AnyPath, Trust
 from nbart.cluster import Cluster
@@ -56,8 +56,9 @@ def ledger(
 
 
 def shares(result: TransferAudit) -> Iterator[tuple[Party, Share]]:
-    """What each member gets from a transfer that has a verdict."""
-    assert (verdict := result.certificate) is not None
+    """What each member gets from a transfer."""
+    if (verdict := result.certificate) is None:
+        return
     for role, members, withheld in (
         (Role.PRODUCER, verdict.terms.producers, verdict.withheld_producers),
         (Role.CONSUMER, verdict.terms.consumers, verdict.withheld_consumers),
@@ -104,7 +105,6 @@ class _Books:
 
     def __init__(self, survey: Survey, period: Period, earlier: Checkpoint | None) -> None:
         self._survey, self._period, self._earlier = survey, period, earlier
-        self._began_at = survey.registers.began_at()
         self._totals, self._transfers = Totals(), list[LedgerTransfer]()
         self._skipped: dict[str, str] = {}
         self._findings: list[Finding] = []
@@ -140,15 +140,14 @@ class _Books:
         result, own, listed = audited.result, audited.own, audited.listed
         if listed and self._is_passed_over(listed):
             return
-        if own is None:
+        if not (own and own.certificate and own.closed_at):
             return self._skip_unconfirmed(result, listed)
-        assert own.certificate is not None and own.closed_at is not None and own.terms is not None
-        digest, began_at = own.certificate.digest, self._began_at.get(own.terms.observer)
+        digest = own.certificate.digest
         if digest in self._settled or self._period.is_after(own.closed_at):
             return
         if not own.registered and self._earlier:
             # Its closing line may yet come. If it is from before the register, none ever will.
-            if listed or (began_at and began_at < (spelt(own.closed_at) or "")):
+            if listed or self._survey.auditor.register_had_begun(own):
                 why = "its log is complete, and the observer's register does not close it"
                 return self._skip(own.transfer, Status.OPEN, why)
             return self._note(Status.COMPLETE, _left_out(own))

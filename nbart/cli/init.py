@@ -1,12 +1,15 @@
 """`nbart init`."""
 
+import os
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from nbart.cli.common import PATH, json_option, print_json, say, shape_options
+from nbart.cli.keygen import warn_if_exposed
 from nbart.errors import UsageError
 
 if TYPE_CHECKING:
@@ -29,11 +32,14 @@ def init(folder: Path, shape: "Shape", base_port: int, as_json: bool) -> None:
     Example:
       nbart init lab --producers 7 --faulty-producers 2
     """
+    from nbart.store.keyfiles import key_path
+
     count = shape.producers + shape.consumers + 1
     if not 1 <= base_port <= 65536 - count:
         raise UsageError(f"--base-port must be from 1 to {65536 - count}, to fit {count} nodes.")
     terms, keys = local_cluster(shape, range(base_port, base_port + count))
     path = write_cluster(folder, terms, keys)
+    warn_if_exposed(key_path(folder, terms.observer.name))
     if as_json:
         print_json({"cluster": str(path), "nodes": list(keys)})
     else:
@@ -71,18 +77,19 @@ def write_cluster(folder: Path, terms: "Terms", keys: "dict[str, SecretKey]") ->
     if terms.blocks != len(terms.producers) - terms.faulty_producers:
         defaults["blocks"] = terms.blocks  # the default, left out, follows later edits
     path = folder / "cluster.toml"
+    for taken in (path, *(key_path(folder, name) for name in keys)):
+        if os.path.lexists(taken):
+            raise UsageError(f"{taken} exists, and is never overwritten. Choose another folder.")
     try:
-        for taken in (path, *(key_path(folder, name) for name in keys)):
-            if taken.exists():
-                raise UsageError(
-                    f"{taken} exists, and is never overwritten. Choose another folder."
-                )
-        folder.mkdir(parents=True, exist_ok=True)
-        for name, key in keys.items():
-            save_key(key_path(folder, name), key)
-        files.create(
-            path, cluster_text([*terms.producers, *terms.consumers, terms.observer], defaults)
-        )
+        with ExitStack() as undo:  # keys without their cluster file would only block a second try
+            folder.mkdir(parents=True, exist_ok=True)
+            for name, key in keys.items():
+                save_key(key_path(folder, name), key)
+                undo.callback(files.remove, key_path(folder, name))
+            members = [*terms.producers, *terms.consumers, terms.observer]
+            files.create(path, cluster_text(members, defaults))
+            undo.pop_all()
+        files.sync_folder(folder)
     except OSError as error:
-        raise UsageError(f"cannot write {path}: {error.strerror}.") from None
+        raise UsageError(f"cannot write {path}: {files.cause(error)}.") from None
     return path

@@ -195,7 +195,7 @@ def test_a_member_cannot_be_its_own_observer_unless_the_auditor_says_so(tmp_path
 
     result = site.audit()
 
-    assert (result.log, result.certificate) == ("tampered", None)
+    assert (result.log, result.certificate, result.passed) == ("unverified", None, False)
     assert "its observer is p1, and the auditor trusts only observer" in result.logs[0].reason
     assert site.audit(observers=["p1"]).passed
 

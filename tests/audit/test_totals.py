@@ -25,9 +25,13 @@ def test_the_ledger_totals_each_node_with_its_reasons(site):
     totals = ledger(site.cluster, site.state)
     assert (totals.counted, totals.skipped, totals.log) == (4, {}, "complete")
     assert [row.node for row in totals.rows] == ["p0", "p1", "p2", "p3", "p4", "c0", "c1", "c2"]
-    assert totals.rows[0] == LedgerRow("p0", "producer", 4, 4, 0, {})
-    assert totals.rows[1] == LedgerRow("p1", "producer", 4, 1, 3, {"bad_block": 2, "silent": 1})
-    assert totals.rows[7] == LedgerRow("c2", "consumer", 4, 2, 2, {"no_receipt": 1, "silent": 1})
+    assert totals.rows[0] == LedgerRow("p0", "producer", 4, 4, 0, {}, 0, 28)
+    assert totals.rows[1] == LedgerRow(
+        "p1", "producer", 4, 1, 3, {"bad_block": 2, "silent": 1}, 0, 7
+    )
+    assert totals.rows[7] == LedgerRow(
+        "c2", "consumer", 4, 2, 2, {"no_receipt": 1, "silent": 1}, 0, 14
+    )
 
 
 def test_copies_of_a_log_count_once(site):
@@ -45,7 +49,7 @@ def test_only_a_complete_log_of_the_observers_counts(site):
     assert (totals.counted, totals.rows[1].joined, totals.log) == (1, 1, "tampered")
     assert "is truncated" in totals.skipped["t2"]
     assert "is tampered at line 1" in totals.skipped["t3"]
-    assert "was not given" in totals.skipped["t4"]
+    assert "is missing from its folder" in totals.skipped["t4"]
     assert str(totals).endswith("1 transfer counted, 3 not")
 
 
@@ -62,9 +66,18 @@ def test_the_table_and_the_csv_say_the_same(site):
     totals = ledger(site.cluster, site.state)
     reasons = "2 bad block (reported), 1 silent (no blame)"
     rows = list(csv.reader(io.StringIO(totals.csv())))
-    assert rows[0] == ["node", "role", "joined", "certified", "withheld", "reasons"]
-    assert rows[2] == ["p1", "producer", "4", "1", "3", reasons]
-    assert str(totals).splitlines()[2] == f"p1    producer       4          1         3  {reasons}"
+    assert rows[0] == [
+        "node",
+        "role",
+        "joined",
+        "certified",
+        "withheld",
+        "reasons",
+        "standby",
+        "bytes",
+    ]
+    assert rows[2] == ["p1", "producer", "4", "1", "3", reasons, "0", "7"]
+    assert str(totals).splitlines()[2].split(None, 7) == [*rows[2][:5], "0", "7", reasons]
 
 
 @pytest.mark.parametrize("name", ["=1+1", "+1", "-1", "@SUM(A1)", "a;=1"])

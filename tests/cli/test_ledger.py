@@ -15,7 +15,10 @@ def site(tmp_path):
 def test_it_prints_a_table(site):
     result = nbart("ledger", site.cluster, site.state)
     assert result.exit_code == 0
-    assert "p1    producer       2          1         1  1 bad block (reported)\n" in result.stdout
+    assert (
+        "p1    producer       2          1         1        0      7  1 bad block (reported)\n"
+        in result.stdout
+    )
 
 
 def test_json_and_csv_come_from_one_run(site):
@@ -29,6 +32,8 @@ def test_json_and_csv_come_from_one_run(site):
         "certified": 1,
         "withheld": 1,
         "reasons": {"bad_block": 1},
+        "standby": 0,
+        "bytes": 7,
     }
     with path.open(newline="") as file:
         assert [row["certified"] for row in csv.DictReader(file)] == list("21222222")

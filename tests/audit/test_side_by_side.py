@@ -61,12 +61,12 @@ def test_a_member_with_other_terms_is_told_apart_and_not_accused(tmp_path):
     assert "blocks is 2 there and 4 here" in result.logs[0].reason
 
 
-def test_other_keys_than_the_auditors_fail_at_line_1(tmp_path):
+def test_a_log_under_other_keys_than_the_auditors_is_unverified(tmp_path):
     site = Site(tmp_path, run())
     key = run().roster.members["c1"].key
     site.cluster.write_text(site.cluster.read_text().replace(key, str(SecretKey.generate().public)))
     log = site.audit(site.log()).logs[0]
-    assert (log.bad_line, "other keys" in log.reason) == (1, True)
+    assert (log.status, log.bad_line, "other keys" in log.reason) == ("unverified", None, True)
 
 
 def test_a_cluster_file_must_name_an_observer(tmp_path):

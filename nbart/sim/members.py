@@ -14,7 +14,7 @@ class _Key(SecretKey):
 
 
 # Signing is deterministic, and seeds that share a shape and a value sign much the same.
-_signature = lru_cache(maxsize=65536)(SecretKey.sign)
+_signature = lru_cache(maxsize=2**17)(SecretKey.sign)
 
 
 @cache

@@ -11,7 +11,7 @@ from nbart.errors import UsageError
 from nbart.model import messages as m
 from nbart.model.certificate import Certificate, LogHead, Outcome, Pair
 from nbart.model.layout import Layout
-from nbart.model.limits import MAX_CREDIT_CHUNKS, MAX_VALUE_BYTES
+from nbart.model.limits import MAX_CREDIT_CHUNKS, MAX_OFFER_BYTES, MAX_VALUE_BYTES
 from nbart.model.manifest import CODEC, Manifest
 from nbart.model.names import Role
 from nbart.model.shape import Shape
@@ -115,15 +115,14 @@ def _predict(shape: Shape, value_bytes: int, upload_rate: float, download_rate: 
     outline = _outline(shape)
     hashes = (_DIGEST,) * shape.producers
     manifest = Manifest(value_bytes, CODEC, hashes, bytes(VERIFY_KEY_BYTES))
-    # A consumer's greeting crosses the summary, and so brings a second.
-    summary = m.Summary(manifest, _SIGNATURE)
-    vote = _talk([summary, summary], [m.Hello(), m.Ack(_DIGEST), m.Ack(_DIGEST)])
+    # Greetings and the summaries' acknowledgements are left out: a quick close spares them, and
+    # beside the bytes of a slow one they are nothing.
+    vote = _talk([m.Summary(manifest, _SIGNATURE)], [])
     block = _block(Layout(value_bytes, shape.blocks))
-    close = _talk([m.Hello(), m.Ack(_DIGEST)], [m.Waiting(), _certificate(outline)])
+    close = _talk([m.Ack(_DIGEST)], [_certificate(outline)])
     seals = dict.fromkeys(outline.producers, _SIGNATURE)
     report = m.Report("c0", manifest, _SIGNATURE, {}, seals, {}, (), _SIGNATURE)
-    reports = 2 if shape.faulty_producers else 1  # on consuming, and after the surplus blocks
-    reporting = _talk([report] * reports, [m.Hello(), *[m.Ack(_DIGEST, _SIGNATURE)] * reports])
+    reporting = _talk([m.Busy(), report], [m.Ack(_DIGEST, _SIGNATURE)])
 
     prodset = shape.blocks + shape.faulty_producers
     each, extra = divmod(shape.consumers * prodset, shape.producers)  # prodsets go round in turn
@@ -144,6 +143,8 @@ def _predict(shape: Shape, value_bytes: int, upload_rate: float, download_rate: 
 
 
 def _block(layout: Layout) -> _Talk:
+    if layout.block_bytes <= MAX_OFFER_BYTES:  # it rides along with the summary
+        return _Talk(layout.block_bytes + SIGNATURE_BYTES, 0, 0)
     pulls = -(-layout.chunks // (MAX_CREDIT_CHUNKS // 2))  # credit goes half a window at a time
     middle = layout.chunks // 2
     return _Talk(

@@ -65,8 +65,8 @@ def test_the_comparison_is_the_traffic_of_full_copies():
 def test_messages_grow_as_producers_times_consumers():
     per_link = []
     for producers, consumers in [(6, 6), (12, 6), (6, 12), (24, 24)]:
-        made = plan(100_000, **LINKS, producers=producers, consumers=consumers)
-        counted = Meter(Shape.of(producers, consumers, 1, 1, made.terms["blocks"]), 100_000)
+        made = plan(400_000, **LINKS, producers=producers, consumers=consumers)
+        counted = Meter(Shape.of(producers, consumers, 1, 1, made.terms["blocks"]), 400_000)
         assert made.traffic.messages == pytest.approx(counted.messages, rel=0.2)
         per_link.append(counted.messages / (producers * consumers))
     assert max(per_link) < 1.5 * min(per_link)  # while the links grow sixteenfold

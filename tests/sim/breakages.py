@@ -4,16 +4,20 @@ import inspect
 import sys
 import textwrap
 
+from nbart.protocol.stalls import Stalls
+
 from nbart.model import statements
+from nbart.protocol import gate, pacing
 from nbart.protocol.consumer import Consumer
 from nbart.protocol.downloads import Downloads
 from nbart.protocol.evidence import Evidence
 from nbart.protocol.fetch import Fetch
-from nbart.protocol.grace import Grace
+from nbart.protocol.grace import Grace, Workload
 from nbart.protocol.machine import Machine
 from nbart.protocol.observer import Observer
 from nbart.protocol.outbox import Outbox
 from nbart.protocol.participant import Participant
+from nbart.protocol.producer import Producer
 from nbart.protocol.votes import Votes
 from nbart.sim.world import host
 
@@ -85,11 +89,11 @@ BREAKAGES = {
     ),
     "an acknowledgement before the sync": (
         "Durability",
-        (host, "needs_sync", "Acknowledged | Ack", "Acknowledged"),
+        (gate, "needs_sync", "Acknowledged | Ack", "Acknowledged"),
     ),
     "a delivery before the receipt is synced": (
         "NBART 2",
-        (host, "needs_sync", "Announce | Deliver | Stop", "Announce | Stop"),
+        (gate, "needs_sync", "Announce | Deliver | Stop", "Announce | Stop"),
     ),
     "no resending": (
         "NBART 5",
@@ -109,7 +113,7 @@ BREAKAGES = {
     ),
     "no bound on being busy": (
         "Closing",
-        (Grace, "deadline", "self._ends + allowance_s", "math.inf"),
+        (Grace, "_wanted_by", "self.ends + left_s", "math.inf"),
     ),
     "F_C alarms fail the transfer": (
         "Closing",
@@ -126,8 +130,72 @@ BREAKAGES = {
     "anyone's certificate closes": (
         "Genuine certificates",
         (Participant, "_on_message", "sender == self.roster.observer", "True"),
-        (Participant, "_closes", "return False", "pass"),
+        (Participant, "_flaw", "return str(error)", "pass"),
         (Consumer, "_on_message", "sender.role is Role.OBSERVER", "$ or hasattr(message, 'pairs')"),
+    ),
+    "an observer without its state is not told again": (
+        "NBART",
+        (Consumer, "_report", " or self._asked_again", ""),
+    ),
+    "a standby producer is waited for": (
+        "Standby",
+        (Observer, "_due_outcome", " or self._nothing_missing", ""),
+    ),
+    "a standby that is called is not waited for": (
+        "Standby",
+        (Observer, "_on", "self.standby = producers", "pass"),
+    ),
+    "the survivors of peeling start no grace period": (
+        "Closing",
+        (Observer, "_certify", "self.evidence.peeled and bool(judged.pairs)", "False"),
+    ),
+}
+
+# These need a seed with slow nodes.
+IN_TIME = "In time"
+BREAKAGES_OF_TIME = {
+    "Busy is ignored": (IN_TIME, (Observer, "_on_message", "Busy) and from_consumer", "$ and 0")),
+    "Busy only just after a chunk": (
+        IN_TIME,
+        (
+            Consumer,
+            "_work",
+            "and self._busy",
+            "$ and self._fetch and self._now == self._fetch._last_chunk",
+        ),
+        (Consumer, "_own_deadline", "if self._busy", "if False"),
+    ),
+    "no Busy for the surplus blocks": (
+        IN_TIME,
+        (Fetch, "surplus_may_come", "return ", "return False and "),
+    ),
+    "an allowance for one transfer alone": (
+        IN_TIME,
+        (Workload, "of", "self._known_bytes[key] + self._unknown[key] * ", ""),
+    ),
+    "a third of the allowance": (
+        IN_TIME,
+        (Grace, "fix", "size / ", "size / 3 / "),
+    ),
+    "an allowance that grows with later transfers": (
+        "Closing",
+        (Observer, "_fix_allowances", "not self._grace.fixed", "True"),
+    ),
+    "a pause counts towards grace": (
+        "Closing",
+        (Stalls, "note_pause", "self._paused_s += seconds", "return"),
+    ),
+    "a pause counts towards patience": (
+        GO_ON,
+        (Participant, "_advance", "self._patience_ends", "self._last_news + self._patience_s"),
+    ),
+    "a producer that restarts hashes everything again": (
+        IN_TIME,
+        (Producer, "_on", "[self.node], signed)", "[self.node])"),
+    ),
+    "a block that never comes is waited for": (
+        IN_TIME,
+        (pacing.Pacer, "windows", "self._began + STALL_S", "math.inf"),
     ),
 }
 

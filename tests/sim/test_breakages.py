@@ -3,19 +3,37 @@
 import pytest
 
 from nbart.sim import run
-from tests.sim.breakages import BREAKAGES, rewrite
+from nbart.sim.checks import one_seed
+from tests.sim.breakages import BREAKAGES, BREAKAGES_OF_TIME, rewrite
 
 SHAPE = {"producers": 3, "consumers": 3, "faulty_producers": 1}
-MOST_SEEDS = 3000
+MOST_SEEDS = 5000
 
 
-@pytest.mark.parametrize("name", BREAKAGES)
-def test_the_simulator_catches(name):
-    promise, *edits = BREAKAGES[name]
-    with pytest.MonkeyPatch.context() as monkeypatch:
+@pytest.mark.long
+@pytest.mark.parametrize("name", [*BREAKAGES, *BREAKAGES_OF_TIME])
+def test_the_simulator_catches(name, monkeypatch):
+    promise, *edits = (BREAKAGES | BREAKAGES_OF_TIME)[name]
+    # Seeds of the other sort would only cost time.
+    monkeypatch.setattr(one_seed, "SLOW_SHARE", float(name in BREAKAGES_OF_TIME))
+    with pytest.MonkeyPatch.context() as broken:
         for edit in edits:
-            rewrite(monkeypatch, *edit)
+            rewrite(broken, *edit)
         results = (run(seed, SHAPE) for seed in range(MOST_SEEDS))
         caught = next((r for r in results if (r.violation or "").startswith(promise)), None)
     assert caught, f"no seed breaks {promise}"
     assert run(caught.seed, SHAPE).violation is None
+
+
+@pytest.mark.parametrize("name", [*BREAKAGES, *BREAKAGES_OF_TIME])
+def test_the_line_to_break_is_still_there(name, monkeypatch):
+    for owner, function, old, new in (BREAKAGES | BREAKAGES_OF_TIME)[name][1:]:
+        before = getattr(owner, function)
+        rewrite(monkeypatch, owner, function, old, new)
+        assert getattr(owner, function) is not before
+
+
+def test_a_few_ordinary_seeds_notice_that_busy_is_ignored(monkeypatch):
+    promise, edit = BREAKAGES_OF_TIME["Busy is ignored"]
+    rewrite(monkeypatch, *edit)
+    assert any((run(seed).violation or "").startswith(promise) for seed in range(50))

@@ -13,7 +13,7 @@ from nbart.model.certificate import Outcome
 from nbart.model.shape import Shape
 from nbart.protocol.replay import keyless_machine
 from nbart.sim import run
-from nbart.sim.checks.scenario import pick_shape
+from nbart.sim.checks.shapes import pick_shape
 from nbart.sim.faults import KINDS
 from nbart.store.log import read_entries
 from nbart.store.recovery import Recovery

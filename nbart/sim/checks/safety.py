@@ -1,19 +1,18 @@
 """Safety: what must hold after every step, judged by what really happened."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from nbart.errors import CheckFailed
 from nbart.model import records as r
-from nbart.model.certificate import Certificate, Outcome, check_certificate
+from nbart.model.certificate import Certificate, check_certificate
 from nbart.model.layout import Layout
-from nbart.model.messages import Ack, Chunk, Report, Summary
+from nbart.model.messages import Ack, Report, Summary
 from nbart.model.names import Party, Role
 from nbart.protocol.effects import Announce, Effect, Fail, Log, Send, Stop
 from nbart.protocol.events import Delivered, Event, Received, Started
 from nbart.protocol.observer import Observer
-from nbart.sim.checks.scenario import Scenario
-from nbart.sim.world import Watcher, World
+from nbart.sim.world import Watcher, World, chunk_in
 from nbart.sim.world.host import Host
 
 
@@ -26,24 +25,28 @@ def require(holds: object, promise: str, how: str) -> None:
         raise Violation(f"{promise}: {how}")
 
 
-class Checks(Watcher):
-    def __init__(self, world: World, scenario: Scenario) -> None:
-        self.quiet_since_s = 0.0  # the observer's last start, or its last new evidence
-        self._world, self._faulty, self._grace_s = world, scenario.faults, scenario.grace_s
+class Safety(Watcher):
+    def __init__(self, world: World, faulty: Collection[Party]) -> None:
+        self._world, self._faulty = world, faulty
         self._chunks = Layout(len(world.value), world.roster.shape.blocks, world.chunk_bytes).chunks
         self._arrived: defaultdict[tuple[str, str], set[int]] = defaultdict(set)
         self._certified: set[Party] = set()
         self._closing: Certificate | None = None
         self._acknowledged: dict[str, Report] = {}
+        self._acks_to_trust: set[bytes] = set()  # the observer's, from the log that it has now
+        self._observers_log = world.observer.journal
 
     def event(self, host: Host, event: Event) -> None:
         if isinstance(event, Received):
-            if isinstance(event.message, Chunk):
-                self._arrived[event.sender.node, host.party.node].add(event.message.number)
+            if chunk := chunk_in(event.message):
+                self._arrived[event.sender.node, host.party.node].add(chunk.number)
         elif isinstance(event, Delivered) and host.party not in self._faulty:
             self._check_delivery(host)
         elif isinstance(event, Started) and isinstance(host.machine, Observer):
-            self.quiet_since_s = self._world.agenda.now
+            if host.journal is not self._observers_log:  # it has lost its state
+                self._observers_log, self._certified = host.journal, set()
+                self._acknowledged.clear()
+                self._acks_to_trust.clear()
             for consumer, report in self._acknowledged.items():
                 held = host.machine.evidence.holds(report)
                 require(held, "Durability", f"a crash lost {consumer}'s acknowledged report")
@@ -76,6 +79,8 @@ class Checks(Watcher):
             self._check_certificate(message)
         elif isinstance(message, Summary | Report):
             require(send.to.role is not Role.PRODUCER, "Secret manifest", f"{node} gives it away")
+        elif isinstance(message, Ack) and host is self._world.observer:
+            self._acks_to_trust.add(message.digest)
         elif isinstance(message, Ack) and send.to.role is Role.PRODUCER:
             durable = host.journal.records[: host.journal.synced]
             votes = (v for v in durable if isinstance(v, r.SummaryReceived))
@@ -90,16 +95,11 @@ class Checks(Watcher):
             honest = Party(Role.PRODUCER, record.producer) not in self._faulty
             require(not honest, "No false blame", f"{node} blames honest {record.producer}")
         elif isinstance(record, r.ReportAcknowledged):
-            self._acknowledged[node] = record.report
+            if record.report.digest in self._acks_to_trust:
+                self._acknowledged[node] = record.report
         elif isinstance(record, r.ReportReceived | r.ReportRejected):
-            if isinstance(record, r.ReportReceived):
-                self.quiet_since_s = self._world.agenda.now
             assert isinstance(host.machine, Observer)
             self._check_evidence(host.machine, record.report.consumer)
-        elif isinstance(record, r.Closing):
-            require(record.outcome is not Outcome.FAILED, "Closing", "failed, within the bounds")
-            waited = self._world.agenda.now >= self.quiet_since_s + self._grace_s
-            require(waited or record.outcome is not Outcome.GRACE, "Closing", "grace cut short")
 
     def _check_evidence(self, observer: Observer, consumer: str) -> None:
         evidence, party = observer.evidence, Party(Role.CONSUMER, consumer)
@@ -107,10 +107,8 @@ class Checks(Watcher):
         self._check_proven(Role.CONSUMER, evidence.rejected)
         if consumer not in evidence.vouches:
             return
-        consumed = any(
-            isinstance(x, r.ValueCommitted) for x in self._world.hosts[party].journal.records
-        )
-        require(consumed, "No unearned reward", f"{consumer}'s report counts, without the value")
+        how = f"{consumer}'s report counts, without the value"
+        require(consumed(self._world.hosts[party]), "No unearned reward", how)
         for producer in self._world.roster.prodset(consumer):
             # A node with both roles holds the key, and can seal its own block unsent.
             if producer in evidence.vouches[consumer] and producer != consumer:
@@ -139,6 +137,10 @@ class Checks(Watcher):
         for node in nodes:
             faulty = Party(role, node) in self._faulty
             require(faulty, "No false blame", f"honest {role} {node} is shown as proven faulty")
+
+
+def consumed(host: Host) -> bool:
+    return any(isinstance(record, r.ValueCommitted) for record in host.journal.records)
 
 
 def certified(certificate: Certificate | None) -> set[Party]:

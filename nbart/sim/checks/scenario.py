@@ -1,114 +1,133 @@
 """All that a seed decides before its run starts."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from random import Random
 
 from nbart.crypto.keys import SecretKey
-from nbart.model.limits import MAX_CONSUMERS, MAX_PRODUCERS
-from nbart.model.messages import Chunk, Report
-from nbart.model.names import Party, Role
-from nbart.model.shape import Shape
+from nbart.model.layout import Layout
+from nbart.model.messages import Chunk, Offer, Report
+from nbart.model.names import Party, Role, listed
 from nbart.model.terms import Roster
 from nbart.protocol.machine import Machine
+from nbart.protocol.predicates import BUDGET_STEPS
 from nbart.sim.faults import KINDS, Fault, misbehave, targets
 from nbart.sim.faults.deviant import Slow
-from nbart.sim.members import roster_of
-from nbart.sim.world.network import Partition, Weather
+from nbart.sim.faults.mishaps import Mishap
+from nbart.sim.faults.producers import Drip
+from nbart.sim.world import Speeds
+from nbart.sim.world.network import Weather
 
 CHUNK_BYTES = 8
 
-# Three more kinds, which need what only a simulator has.
+# More kinds of fault, which need what only a simulator has.
 OTHER_VALUE = "other-value"  # really computes and serves another value
+DRIP = "drip"  # serves some of its block, and the rest a chunk now and then
 LAST_MOMENT = "last-moment"  # holds its block or its report until the grace period runs out
 MEDDLE = "meddle"  # follows the protocol, besides the adversary's moves
 
 
 @dataclass(frozen=True)
-class Scenario:
+class Transfer:
     roster: Roster
     value: bytes
-    faults: dict[Party, Fault]
-    moves: int  # the adversary's, at most
-    weather: Weather
-    crashes: int  # of honest nodes, at most
-    grace_s: float
-    allowance_s: float  # by which busy consumers may postpone the close
+    produced_s: float = 0.0  # when its producers start
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(len(self.value), self.roster.shape.blocks, CHUNK_BYTES)
+
+    @property
+    def download_bytes(self) -> int:
+        """What each consumer has to fetch."""
+        shape = self.roster.shape
+        return (shape.blocks + shape.faulty_producers) * self.layout.block_bytes
 
     @property
     def other_value(self) -> bytes:
         return bytes(reversed(self.value)) + b"?"
 
+
+@dataclass(frozen=True)
+class Scenario:
+    transfers: tuple[Transfer, ...]  # among the same nodes
+    faults: dict[Party, Fault]
+    moves: int  # the adversary's, at most
+    grace_s: float
+    min_rate_bytes_per_s: float
+    in_time: bool  # no honest member is slower or later than the observer must allow for
+    busy_s: float = 0.0  # the longest that the slowest honest node may need
+    weather: Weather = field(default_factory=Weather)
+    crashes: int = 0  # of honest nodes, at most, until the weather heals
+    speeds: dict[str, Speeds] = field(default_factory=dict)
+    mishaps: tuple[Mishap, ...] = ()
+    offers: bool = True  # whether a block of one chunk rides along with its summary
+    drip: tuple[int, float] = (1, 0.3)  # from which chunk, and the time between two
+    standby: frozenset[str] = frozenset()
+    called_s: float = math.inf  # when those are asked to compute after all
+    idle_transfer_s: float = math.inf  # when the observer opens one more, which nobody joins
+    budget_steps: float = BUDGET_STEPS
+
+    @cached_property
+    def calm_s(self) -> float:
+        """From here on, nothing more goes wrong for an honest node."""
+        ends = [self.weather.heal_s, *(m.start_s + m.seconds + 0.1 for m in self.mishaps)]
+        ends += [transfer.produced_s for transfer in self.transfers]
+        return max(*ends, self.called_s if self.called_s < math.inf else 0.0)
+
     def wrap(self, machine: Machine, key: SecretKey) -> Machine:
         fault = self.faults[Party(machine.role, machine.node)]
         if fault.kind == LAST_MOMENT:
             delay_s = self.grace_s if self.grace_s < math.inf else self.weather.heal_s
-            return Slow(machine, key, (Chunk, Report), delay_s).as_machine()
+            return Slow(machine, key, (Chunk, Offer, Report), delay_s).as_machine()
+        if fault.kind == DRIP:
+            return Drip(machine, key, *self.drip).as_machine()
         return machine if fault.kind in (OTHER_VALUE, MEDDLE) else misbehave(machine, key, fault)
 
     def describe(self) -> list[str]:
-        weather = self.weather
+        shape = self.transfers[0].roster.shape
         faults = ", ".join(f"{p.role} {p.node}={fault}" for p, fault in self.faults.items())
-        return [
-            ", ".join(f"{field} {number}" for field, number in vars(self.roster.shape).items()),
-            f"a value of {len(self.value)} bytes, in chunks of {CHUNK_BYTES}",
-            f"faulty: {faults or 'nobody'}, with up to {self.moves} moves besides",
-            f"grace {self.grace_s:g} s, and up to {self.allowance_s:g} s more for busy consumers",
-            f"until {weather.heal_s:.3f} s: {weather.drop:.0%} of messages dropped, "
-            f"{weather.repeat:.0%} repeated, {weather.delay:.0%} delayed, "
-            f"{weather.stall:.0%} of jobs stalled, up to {self.crashes} crashes",
+        lines = [
+            ", ".join(f"{name} {number}" for name, number in vars(shape).items()),
             *(
-                f"from {cut.start_s:.3f} s to {cut.end_s:.3f} s: "
-                f"{'cut off' if cut.both_ways else 'unheard'}: "
-                + ", ".join(f"{party.role} {party.node}" for party in sorted(cut.inside))
-                for cut in weather.partitions
+                f"{t.roster.transfer}: a value of {len(t.value)} bytes, in chunks of "
+                f"{CHUNK_BYTES}, from {t.produced_s:.3f} s"
+                for t in self.transfers
+            ),
+            f"faulty: {faults or 'nobody'}, with up to {self.moves} moves besides",
+            f"grace {self.grace_s:g} s, min_rate {self.min_rate_bytes_per_s:.4g} bytes/s"
+            + (", and every honest member is in time" if self.in_time else ""),
+            *(f"{node}: {speeds}" for node, speeds in self.speeds.items()),
+            *self.weather.describe(self.crashes),
+            *(
+                f"from {m.start_s:.3f} s to {m.start_s + m.seconds:.3f} s: {m}"
+                for m in self.mishaps
             ),
         ]
+        if self.standby:
+            lines.append(
+                f"standing by, until {self.called_s:.3f} s: {listed(sorted(self.standby))}"
+            )
+        if self.budget_steps < BUDGET_STEPS:
+            lines.append(f"a judgement may take {self.budget_steps} steps")
+        return lines
 
 
-def pick_scenario(rng: Random, fixed: Mapping[str, int]) -> Scenario:
-    shape = pick_shape(rng, fixed)
-    shared_nodes = min(shape.producers, shape.consumers) if rng.random() < 0.1 else 0
-    roster = roster_of(shape, shared_nodes=shared_nodes)
-    # Few sizes, so that seeds share their signatures. Twenty chunks outrun the credit.
-    chunks = rng.choices((0, 1, 2, 3, 20), (1, 7, 7, 4, 0.7))[0]
-    value_bytes = max(0, chunks * CHUNK_BYTES * shape.blocks - rng.choice((0, 5)))
-    weather = _pick_weather(rng, roster)
-    return Scenario(
-        roster,
-        Random(value_bytes).randbytes(value_bytes),
-        _pick_faults(rng, roster),
-        moves=rng.choice((0, 4, 12, 30)),
-        weather=weather,
-        crashes=rng.choice((0, 1, 2, 5)) if weather.heal_s else 0,
-        grace_s=rng.choices((math.inf, 0.0, 0.02, 1.5, 30.0), (24, 2, 4, 6, 1))[0],
-        allowance_s=rng.choice((0.01, 4.0)),
-    )
+@lru_cache(maxsize=1024)
+def value_of(chunks: int, blocks: int, short_bytes: int = 0) -> bytes:
+    """There are few values, so that seeds share their signatures."""
+    value_bytes = max(0, chunks * CHUNK_BYTES * blocks - short_bytes)
+    return Random(value_bytes).randbytes(value_bytes)
 
 
-def pick_shape(rng: Random, fixed: Mapping[str, int]) -> Shape:
-    """Mostly small, and mostly tight against the bounds. Raises UsageError if none can fit."""
-    large = rng.random() < 0.03
-    faulty = (2, 3) if large else (0, 1, 1, 1, 1, 1, 2)
-    spare = (0, 1, 2, 3) if large else (0, 0, 0, 1, 1, 2)
-    most_p, most_c = fixed.get("producers", MAX_PRODUCERS), fixed.get("consumers", MAX_CONSUMERS)
-    least_b = fixed.get("blocks", 1)
-    room_p = min((most_p - 1) // 2, most_p - least_b)
-    f_p = fixed.get("faulty_producers", max(0, min(rng.choice(faulty), room_p)))
-    f_c = fixed.get("faulty_consumers", max(0, min(rng.choice(faulty), most_c - 1)))
-    n_p = fixed.get("producers", min(most_p, f_p + max(f_p + 1, least_b) + rng.choice(spare)))
-    n_c = fixed.get("consumers", min(most_c, f_c + 1 + rng.choice(spare)))
-    most_b = max(1, n_p - f_p)
-    blocks = fixed.get("blocks", rng.choice((most_b, rng.randint(1, most_b))))
-    return Shape(n_p, n_c, f_p, f_c, blocks)
-
-
-def _pick_faults(rng: Random, roster: Roster) -> dict[Party, Fault]:
+def pick_faults(rng: Random, roster: Roster, drips: int = 1) -> dict[Party, Fault]:
+    """`drips` is how many times likelier a drip is than each other kind."""
     faults = {}
+    shape = roster.shape
     for role, names, bound, extra in (
-        (Role.PRODUCER, roster.producers, roster.shape.faulty_producers, [OTHER_VALUE]),
-        (Role.CONSUMER, roster.consumers, roster.shape.faulty_consumers, [MEDDLE]),
+        (Role.PRODUCER, roster.producers, shape.faulty_producers, [OTHER_VALUE] + [DRIP] * drips),
+        (Role.CONSUMER, roster.consumers, shape.faulty_consumers, [MEDDLE]),
     ):
         kinds = [*KINDS[role], *extra, LAST_MOMENT, MEDDLE]
         count = bound if rng.random() < 0.75 else rng.randint(0, bound)
@@ -119,24 +138,3 @@ def _pick_faults(rng: Random, roster: Roster) -> dict[Party, Fault]:
                 fault = Fault(kind, rng.choice([*targets(kind, roster)] or [None]))
             faults[Party(role, node)] = fault
     return faults
-
-
-def _pick_weather(rng: Random, roster: Roster) -> Weather:
-    if rng.random() < 0.1:
-        return Weather()
-    heal_s = rng.choice((0.1, 1.5, 1.5, 3.0, 6.0)) * (0.5 + rng.random())
-    partitions = []
-    for _ in range(rng.choice((0, 0, 1, 2))):
-        inside = rng.sample(list(roster.parties), rng.randint(1, len(roster.parties) // 2))
-        start_s = heal_s * rng.random() ** 4
-        end_s = rng.uniform(start_s, heal_s)
-        partitions.append(Partition(frozenset(inside), start_s, end_s, rng.random() < 0.7))
-    return Weather(
-        heal_s,
-        drop=rng.choice((0, 0, 0.03, 0.1, 0.3)),
-        repeat=rng.choice((0, 0.05, 0.2)),
-        delay=rng.choice((0, 0.1, 0.5)),
-        stall=rng.choice((0, 0.1, 0.4)),
-        longest_delay_s=rng.choice((0.02, 0.3, 3.0)),
-        partitions=tuple(partitions),
-    )

@@ -6,7 +6,7 @@ from dataclasses import replace
 from nbart.crypto.keys import SecretKey
 from nbart.model import statements
 from nbart.model.manifest import Manifest
-from nbart.model.messages import Ack, Pull, Report
+from nbart.model.messages import Ack, Offer, Pull, Report, Summary
 from nbart.model.records import BlockVerified, Record, SummaryReceived, ValueCommitted
 from nbart.model.terms import Roster
 from nbart.protocol.effects import Effect, Send, StoreChunk
@@ -19,6 +19,13 @@ from nbart.sim.faults.deviant import Deviant
 
 def signed(report: Report, roster: Roster, key: SecretKey) -> Report:
     return replace(report, signature=key.sign(statements.report(roster, report.digest)))
+
+
+def without_block(event: Event) -> Event:
+    """The event, as one hears it who ignores a block that rides along with its summary."""
+    if isinstance(event, Received) and isinstance(offer := event.message, Offer):
+        return replace(event, message=Summary(offer.manifest, offer.signature))
+    return event
 
 
 class CrashInDownload(Deviant):
@@ -95,6 +102,9 @@ class Misreport(Deviant):
 
 class FreeRide(Misreport):
     """Pulls nothing. Lacking the receipt key, it signs the receipt with its own."""
+
+    def _hear(self, event: Event) -> Event:
+        return super()._hear(without_block(event))
 
     def _act(self, effect: Effect) -> Iterable[Effect]:
         pulls = isinstance(effect, Send) and isinstance(effect.message, Pull)

@@ -1,4 +1,4 @@
-"""Honest nodes start late, crash and start again, until the network heals."""
+"""Honest nodes crash at their busiest moments, and start again, until the network heals."""
 
 from collections.abc import Collection
 from random import Random
@@ -14,13 +14,10 @@ from nbart.sim.world.network import DISK_S
 class Crashes(Watcher):
     def __init__(self, world: World, faulty: Collection[Party], crashes: int, rng: Random) -> None:
         self._world, self._rng = world, rng
-        self._faulty, self._heal_s = faulty, world.network.weather.heal_s
+        self._faulty, self._heal_s = faulty, world.site.network.weather.heal_s
         self._crashes = crashes
         # Spread over the whole transfer, however many steps that has.
         self._risk = crashes / (4 * len(world.hosts) + 10)
-        for host in world.hosts.values():
-            late = rng.random() < 0.15
-            world.agenda.at(self._heal_s * rng.random() ** 3 if late else 0.0, self._start, host)
 
     def effect(self, host: Host, effect: Effect) -> None:
         if not self._crashes or host.party in self._faulty:
@@ -37,9 +34,9 @@ class Crashes(Watcher):
         host.crash()
         agenda = self._world.agenda
         down_s = (self._heal_s - agenda.now) * self._rng.random() ** 4
-        agenda.at(agenda.now + down_s, self._start, host)
+        agenda.at(agenda.now + down_s, self.start, host)
 
-    def _start(self, host: Host) -> None:
+    def start(self, host: Host) -> None:
         host.start()
         # Peers are told of the new connection only sometimes, so that nothing relies on it.
         if self._world.agenda.now and self._rng.random() < 0.5:

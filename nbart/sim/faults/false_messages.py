@@ -46,7 +46,7 @@ class FalseMessages:
         """Anything that the decoder would let through."""
         rng, roster = self._rng, self._roster
         number, other = (rng.choice((0, 0, 1, 1, 2, 3, 19, 2**32 - 1)) for _ in range(2))
-        match rng.randrange(8):
+        match rng.randrange(9):
             case 0:
                 return m.Pull(number, other, rewind=rng.random() < 0.5)
             case 1 | 2:
@@ -65,6 +65,10 @@ class FalseMessages:
                 return _verdict(roster, liar.node)
             case 6:
                 return m.Mismatch(self.earlier.outline, wants_answer=rng.random() < 0.5)
+            case 7:
+                summary = _summary(roster, liar.node, encoded(roster, self._value)[0])
+                chunk = m.Chunk(number, rng.randbytes(64), rng.randbytes(self._chunk_bytes))
+                return m.Offer(summary.manifest, summary.signature, chunk)
         return rng.choice((m.Sent(number), m.Hello(), m.Busy(), m.Waiting()))
 
     def false_report(self, liar: Party) -> m.Message:

@@ -6,7 +6,7 @@ from functools import partial
 
 from nbart.crypto.keys import SecretKey
 from nbart.errors import UsageError
-from nbart.model.messages import Pull, Summary
+from nbart.model.messages import Pull, Report, Summary
 from nbart.model.names import Role, listed
 from nbart.model.terms import Roster
 from nbart.protocol.machine import Machine
@@ -37,7 +37,7 @@ KINDS: dict[Role, dict[str, Callable[..., Deviant]]] = {
     Role.CONSUMER: {
         "silent": Silent,
         "crash": CrashInDownload,
-        "slow": partial(Slow, kinds=(Pull,), delay_s=SLOW_S),
+        "slow": partial(Slow, kinds=(Pull, Report), delay_s=SLOW_S),
         "free-ride": FreeRide,
         "omit": Omit,
         "forge": Forge,

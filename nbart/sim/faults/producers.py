@@ -1,6 +1,7 @@
 """What a faulty producer does."""
 
-from collections import Counter
+import math
+from collections import Counter, deque
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -9,7 +10,7 @@ from nbart.crypto.keys import SecretKey
 from nbart.model import statements
 from nbart.model.layout import Layout
 from nbart.model.manifest import Manifest
-from nbart.model.messages import Ack, Chunk, Pull, Summary
+from nbart.model.messages import Ack, Chunk, Offer, Pull, Sent, Summary
 from nbart.model.names import Party, Role
 from nbart.model.records import Produced, Record
 from nbart.protocol.effects import Effect, Send
@@ -24,7 +25,14 @@ def other_manifest(manifest: Manifest) -> Manifest:
     return replace(manifest, block_hashes=hashes)
 
 
-class CrashInBlock(Deviant):
+class WaitsForPulls(Deviant):
+    """Lets no block ride along with its summary."""
+
+    def _hear(self, event: Event) -> Event:
+        return Encoded(event.manifest) if isinstance(event, Encoded) else event
+
+
+class CrashInBlock(WaitsForPulls):
     """Dies halfway through its block, and at the latest in place of the last chunk."""
 
     def __init__(self, machine: Machine, key: SecretKey) -> None:
@@ -55,10 +63,16 @@ class CorruptBlock(Deviant):
     def _act(self, effect: Effect) -> Iterable[Effect]:
         match effect:
             case Send(to, Chunk(number=0) as chunk):
-                payload = bytearray(chunk.payload)
-                payload[0] ^= 0xFF
-                return (Send(to, replace(chunk, payload=payload)),)
+                return (Send(to, _corrupted(chunk)),)
+            case Send(to, Offer() as offer):
+                return (Send(to, replace(offer, chunk=_corrupted(offer.chunk))),)
         return (effect,)
+
+
+def _corrupted(chunk: Chunk) -> Chunk:
+    payload = bytearray(chunk.payload)
+    payload[0] ^= 0xFF
+    return replace(chunk, payload=bytes(payload))
 
 
 class Equivocate(Deviant):
@@ -89,9 +103,36 @@ class Equivocate(Deviant):
         return (effect,)
 
 
-class SkipBlock(Deviant):
+class SkipBlock(WaitsForPulls):
     def _hear(self, event: Event) -> Event:
-        return Tick() if isinstance(event, Received) and isinstance(event.message, Pull) else event
+        pulled = isinstance(event, Received) and isinstance(event.message, Pull)
+        return Tick() if pulled else super()._hear(event)
+
+
+class Drip(WaitsForPulls):
+    """From chunk `start` on, each consumer gets one chunk every `gap_s`."""
+
+    def __init__(self, machine: Machine, key: SecretKey, start: int, gap_s: float) -> None:
+        super().__init__(machine, key)
+        self._start, self._gap_s = start, gap_s
+        self._held: dict[Party, deque[Send]] = {}
+
+    def _act(self, effect: Effect) -> Iterable[Effect]:
+        match effect:
+            case Send(to, Chunk(number)) if number >= self._start:
+                self._held.setdefault(to, deque()).append(effect)
+                self._wake = min(self._wake, self._now + self._gap_s)
+                return ()
+            case Send(to, Sent()) if self._held.get(to):  # it would pass for a loss
+                return ()
+        return (effect,)
+
+    def _add(self) -> Iterable[Effect]:
+        if self._now < self._wake:
+            return ()
+        drops = [held.popleft() for held in self._held.values() if held]
+        self._wake = self._now + self._gap_s if any(self._held.values()) else math.inf
+        return drops
 
 
 class Snub(Deviant):

@@ -3,15 +3,13 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from nbart.model.messages import Chunk, Report, Summary
+from nbart.model.messages import Report, Summary
 from nbart.protocol.effects import Effect, Encode, Send
 from nbart.protocol.events import Delivered, Event, Received
 from nbart.sim.incentives.deviations import Deviation
 from nbart.sim.incentives.tactics import Source
-from nbart.sim.world import Watcher
+from nbart.sim.world import Watcher, chunk_in
 from nbart.sim.world.host import Host
-
-CHUNKS_PER_BLOCK = 2  # the fewest across which a seal can be split
 
 
 @dataclass
@@ -26,15 +24,16 @@ class Account:
 
 
 class Books(Watcher):
-    def __init__(self) -> None:
+    def __init__(self, chunks_per_block: int) -> None:
+        self._chunks_per_block = chunks_per_block
         self.accounts: defaultdict[str, Account] = defaultdict(Account)
         self._fed: tuple[str, ...] = ()
 
     def event(self, host: Host, event: Event) -> None:
         if isinstance(event, Received):
-            if isinstance(event.message, Chunk):
-                self.accounts[host.party.node].chunks.add((event.sender.node, event.message.number))
-            elif isinstance(event.message, Summary):
+            if chunk := chunk_in(event.message):
+                self.accounts[host.party.node].chunks.add((event.sender.node, chunk.number))
+            if isinstance(event.message, Summary):
                 self.accounts[host.party.node].summaries.add(event.sender.node)
         elif isinstance(event, Delivered):
             self._fed += (host.party.node,)
@@ -65,14 +64,15 @@ class Books(Watcher):
         self.accounts[taker].computed = False
         for node in (giver, taker):
             self.accounts[node].summaries.add(f"for {taker}")
-            self.accounts[node].chunks.update((f"for {taker}", k) for k in range(CHUNKS_PER_BLOCK))
+            chunks = ((f"for {taker}", k) for k in range(self._chunks_per_block))
+            self.accounts[node].chunks.update(chunks)
 
     def _charge(self, node: str, send: Send) -> None:
         account, message, peer = self.accounts[node], send.message, send.to.node
-        if isinstance(message, Chunk):
-            account.chunks.add((peer, message.number))
+        if chunk := chunk_in(message):
+            account.chunks.add((peer, chunk.number))
             account.signatures.add(peer)
-        elif isinstance(message, Summary):
+        if isinstance(message, Summary):
             account.summaries.add(peer)
             account.signatures.add(node)
         elif isinstance(message, Report):

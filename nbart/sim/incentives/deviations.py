@@ -86,6 +86,10 @@ def _tactic_pairs(producers: int, consumers: int) -> list[tuple[Tactic, Tactic]]
     of_producers = (FOLLOW, *tactics.OF_PRODUCERS) if producers else (FOLLOW,)
     of_consumers = (FOLLOW, *tactics.OF_CONSUMERS) if consumers else (FOLLOW,)
     pairs = list(product(of_producers, of_consumers))[1:]
+    if producers == 1 and not consumers:
+        pairs.append((tactics.BLOCK_ON_DEMAND, FOLLOW))
+    if consumers == 1 and not producers:
+        pairs += [(FOLLOW, tactic) for tactic in tactics.WITH_BUSY]
     if producers > 1:
         pairs.append((tactics.SHARE_COMPUTATION, FOLLOW))
     if producers and consumers:

@@ -6,19 +6,20 @@ from functools import partial
 from nbart.crypto.hashes import tagged_hash
 from nbart.crypto.keys import SecretKey
 from nbart.crypto.signatures import SIGNATURE_BYTES
+from nbart.model.limits import MAX_OFFER_BYTES
 from nbart.model.messages import Envelope, Summary
 from nbart.model.names import Party, Role
 from nbart.model.terms import Roster
 from nbart.protocol.machine import Machine
 from nbart.sim.incentives import judgement
-from nbart.sim.incentives.books import CHUNKS_PER_BLOCK, Account, Books
+from nbart.sim.incentives.books import Account, Books
 from nbart.sim.incentives.byzantine import Behaviour
 from nbart.sim.incentives.deviations import Deviation
 from nbart.sim.incentives.results import Prices
 from nbart.sim.incentives.rules import CHUNK_BYTES, WITHOUT
 from nbart.sim.incentives.symmetry import Nodes
 from nbart.sim.incentives.tactics import Seat, Source
-from nbart.sim.incentives.timing import END_S, GRACE_S, Links
+from nbart.sim.incentives.timing import END_S, GATHER_S, GRACE_S, Links
 from nbart.sim.world import World
 from nbart.sim.world.disk import encoded
 from nbart.wire.packets import encode
@@ -41,7 +42,11 @@ class Game:
         self.kinds_played: set[str] = set()
         self._prices = prices
         self._removed = WITHOUT[without] if without else None
-        chunks = roster.shape.blocks * CHUNKS_PER_BLOCK
+        # A small block rides along with its summary. Any other has a seal that is split.
+        self._chunks_per_block = (
+            1 if prices.value_bytes <= roster.shape.blocks * MAX_OFFER_BYTES else 2
+        )
+        chunks = roster.shape.blocks * self._chunks_per_block
         self._value = tagged_hash("game-value", length=chunks * CHUNK_BYTES)
         self._chunk_bytes = prices.value_bytes / chunks
         summary = Summary(encoded(roster, self._value)[0], bytes(SIGNATURE_BYTES))
@@ -66,9 +71,10 @@ class Game:
             wraps=dict.fromkeys(self.roster.parties, wrap),
             chunk_bytes=CHUNK_BYTES,
             grace_s=GRACE_S,
+            gather_s=GATHER_S,
         )
-        world.network = Links(self.roster, behaviour.nodes)
-        books = Books()
+        world.site.network = Links(self.roster, behaviour.nodes)
+        books = Books(self._chunks_per_block)
         world.watchers.append(books)
         if deviation.producers.tactic.source is Source.MADE_UP:
             for producer in deviation.producers.nodes:

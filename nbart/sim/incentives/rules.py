@@ -13,7 +13,7 @@ from nbart.protocol.machine import Machine
 from nbart.protocol.observer import Observer
 from nbart.protocol.producer import Producer
 from nbart.sim.faults.deviant import Deviant
-from nbart.sim.incentives.timing import GRACE_S
+from nbart.sim.incentives.timing import GATHER_S, GRACE_S
 from nbart.sim.world import Wrap
 
 CHUNK_BYTES = 16
@@ -55,9 +55,17 @@ WITHOUT: dict[str, tuple[Role, Wrap]] = {
     "whole-block": (Role.OBSERVER, _lax_observer),
     "split-seal": (
         Role.PRODUCER,
-        lambda m, key: _SealInFirstChunk(m.roster, m.node, key, chunk_bytes=CHUNK_BYTES),
+        lambda m, key: _SealInFirstChunk(
+            m.roster, m.node, key, chunk_bytes=CHUNK_BYTES, gather_s=GATHER_S
+        ),
     ),
-    "secret-verdict": (Role.OBSERVER, lambda m, key: _TellsAtOnce(m.roster, key, GRACE_S)),
-    "patient-close": (Role.OBSERVER, lambda m, key: Observer(m.roster, key, grace_s=0)),
+    "secret-verdict": (
+        Role.OBSERVER,
+        lambda m, key: _TellsAtOnce(m.roster, key, GRACE_S, gather_s=GATHER_S),
+    ),
+    "patient-close": (
+        Role.OBSERVER,
+        lambda m, key: Observer(m.roster, key, grace_s=0, gather_s=GATHER_S),
+    ),
     "secret-manifest": (Role.CONSUMER, lambda m, key: _ShowsReports(m, key).as_machine()),
 }

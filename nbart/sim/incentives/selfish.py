@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from nbart.crypto.keys import SecretKey
 from nbart.model.certificate import Certificate
-from nbart.model.messages import Chunk, Hello, Message, Report, Summary
+from nbart.model.messages import Chunk, Hello, Message, Offer, Report, Summary
 from nbart.protocol.effects import Effect, Encode, ReadChunk, Send, Stop
 from nbart.protocol.events import Encoded, Event, Received
 from nbart.protocol.machine import Machine
@@ -53,6 +53,8 @@ class Withhold(Deviant):
             case Send(to, message) if to.node in self._peers and isinstance(message, self._kind):
                 self._held.append(effect)
                 return ()
+            case Send(to, Offer() as offer) if to.node in self._peers and self._kind is Chunk:
+                return (Send(to, Summary(offer.manifest, offer.signature)),)
         return (effect,)
 
     def _add(self) -> Iterable[Effect]:

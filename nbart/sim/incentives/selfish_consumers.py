@@ -7,7 +7,7 @@ from dataclasses import replace
 from nbart.crypto.keys import SecretKey
 from nbart.model import statements
 from nbart.model.manifest import block_hasher, receipt_signer
-from nbart.model.messages import Chunk, Pull, Report
+from nbart.model.messages import Busy, Chunk, Pull, Report
 from nbart.protocol.effects import Effect, Rebuild, Send
 from nbart.protocol.events import Event, Received
 from nbart.protocol.machine import Machine
@@ -70,6 +70,15 @@ class FirstReportOnly(Deviant):
         if isinstance(effect, Send) and isinstance(effect.message, Report):
             self._first = self._first or effect.message
             return (effect,) if effect.message is self._first else ()
+        return (effect,)
+
+
+class StayBusy(Deviant):
+    """Asks for more time after each report, so that the observer never sees it done."""
+
+    def _act(self, effect: Effect) -> Iterable[Effect]:
+        if isinstance(effect, Send) and isinstance(effect.message, Report):
+            return (effect, Send(effect.to, Busy()))
         return (effect,)
 
 

@@ -7,10 +7,11 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from nbart.crypto.keys import SecretKey
-from nbart.model.messages import Chunk, Pull, Summary
+from nbart.model.messages import Busy, Chunk, Pull, Summary
 from nbart.protocol.machine import Machine
 from nbart.sim.faults.consumers import FreeRide
 from nbart.sim.faults.deviant import Deviant
+from nbart.sim.faults.producers import WaitsForPulls
 from nbart.sim.incentives import selfish, selfish_consumers
 from nbart.sim.incentives.symmetry import Nodes
 from nbart.sim.incentives.timing import BRIEF_S, NO_CLOSE_S
@@ -146,6 +147,25 @@ OF_CONSUMERS = (
     *_OF_EITHER,
 )
 
+# These cheat nobody by themselves, and are played alone.
+BLOCK_ON_DEMAND = Tactic(
+    "block-on-demand",
+    "let no block ride along with a summary, and send it when it is pulled",
+    lambda s: WaitsForPulls(s.machine, s.key),
+)
+WITH_BUSY = (
+    Tactic(
+        "stay-busy",
+        "ask for more time when none is needed",
+        lambda s: selfish_consumers.StayBusy(s.machine, s.key),
+    ),
+    Tactic(
+        "never-busy",
+        "never ask for more time",
+        lambda s: selfish.Withhold(s.machine, s.key, (s.machine.roster.observer.node,), Busy),
+    ),
+)
+
 # These take a partner. They are played alone: beside a cheat, their gain would pass for its gain.
 SHARE_COMPUTATION = Tactic(
     "share-computation",
@@ -177,6 +197,8 @@ NAMES = tuple(
         for tactic in (
             *OF_PRODUCERS,
             *OF_CONSUMERS,
+            BLOCK_ON_DEMAND,
+            *WITH_BUSY,
             SHARE_COMPUTATION,
             BORROW_VALUE,
             *WITH_A_PRODUCER,

@@ -10,6 +10,7 @@ from nbart.sim.world.network import Network, Weather
 # Nothing is lost, and a run ends before the first resend, so no time goes on timers.
 _LATENCY_S = 0.001
 _DISK_S = 1e-8
+GATHER_S = 0.0  # so each report and each answer that a cheat could use goes out by itself
 BRIEF_S = 0.05  # ample for the honest to finish
 LATE_S = 0.08
 GRACE_S = 0.1

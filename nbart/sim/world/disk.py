@@ -43,10 +43,13 @@ def encoded(roster: Roster, value: bytes) -> tuple[Manifest, tuple[bytes, ...]]:
 
 
 class Disk:
-    def __init__(self, roster: Roster, value: bytes, chunk_bytes: int) -> None:
+    def __init__(
+        self, roster: Roster, value: bytes, chunk_bytes: int, offer_bytes: int = 0
+    ) -> None:
         self.value = value  # what a producer is given
         self.delivered: list[bytes] = []  # what a consumer has handed over
         self._roster, self._chunk_bytes = roster, chunk_bytes
+        self._offer_bytes = min(offer_bytes, chunk_bytes)
         self._own_block = b""
         self._blocks: dict[int, bytearray] = {}
         self._unsynced: set[int] = set()
@@ -65,7 +68,8 @@ class Disk:
             case Encode(block):
                 manifest, blocks = encoded(roster, self.value)
                 self._own_block = blocks[block]
-                return Encoded(manifest)
+                rides_along = len(self._own_block) <= self._offer_bytes
+                return Encoded(manifest, self._own_block if rides_along else None)
             case Recheck():
                 return self._recheck(job)
             case Rebuild(layout, chosen):
@@ -82,6 +86,18 @@ class Disk:
                 if any(data):
                     self.delivered.append(b"".join(filter(None, data))[: manifest.value_bytes])
                 return Delivered()
+
+    def work_bytes(self, job: DiskJob) -> int:
+        """How many bytes the job goes through, to which its time is in proportion."""
+        match job:
+            case StoreChunk():
+                return len(job.payload)
+            case Encode(signed=None):
+                shape = self._roster.shape
+                return shape.producers * Layout(len(self.value), shape.blocks).block_bytes
+            case Recheck(layout, blocks) | Rebuild(layout, blocks):
+                return len(blocks) * layout.block_bytes
+        return 0
 
     def crash(self, rng: Random) -> None:
         """Each block that was not synced keeps all of its bytes, or only its first few.

@@ -2,13 +2,12 @@
 
 import math
 import time
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from random import Random
+from functools import partial
 from typing import Any, Protocol
 
-from nbart.crypto.keys import SecretKey
 from nbart.model.certificate import Certificate
 from nbart.model.names import Party
 from nbart.model.terms import Roster
@@ -23,15 +22,17 @@ from nbart.protocol.effects import (
     SignLog,
     Stop,
     StoreChunk,
-    needs_sync,
 )
-from nbart.protocol.events import Event, Judged, Started, Tick
+from nbart.protocol.events import Event, Judged, Received, Started, Tick
+from nbart.protocol.gate import SyncGate
 from nbart.protocol.machine import Machine
 from nbart.protocol.predicates import qualifying_pairs
-from nbart.sim.world.agenda import Agenda
+from nbart.sim.members import key_of
 from nbart.sim.world.disk import Disk
 from nbart.sim.world.journal import Journal
-from nbart.sim.world.network import Network
+from nbart.sim.world.site import Site
+
+_TICK = Tick()
 
 
 class Watcher:
@@ -50,14 +51,13 @@ class Watcher:
 class Surroundings(Protocol):
     """What a host needs of the world that it is in."""
 
+    site: Site
     roster: Roster
     value: bytes
     chunk_bytes: int
+    offer_bytes: int
+    budget_steps: float
     measure: bool
-    keys: dict[str, SecretKey]
-    rng: Random
-    agenda: Agenda
-    network: Network
     watchers: list[Watcher]
     log_clock: Callable[[], float] | None
 
@@ -87,16 +87,19 @@ class Host:
         self.stop: Stop | None = None  # how the latest run ended, unless in a crash
         self.certificate: Certificate | None = None  # the latest announced
         self.counts = Counts()
-        self.disk = Disk(world.roster, world.value, world.chunk_bytes)
+        self.computer = world.site.computers[party.node]
+        self.disk = Disk(world.roster, world.value, world.chunk_bytes, world.offer_bytes)
         self.journal = Journal(world.roster, party, world.log_clock)
-        self._world, self._agenda = world, world.agenda
+        self._world, self._site, self._agenda = world, world.site, world.site.agenda
         self._run = 0  # whatever an earlier run planned is void
         self._tick_at = math.inf
-        self._promises: deque[tuple[int, Effect]] = deque()  # each with the lines it waits for
+        self._gate, self._syncing = SyncGate(), False
         self._writes_end: dict[int, float] = {}  # by block
 
     def start(self) -> None:
-        if not self.running:
+        if self.computer.paused:
+            self.computer.put_off(self.start)
+        elif not self.running:
             self._world.note(self, "starts")
             self.running, self.stop, self.machine = True, None, self.make()
             self.journal.resume(self.machine)
@@ -106,12 +109,23 @@ class Host:
         if self.running:
             self._end_run()
             logged = len(self.journal.records)
-            self.journal.crash(self._world.rng)
-            self.disk.crash(self._world.rng)
+            self.journal.crash(self._site.rng)
+            self.disk.crash(self._site.rng)
             self._world.note(self, f"crashes, losing {logged - self.journal.synced} lines")
+
+    def lose_state(self) -> None:
+        """Crash, and come back to an empty folder."""
+        self._end_run()
+        self.journal = Journal(self._world.roster, self.party, self._world.log_clock)
+        self.certificate = None
+        self._world.note(self, "loses its state")
 
     def handle(self, event: Event) -> None:
         if not self.running or self.machine is None:
+            return
+        if self.computer.paused:
+            if not (self.computer.hung_up and isinstance(event, Received)):
+                self.computer.put_off(self._resume, self._run, self.handle, event)
             return
         for watcher in self._world.watchers:
             watcher.event(self, event)
@@ -119,17 +133,11 @@ class Host:
         effects = self.machine.handle(event, self._agenda.now)
         self._charge(began)
         for effect in effects:
-            if needs_sync(effect) and (self._promises or self._unsynced):
-                if not self._promises:
-                    self._begin_sync()
-                self._promises.append((len(self.journal.records), effect))
-            else:
+            if self._gate.passes(effect, len(self.journal.records)):
                 self._perform(effect)
+            else:
+                self._begin_sync()
         self._set_timer(self.machine.deadline)
-
-    @property
-    def _unsynced(self) -> bool:
-        return self.journal.synced < len(self.journal.records)
 
     def _perform(self, effect: Effect) -> None:
         for watcher in self._world.watchers:
@@ -141,7 +149,7 @@ class Host:
             self.journal.append(effect.record)
             self._charge(began)
         elif isinstance(effect, SignLog):
-            self.journal.sign(self._world.keys[self.party.node])
+            self.journal.sign(key_of(self.party.node))
         elif isinstance(effect, Announce):
             self.certificate = effect.certificate
         elif isinstance(effect, Stop):
@@ -152,6 +160,14 @@ class Host:
 
     def _begin_job(self, job: Job) -> None:
         self.counts.jobs[type(job).__name__] += 1
+        if (processor := self.computer.processor) and not isinstance(job, Judge):
+            lane = self, job.block if isinstance(job, StoreChunk) else type(job).__name__
+            done = partial(self._resume, self._run, self._await_disk, job)
+            processor.put(lane, self.disk.work_bytes(job), done)
+        else:
+            self._await_disk(job)
+
+    def _await_disk(self, job: Job) -> None:
         end = self._after_disk()
         if isinstance(job, StoreChunk):
             end = self._writes_end[job.block] = max(end, self._writes_end.get(job.block, 0.0))
@@ -160,20 +176,23 @@ class Host:
     def _do_job(self, job: Job) -> None:
         began = time.thread_time() if self._world.measure else 0.0
         if isinstance(job, Judge):
-            result: Event = Judged(qualifying_pairs(job.vouches, job.known), self.journal.head)
+            pairs = qualifying_pairs(job.vouches, job.known, self._world.budget_steps)
+            result: Event = Judged(pairs, self.journal.head)
         else:
             result = self.disk.run(job)
         self._charge(began)
         self.handle(result)
 
     def _begin_sync(self) -> None:
-        self._plan(self._after_disk(), self._end_sync, len(self.journal.records))
+        if not self._syncing:
+            self._syncing = True
+            self._plan(self._after_disk(), self._end_sync, len(self.journal.records))
 
     def _end_sync(self, lines: int) -> None:
-        self.journal.synced = lines
-        while self._promises and self._promises[0][0] <= lines:
-            self._perform(self._promises.popleft()[1])
-        if self._promises:
+        self.journal.synced, self._syncing = lines, False
+        for effect in self._gate.release(lines):
+            self._perform(effect)
+        if self._gate.held:
             self._begin_sync()
 
     def _set_timer(self, deadline: float) -> None:
@@ -185,23 +204,25 @@ class Host:
         if planned == self._tick_at and self.machine:
             self._tick_at = math.inf
             if (deadline := self.machine.deadline) <= self._agenda.now:
-                self.handle(Tick())
+                self.handle(_TICK)
             else:
                 self._set_timer(deadline)
 
     def _after_disk(self) -> float:
-        return self._agenda.now + self._world.network.disk_s(self._agenda.now)
+        return self._agenda.now + self._site.network.disk_s(self._agenda.now)
 
     def _plan(self, when: float, action: Callable[[Any], None], argument: object) -> None:
         self._agenda.at(when, self._resume, self._run, action, argument)
 
     def _resume(self, run: int, action: Callable[[Any], None], argument: object) -> None:
-        if run == self._run:
+        if self.computer.paused:
+            self.computer.put_off(self._resume, run, action, argument)
+        elif run == self._run:
             action(argument)
 
     def _end_run(self) -> None:
         self.running, self._run, self._tick_at = False, self._run + 1, math.inf
-        self._promises.clear()
+        self._gate, self._syncing = SyncGate(), False
         self._writes_end.clear()
 
     def _charge(self, began: float) -> None:

@@ -24,6 +24,11 @@ class Partition:
         leaves, enters = sender in self.inside, to in self.inside
         return leaves != enters and (leaves or self.both_ways)
 
+    def __str__(self) -> str:
+        inside = ", ".join(f"{party.role} {party.node}" for party in sorted(self.inside))
+        how = "cut off" if self.both_ways else "unheard"
+        return f"from {self.start_s:.3f} s to {self.end_s:.3f} s: {how}: {inside}"
+
 
 @dataclass(frozen=True)
 class Weather:
@@ -36,6 +41,14 @@ class Weather:
     stall: float = 0.0  # of a job or a sync
     longest_delay_s: float = 0.0
     partitions: tuple[Partition, ...] = ()
+
+    def describe(self, crashes: int) -> list[str]:
+        storm = (
+            f"until {self.heal_s:.3f} s: {self.drop:.0%} of messages dropped, "
+            f"{self.repeat:.0%} repeated, {self.delay:.0%} delayed, "
+            f"{self.stall:.0%} of jobs stalled, up to {crashes} crashes"
+        )
+        return [storm, *map(str, self.partitions)] if self.heal_s else []
 
 
 class Network:

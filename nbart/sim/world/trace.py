@@ -14,9 +14,10 @@ _UNREADABLE = ("signature", "share", "seal", "receipt", "fingerprint", "terms", 
 
 
 class Trace(Watcher):
-    def __init__(self, world: World) -> None:
-        self.lines: list[str] = []
-        self._world = world
+    def __init__(self, world: World, lines: list[str], named: bool) -> None:
+        """Adds to `lines`, with the transfer's name in each if `named`."""
+        self._world, self._lines = world, lines
+        self._name = f"{world.roster.transfer:<11}  " if named else ""
 
     def event(self, host: Host, event: Event) -> None:
         if isinstance(event, Received):
@@ -35,7 +36,7 @@ class Trace(Watcher):
 
     def note(self, host: Host, text: str) -> None:
         role, node = host.party
-        self.lines.append(f"{self._world.agenda.now:9.4f}  {role} {node:<8}  {text}")
+        self._lines.append(f"{self._world.agenda.now:9.4f}  {self._name}{role} {node:<8}  {text}")
 
 
 def _brief(thing: object) -> str:

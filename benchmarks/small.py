@@ -3,12 +3,14 @@
 import os
 import time
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
 from types import SimpleNamespace
 
 import nbart
-from benchmarks.crew import crew, each
+from benchmarks.crew import as_release, crew, each
 from benchmarks.nodes import Cluster
 from benchmarks.report import ROUNDS, heading, show, target, write_value
 from nbart.crypto import signatures
@@ -20,20 +22,43 @@ TRANSFERS, IN_FLIGHT = 300, 16
 IDLE_S = 10
 
 
+@contextmanager
+def _both_releases(folder: Path) -> Iterator[dict[str, Cluster]]:
+    with crew(5, 3, prefix=as_release(1, folder)) as old, crew(5, 3) as new:
+        yield {
+            "release 1": Cluster(old, SHAPE, folder / "old"),
+            "nbart": Cluster(new, SHAPE, folder / "new"),
+        }
+
+
+def _round(cluster: Cluster, count: int) -> tuple[float, float]:
+    """Transfers a second, and the CPU seconds of each over all nine nodes."""
+    workers = cluster.crew.all
+    each(workers, _take_terms, [cluster.terms() for _ in range(count)])
+    cpu_s, started = sum(each(workers, _cpu_s)), time.monotonic()
+    rate = count / (max(each(workers, _play_all)) - started)
+    return rate, (sum(each(workers, _cpu_s)) - cpu_s) / count
+
+
+def _cpu_s(_: SimpleNamespace) -> float:
+    return time.process_time()
+
+
 def throughput(folder: Path) -> None:
     heading(f"4 KiB values, 5×3, {IN_FLIGHT} in flight, closed and logged")
-    rates = []
-    with crew(5, 3) as workers:
-        cluster = Cluster(workers, SHAPE, folder)
-        for count in (IN_FLIGHT, *[TRANSFERS] * ROUNDS):
-            each(workers.all, _take_terms, [cluster.terms() for _ in range(count)])
-            started = time.monotonic()
-            rates.append(count / (max(each(workers.all, _play_all)) - started))
-        each(workers.all, _take_terms, [cluster.terms() for _ in range(TRANSFERS)])
-        counts = [
-            sum(column) / TRANSFERS for column in zip(*each(workers.all, _count_costs), strict=True)
-        ]
-    target("transfers", median(rates[1:]), "/s", least=50)
+    with _both_releases(folder) as clusters:
+        rounds = [
+            {name: _round(cluster, count) for name, cluster in clusters.items()}
+            for count in (IN_FLIGHT, *[TRANSFERS] * ROUNDS)
+        ][1:]
+        rates = {name: median(figures[name][0] for figures in rounds) for name in clusters}
+        for name, rate in rates.items():
+            cpu_s = median(figures[name][1] for figures in rounds)
+            show(name, f"{rate:.0f} a second, {cpu_s * 1000:.1f} ms of CPU each")
+        workers = clusters["nbart"].crew.all
+        each(workers, _take_terms, [clusters["nbart"].terms() for _ in range(TRANSFERS)])
+        counts = [sum(count) / TRANSFERS for count in zip(*each(workers, _count_costs), strict=True)]
+    target("against release 1", rates["nbart"] / rates["release 1"], "×", least=2.5)
     floor_s = sum(count * cost for count, cost in zip(counts, _unit_costs(folder), strict=True))
     show("each takes", "{:.0f} signatures, {:.0f} checks and {:.0f} syncs".format(*counts))
     cores = len(os.sched_getaffinity(0))
@@ -99,16 +124,23 @@ def _unit_costs(folder: Path) -> list[float]:
 def latency(folder: Path) -> None:
     heading("One 4 KiB value, 5×3, on warm connections")
     value = write_value(folder, len(VALUE))
-    with crew(5, 3) as workers:
-        cluster = Cluster(workers, SHAPE, folder)
-        timings = [cluster.transfer(value, settle_s=0.05) for _ in range(60)][10:]
-        target("consumed", median(t.consumed_s for t in timings) * 1000, " ms", most=20)
-        show("closed", f"{median(t.closed_s for t in timings) * 1000:.1f} ms")
-        show("slowest close of 50", f"{max(t.closed_s for t in timings) * 1000:.1f} ms")
+    with _both_releases(folder) as clusters:
+        rounds = [
+            {name: cluster.transfer(value, settle_s=0.02) for name, cluster in clusters.items()}
+            for _ in range(60)
+        ][10:]
+        consumed_s = {name: median(t[name].consumed_s for t in rounds) for name in clusters}
+        for name in clusters:
+            closed_s = [timings[name].closed_s for timings in rounds]
+            show(
+                name,
+                f"consumed in {consumed_s[name] * 1000:.1f} ms, closed in "
+                f"{median(closed_s) * 1000:.1f} ms (the slowest of 50: {max(closed_s) * 1000:.0f})",
+            )
+        target("against release 1", consumed_s["nbart"] / consumed_s["release 1"], "×", most=0.5)
         heading("The same nodes, connected and idle")
-        target(
-            "CPU of the busiest", max(each(workers.all, _idle_share)) * 100, "% of a core", most=1
-        )
+        for name, cluster in clusters.items():
+            show(name, f"{max(each(cluster.crew.all, _idle_share)):.2%} of a core, at the busiest")
 
 
 def _idle_share(_: SimpleNamespace) -> float:

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 from nbart.model.limits import MAX_ENVELOPES_PER_PACKET
 from nbart.model.messages import Payload
+from nbart.wire.bounded import MAX_JOINED_BYTES
 
 MAX_BACKLOG_BYTES = 4 * 1024 * 1024
-_BATCH_BYTES = 32 * 1024
 _ENTRY_BYTES = 256  # what Python spends on each entry
 
 
@@ -49,7 +49,7 @@ class Backlog:
         size = 0
         for frame, payload in self._queue:
             size += len(frame)
-            if frames and (size > _BATCH_BYTES or len(frames) == MAX_ENVELOPES_PER_PACKET):
+            if frames and (size > MAX_JOINED_BYTES or len(frames) == MAX_ENVELOPES_PER_PACKET):
                 break
             frames.append(frame)
             if payload is not None:

@@ -12,6 +12,7 @@ from google.protobuf.message import DecodeError, Message
 from nbart.errors import Malformed
 
 MAX_FIELDS = 12_000  # the largest certificate has 11,320
+MAX_JOINED_BYTES = 32 * 1024  # a longer packet holds one message
 
 _M = TypeVar("_M", bound=Message)
 _VARINT, _BYTES = 0, 2

@@ -1,17 +1,19 @@
 """Certificates on the wire, where sets of members are bitmasks."""
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 from nbart.errors import Malformed
 from nbart.model.certificate import Certificate, LogHead, Outcome, Pair
 from nbart.model.limits import MAX_CONSUMERS, MAX_PRODUCERS
-from nbart.model.names import from_mask, node_name, to_mask
+from nbart.model.names import node_name, to_mask
 from nbart.model.reasons import Cause, Reason
 from nbart.model.terms import Outline
 from nbart.wire import messages_pb2 as pb
 
 _Order = tuple[str, ...]
+_BITS = [bytes(byte >> k & 1 for k in range(8)) for byte in range(256)]
 
 
 def certificate_fields(certificate: Certificate) -> dict[str, Any]:
@@ -105,4 +107,5 @@ def _read_reasons(
 
 
 def _unpacked(order: _Order, packed: bytes) -> _Order:
-    return from_mask(order, int.from_bytes(packed[: -(-len(order) // 8)], "little"))
+    bits = b"".join([_BITS[byte] for byte in packed[: -(-len(order) // 8)]])
+    return tuple(compress(order, bits))

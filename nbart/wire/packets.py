@@ -1,197 +1,164 @@
-"""Envelopes to packets and back. Whatever comes out of `decode` has well-formed fields."""
+"""Envelopes to packets and back.
 
-from collections.abc import Sized
+A packet is read in two steps. `split` gives addresses, at a bounded cost. A node opens a message
+only once it knows that the sender has a right to send it.
+"""
+
 from functools import lru_cache
-from typing import Any
-
-from google.protobuf.message import DecodeError
+from typing import Any, NamedTuple
 
 from nbart.crypto.hashes import DIGEST_BYTES
-from nbart.crypto.signatures import SIGNATURE_BYTES, VERIFY_KEY_BYTES
 from nbart.errors import Malformed, NewerFormat, UsageError
 from nbart.model import messages as m
 from nbart.model.certificate import Certificate
-from nbart.model.limits import (
-    CHUNK_BYTES,
-    MAX_ENVELOPES_PER_PACKET,
-    MAX_OFFER_BYTES,
-    MAX_PRODUCERS,
-    PROTOCOL_VERSION,
-)
-from nbart.model.manifest import Manifest
-from nbart.model.names import Role, node_name, transfer_name
+from nbart.model.limits import MAX_ENVELOPES_PER_PACKET, PROTOCOL_VERSION
+from nbart.model.names import Role, transfer_name
 from nbart.wire import messages_pb2 as pb
-from nbart.wire.certificates import certificate_fields, read_certificate, read_outline
+from nbart.wire.bodies import read_body, sized, write_body
+from nbart.wire.bounded import MAX_JOINED_BYTES, parse
 
 _ROLE_NUMBERS = {Role.PRODUCER: 1, Role.CONSUMER: 2, Role.OBSERVER: 3}
 _ROLES = {number: role for role, number in _ROLE_NUMBERS.items()}
+_PRODUCER, _CONSUMER, _OBSERVER = ((role,) for role in _ROLE_NUMBERS)
+_ANYONE = tuple(Role)
+
+# By its field in an Envelope: each kind of message, who may send it, and to whom.
+_KINDS: dict[str, tuple[type[m.Message], tuple[Role, ...], tuple[Role, ...]]] = {
+    "hello": (m.Hello, _ANYONE, _ANYONE),
+    "ack": (m.Ack, _ANYONE, _ANYONE),
+    "mismatch": (m.Mismatch, _ANYONE, _ANYONE),
+    "summary": (m.Summary, _PRODUCER, _CONSUMER),
+    "chunk": (m.Chunk, _PRODUCER, _CONSUMER),
+    "sent": (m.Sent, _PRODUCER, _CONSUMER),
+    "pull": (m.Pull, _CONSUMER, _PRODUCER),
+    "busy": (m.Busy, _ANYONE, _OBSERVER),
+    "report": (m.Report, _CONSUMER, _OBSERVER),
+    "alarm": (m.Alarm, _CONSUMER, _OBSERVER),
+    "waiting": (m.Waiting, _OBSERVER, _ANYONE),
+    "certificate": (Certificate, _OBSERVER, _ANYONE),
+}
+
+_VERSION = pb.Packet(version=PROTOCOL_VERSION).SerializeToString()
+_ENVELOPE_TAG = bytes([pb.Packet.ENVELOPES_FIELD_NUMBER << 3 | 2])
+
+
+class Parcel(NamedTuple):
+    """An envelope whose address has been read, and its message not yet."""
+
+    transfer: str
+    terms_digest: bytes
+    sender_role: Role
+    recipient_role: Role
+    field: str
+    raw: pb.Envelope
+    payload: m.Payload | None
+
+    @property
+    def kind(self) -> type[m.Message]:
+        return _KINDS[self.field][0]
+
+    @property
+    def fits_roles(self) -> bool:
+        """Whether such a message ever goes from the one role to the other."""
+        _, senders, recipients = _KINDS[self.field]
+        return self.sender_role in senders and self.recipient_role in recipients
+
+    @property
+    def size(self) -> int:
+        """In bytes, less any payload. Opened, any but a certificate holds a few times that."""
+        return self.raw.ByteSize()
+
+    def open(self) -> m.Envelope:
+        """Raises Malformed."""
+        try:
+            return m.Envelope(*self[:4], read_body(self.field, self.raw, self.payload))
+        except (UsageError, UnicodeDecodeError) as error:
+            raise _bad_name(error) from None
+
+    def unopened(self) -> m.Envelope:
+        """The address around a Hello, which is all that an answer about the terms needs."""
+        return m.Envelope(*self[:4], m.Hello())
 
 
 def encode(envelope: m.Envelope | m.Segment) -> bytes:
     """A packet of one envelope, less any payload. Packets joined end to end are one packet."""
-    packet = pb.Packet(version=PROTOCOL_VERSION)
     if isinstance(envelope, m.Segment):
-        packet.segments.add(**vars(envelope))
-        return packet.SerializeToString()
-    message = envelope.message
-    kind = "summary" if isinstance(message, m.Offer) else type(message).__name__.lower()
-    packet.envelopes.add(
-        transfer=envelope.transfer,
-        terms_digest=envelope.terms_digest,
-        sender_role=_ROLE_NUMBERS[envelope.sender_role],
-        recipient_role=_ROLE_NUMBERS[envelope.recipient_role],
-        **{kind: _fields(message)},
-    )
-    return packet.SerializeToString()
+        return pb.Packet(version=PROTOCOL_VERSION, segments=[vars(envelope)]).SerializeToString()
+    roles = envelope.sender_role, envelope.recipient_role
+    address = _write_address(envelope.transfer, envelope.terms_digest, *roles)
+    body = _bodies.write(envelope.message)
+    return b"".join((_VERSION, _ENVELOPE_TAG, _varint(len(address) + len(body)), address, body))
 
 
-def _fields(message: m.Message) -> dict[str, Any]:
-    match message:
-        case m.Chunk():
-            return {"number": message.number, "share": message.share}
-        case m.Offer(manifest, signature, chunk):
-            summary = _fields(m.Summary(manifest, signature))
-            return summary | {"block": chunk.payload, "seal": chunk.share}
-        case m.Summary():
-            return {"manifest": _manifest_fields(message.manifest), "signature": message.signature}
-        case m.Report():
-            return {
-                "consumer": message.consumer,
-                "manifest": _manifest_fields(message.manifest),
-                "receipt": message.receipt,
-                "summaries": message.summaries,
-                "seals": message.seals,
-                "dissents": {p: pb.Dissent(**vars(d)) for p, d in message.dissents.items()},
-                "bad_blocks": message.bad_blocks,
-                "signature": message.signature,
-            }
-        case Certificate():
-            return certificate_fields(message)
-        case m.Mismatch():
-            return {"terms": vars(message.terms), "wants_answer": message.wants_answer}
-        case _:
-            return vars(message)
-
-
-def _manifest_fields(manifest: Manifest) -> dict[str, Any]:
-    return {
-        "value_bytes": manifest.value_bytes,
-        "codec": manifest.codec,
-        "block_hashes": manifest.block_hashes,
-        "receipt_key": manifest.receipt_key,
+@lru_cache(maxsize=1024)
+def _write_address(transfer: str, terms_digest: bytes, sender: Role, recipient: Role) -> bytes:
+    roles: dict[str, Any] = {
+        "sender_role": _ROLE_NUMBERS[sender],
+        "recipient_role": _ROLE_NUMBERS[recipient],
     }
+    return pb.Envelope(transfer=transfer, terms_digest=terms_digest, **roles).SerializeToString()
+
+
+class _Bodies:
+    """A summary or a certificate goes to many members in a row, and is written once."""
+
+    def __init__(self) -> None:
+        self._last: tuple[m.Message | None, bytes] = None, b""
+
+    def write(self, message: m.Message) -> bytes:
+        last, body = self._last
+        if last is not message:
+            body = write_body(message)
+            if type(message) in (m.Summary, Certificate):  # these hold no part of a value
+                self._last = message, body
+        return body
+
+
+_bodies = _Bodies()
+
+
+def _varint(number: int) -> bytes:
+    return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + _varint(number >> 7)
+
+
+def split(frame: bytes, payload: m.Payload | None = None) -> list[Parcel | m.Segment]:
+    """Raises Malformed, or NewerFormat. Kinds of message that a later release adds are left out."""
+    packet = parse(pb.Packet, frame)
+    version, envelopes, segments = packet.version, packet.envelopes, packet.segments
+    if version > PROTOCOL_VERSION:
+        raise NewerFormat.of("its protocol", version, PROTOCOL_VERSION)
+    count = len(envelopes)
+    total = count + len(segments)
+    most = MAX_ENVELOPES_PER_PACKET if len(frame) <= MAX_JOINED_BYTES else 1
+    if total > most or (total and version != PROTOCOL_VERSION):
+        raise Malformed("the packet has no version, or too many envelopes")
+    try:
+        items: list[Parcel | m.Segment] = [
+            _read_address(raw, field, payload if k == count else None)
+            for k, raw in enumerate(envelopes[:], 1)
+            if (field := raw.WhichOneof("message"))
+        ]
+    except (UsageError, UnicodeDecodeError) as error:
+        raise _bad_name(error) from None
+    return [*items, *map(_read_segment, segments[:])] if total > count else items
 
 
 def decode(frame: bytes, payload: m.Payload | None = None) -> list[m.Envelope | m.Segment]:
-    """Raises Malformed, or NewerFormat. An empty frame is a packet that says nothing."""
-    try:
-        packet = pb.Packet.FromString(frame)
-    except (DecodeError, UnicodeDecodeError):
-        raise Malformed("the frame is not a packet") from None
-    if packet.version > PROTOCOL_VERSION:
-        raise NewerFormat.of("its protocol", packet.version, PROTOCOL_VERSION)
-    count = len(packet.envelopes)
-    total = count + len(packet.segments)
-    if total > MAX_ENVELOPES_PER_PACKET or (total and packet.version != PROTOCOL_VERSION):
-        raise Malformed("the packet has no version, or too many envelopes")
-    try:
-        envelopes = [
-            _read_envelope(envelope, payload if k == count else None)
-            for k, envelope in enumerate(packet.envelopes, 1)
-        ]
-        return [*envelopes, *map(_read_segment, packet.segments)]
-    except (UsageError, UnicodeDecodeError) as error:
-        raise Malformed(f"the packet holds a bad name: {error!a:.120}") from None
+    """Both steps at once, for a packet from a trusted source."""
+    return [item.open() if isinstance(item, Parcel) else item for item in split(frame, payload)]
+
+
+def _read_address(raw: pb.Envelope, field: str, payload: m.Payload | None) -> Parcel:
+    sender, recipient = _ROLES.get(raw.sender_role), _ROLES.get(raw.recipient_role)
+    if sender is None or recipient is None:
+        raise Malformed("the envelope names no role")
+    digest = sized(raw.terms_digest, DIGEST_BYTES)
+    return Parcel(transfer_name(raw.transfer), digest, sender, recipient, field, raw, payload)
 
 
 def _read_segment(s: pb.Segment) -> m.Segment:
     return m.Segment(s.opening, s.their_opening, s.number, s.taken, s.rewind, s.data, s.last)
 
 
-def _read_envelope(envelope: pb.Envelope, payload: m.Payload | None) -> m.Envelope:
-    if envelope.sender_role not in _ROLES or envelope.recipient_role not in _ROLES:
-        raise Malformed("the envelope names no role")
-    return m.Envelope(
-        transfer_name(envelope.transfer),
-        _sized(envelope.terms_digest, DIGEST_BYTES),
-        _ROLES[envelope.sender_role],
-        _ROLES[envelope.recipient_role],
-        _read_message(envelope, payload),
-    )
-
-
-def _read_message(envelope: pb.Envelope, payload: m.Payload | None) -> m.Message:
-    match envelope.WhichOneof("message"):
-        case "chunk" if payload is not None and len(payload) <= CHUNK_BYTES:
-            chunk = envelope.chunk
-            return m.Chunk(chunk.number, _sized(chunk.share, SIGNATURE_BYTES), payload)
-        case "pull":
-            return m.Pull(envelope.pull.offset, envelope.pull.credit, envelope.pull.rewind)
-        case "ack":
-            return m.Ack(_sized(envelope.ack.digest, DIGEST_BYTES), envelope.ack.signature)
-        case "hello":
-            return m.Hello()
-        case "waiting":
-            return m.Waiting()
-        case "busy":
-            return m.Busy()
-        case "sent":
-            return m.Sent(envelope.sent.chunks)
-        case "summary":
-            return _read_summary(envelope.summary)
-        case "report":
-            return _read_report(envelope.report)
-        case "alarm":
-            return m.Alarm(node_name(envelope.alarm.consumer), envelope.alarm.signature)
-        case "certificate":
-            return read_certificate(envelope.transfer, envelope.certificate)
-        case "mismatch":
-            return m.Mismatch(read_outline(envelope.mismatch.terms), envelope.mismatch.wants_answer)
-    raise Malformed("the envelope holds no message, or a chunk without a fitting payload")
-
-
-def _read_summary(summary: pb.Summary) -> m.Summary:
-    manifest = _read_manifest(summary.manifest)
-    if not 0 < len(block := summary.block) <= MAX_OFFER_BYTES:
-        return m.Summary(manifest, summary.signature)
-    chunk = m.Chunk(0, _sized(summary.seal, SIGNATURE_BYTES), block)
-    return m.Offer(manifest, summary.signature, chunk)
-
-
-def _read_manifest(manifest: pb.Manifest) -> Manifest:
-    if len(manifest.block_hashes) > MAX_PRODUCERS:
-        raise Malformed("the manifest lists too many blocks")
-    hashes = tuple([_sized(block_hash, DIGEST_BYTES) for block_hash in manifest.block_hashes])
-    if len(manifest.codec) > DIGEST_BYTES:
-        raise Malformed("the manifest's codec has too long a name")
-    receipt_key = _sized(manifest.receipt_key, VERIFY_KEY_BYTES)
-    return _shared_manifest(manifest.value_bytes, manifest.codec, hashes, receipt_key)
-
-
-# A manifest comes in every summary and report. As one object, it is hashed and held only once.
-_shared_manifest = lru_cache(maxsize=256)(Manifest)
-
-
-def _read_report(report: pb.Report) -> m.Report:
-    lists: tuple[Sized, ...] = report.summaries, report.seals, report.dissents, report.bad_blocks
-    if max(map(len, lists)) > MAX_PRODUCERS:
-        raise Malformed("the report lists too many producers")
-    return m.Report(
-        node_name(report.consumer),
-        _read_manifest(report.manifest),
-        report.receipt,
-        {node_name(p): report.summaries[p] for p in sorted(report.summaries)},
-        {node_name(p): report.seals[p] for p in sorted(report.seals)},
-        {
-            node_name(p): m.Dissent(dissent.manifest_digest, dissent.signature)
-            for p, dissent in report.dissents.items()
-        },
-        tuple(map(node_name, report.bad_blocks)),
-        report.signature,
-    )
-
-
-def _sized(field: bytes, length: int) -> bytes:
-    if len(field) != length:
-        raise Malformed(f"a field has {len(field)} bytes, and should have {length}")
-    return field
+def _bad_name(error: Exception) -> Malformed:
+    return Malformed(f"the packet holds a bad name: {error!a:.120}")

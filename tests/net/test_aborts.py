@@ -39,9 +39,7 @@ def test_asking_for_the_next_routing_id_does_not_abort_it(lab, victim):
     draws = [libc.rand() for _ in range(12)]
     for low, high in zip(draws[::2], draws[1::2], strict=True):
         chosen = b"\0" + ((high << 31 | low) & 0xFFFFFFFF).to_bytes(4)
-        with as_p2(lab, Identity=chosen) as first, as_p2(lab) as second:
-            first.send((0, b""))
-            second.send((0, b""))
+        lab.stack.enter_context(as_p2(lab, Identity=chosen))  # held while the honest ones dial
 
 
 def test_frames_of_one_byte_do_not_each_hold_a_buffer(lab, victim):

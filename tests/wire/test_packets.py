@@ -76,7 +76,7 @@ def test_a_newer_peer_is_told_apart_from_junk():
         packets.decode(FRAMES[0] + b"\x08\x02")
 
 
-def test_the_largest_certificate_fits_in_a_frame():
+def test_the_largest_certificate_fits_in_a_frame_and_is_read_back():
     def names(letter, count):
         return tuple(f"{letter}{k}".ljust(limits.MAX_NODE_NAME_CHARS, "x") for k in range(count))
 
@@ -88,4 +88,6 @@ def test_the_largest_certificate_fits_in_a_frame():
         withheld_consumers=dict.fromkeys(consumers, Reason(Cause.INVENTED_MANIFEST, producers)),
         pairs=(Pair(producers, consumers),) * (len(producers) + len(consumers)),
     )
-    assert len(packets.encode(replace(ENVELOPES[0], message=largest))) < limits.MAX_FRAME_BYTES
+    frame = packets.encode(replace(ENVELOPES[0], message=largest))
+    assert len(frame) < limits.MAX_FRAME_BYTES
+    assert packets.decode(frame)[0].message == largest

@@ -1,0 +1,143 @@
+"""Each kind of message, to its protobuf fields and back. What is read has well-formed fields."""
+
+from collections.abc import Sized
+from functools import lru_cache
+from typing import Any
+
+from nbart.crypto.hashes import DIGEST_BYTES
+from nbart.crypto.signatures import SIGNATURE_BYTES, VERIFY_KEY_BYTES
+from nbart.errors import Malformed
+from nbart.model import messages as m
+from nbart.model.certificate import Certificate
+from nbart.model.limits import CHUNK_BYTES, MAX_OFFER_BYTES, MAX_PRODUCERS
+from nbart.model.manifest import Manifest
+from nbart.model.names import node_name
+from nbart.wire import messages_pb2 as pb
+from nbart.wire.certificates import certificate_fields, read_certificate, read_outline
+
+
+def write_body(message: m.Message) -> bytes:
+    """An Envelope with the message alone."""
+    name = "summary" if isinstance(message, m.Offer) else type(message).__name__.lower()
+    fields: dict[str, Any] = {name: _fields(message)}
+    return pb.Envelope(**fields).SerializeToString()
+
+
+def _fields(message: m.Message) -> dict[str, Any]:
+    match message:
+        case m.Chunk():
+            return {"number": message.number, "share": message.share}
+        case m.Offer(manifest, signature, chunk):
+            summary = _fields(m.Summary(manifest, signature))
+            return summary | {"block": chunk.payload, "seal": chunk.share}
+        case m.Summary():
+            return {"manifest": _manifest_fields(message.manifest), "signature": message.signature}
+        case m.Report():
+            return {
+                "consumer": message.consumer,
+                "manifest": _manifest_fields(message.manifest),
+                "receipt": message.receipt,
+                "summaries": message.summaries,
+                "seals": message.seals,
+                "dissents": {p: pb.Dissent(**vars(d)) for p, d in message.dissents.items()},
+                "bad_blocks": message.bad_blocks,
+                "signature": message.signature,
+            }
+        case Certificate():
+            return certificate_fields(message)
+        case m.Mismatch():
+            return {"terms": vars(message.terms), "wants_answer": message.wants_answer}
+        case _:
+            return vars(message)
+
+
+def _manifest_fields(manifest: Manifest) -> dict[str, Any]:
+    return {
+        "value_bytes": manifest.value_bytes,
+        "codec": manifest.codec,
+        "block_hashes": manifest.block_hashes,
+        "receipt_key": manifest.receipt_key,
+    }
+
+
+def read_body(name: str, envelope: pb.Envelope, payload: m.Payload | None) -> m.Message:
+    """`name` is that of the envelope's message."""
+    match name:
+        case "chunk" if payload is not None and len(payload) <= CHUNK_BYTES:
+            chunk = envelope.chunk
+            return m.Chunk(chunk.number, sized(chunk.share, SIGNATURE_BYTES), payload)
+        case "pull":
+            return m.Pull(envelope.pull.offset, envelope.pull.credit, envelope.pull.rewind)
+        case "ack":
+            return m.Ack(sized(envelope.ack.digest, DIGEST_BYTES), envelope.ack.signature)
+        case "hello":
+            return m.Hello()
+        case "waiting":
+            return m.Waiting()
+        case "busy":
+            return m.Busy()
+        case "sent":
+            return m.Sent(envelope.sent.chunks)
+        case "summary":
+            return _read_summary(envelope.summary)
+        case "report":
+            return _read_report(envelope.report)
+        case "alarm":
+            return m.Alarm(node_name(envelope.alarm.consumer), envelope.alarm.signature)
+        case "certificate":
+            return read_certificate(envelope.transfer, envelope.certificate)
+        case "mismatch":
+            return m.Mismatch(read_outline(envelope.mismatch.terms), envelope.mismatch.wants_answer)
+    raise Malformed("the envelope holds a chunk without a fitting payload")
+
+
+def _read_summary(summary: pb.Summary) -> m.Summary:
+    manifest = _read_manifest(summary.manifest)
+    if not 0 < len(block := summary.block) <= MAX_OFFER_BYTES:
+        return m.Summary(manifest, summary.signature)
+    chunk = m.Chunk(0, sized(summary.seal, SIGNATURE_BYTES), block)
+    return m.Offer(manifest, summary.signature, chunk)
+
+
+def _read_manifest(manifest: pb.Manifest) -> Manifest:
+    if len(manifest.block_hashes) > MAX_PRODUCERS:
+        raise Malformed("the manifest lists too many blocks")
+    hashes = tuple([sized(block_hash, DIGEST_BYTES) for block_hash in manifest.block_hashes])
+    if len(manifest.codec) > DIGEST_BYTES:
+        raise Malformed("the manifest's codec has too long a name")
+    receipt_key = sized(manifest.receipt_key, VERIFY_KEY_BYTES)
+    return _shared_manifest(manifest.value_bytes, manifest.codec, hashes, receipt_key)
+
+
+# A manifest comes in every summary and report. As one object, it is hashed and held only once.
+_shared_manifest = lru_cache(maxsize=256)(Manifest)
+
+
+def _read_report(report: pb.Report) -> m.Report:
+    lists: tuple[Sized, ...] = report.summaries, report.seals, report.dissents, report.bad_blocks
+    if max(map(len, lists)) > MAX_PRODUCERS:
+        raise Malformed("the report lists too many producers")
+    return m.Report(
+        node_name(report.consumer),
+        _read_manifest(report.manifest),
+        report.receipt,
+        {
+            node_name(p): sized(report.summaries[p], SIGNATURE_BYTES)
+            for p in sorted(report.summaries)
+        },
+        {node_name(p): sized(report.seals[p], SIGNATURE_BYTES) for p in sorted(report.seals)},
+        {
+            node_name(p): m.Dissent(
+                dissent.manifest_digest, sized(dissent.signature, SIGNATURE_BYTES)
+            )
+            for p, dissent in report.dissents.items()
+        },
+        tuple(map(node_name, report.bad_blocks)),
+        report.signature,
+    )
+
+
+def sized(field: bytes, length: int) -> bytes:
+    if len(field) != length:
+        raise Malformed(f"a field has {len(field)} bytes, and should have {length}")
+    return field

@@ -45,8 +45,7 @@ class Output:
 
     def _check_file(self, status: os.stat_result | None) -> bool:
         if status is None:
-            self._try_draft()
-            return True
+            return self._try_draft()
         if not stat.S_ISREG(status.st_mode):
             advice = ". To receive a folder, unpack it" if stat.S_ISDIR(status.st_mode) else ""
             raise self._refusal(f"it is not a plain file{advice}")
@@ -55,12 +54,11 @@ class Output:
         if not writable and not self._replaceable(status):
             raise self._refusal("it may be neither written nor replaced")
         try:
-            self._try_draft()
+            return self._try_draft()
         except OSError:
             if not writable:
                 raise
             return False
-        return True
 
     def _check_folder(self, status: os.stat_result | None) -> bool:
         if status and (not stat.S_ISDIR(status.st_mode) or os.listdir(self.target)):
@@ -74,7 +72,7 @@ class Output:
                 "that folder cannot be replaced, so it could not appear whole. "
                 f"Name a new one inside it, such as {self.given / 'result'}"
             )
-        self._try_draft()
+        beside = self._try_draft()
         staging, trial = drafts.staging(self.draft), self.draft.with_suffix(".trial")
         shutil.rmtree(staging, ignore_errors=True)
         staging.mkdir()
@@ -87,7 +85,7 @@ class Output:
                 "whole. Receive the archive as a file, or unpack it elsewhere"
             ) from None
         trial.rmdir()
-        return True
+        return beside
 
     def _replaceable(self, status: os.stat_result) -> bool:
         """Whether the target's name can be given to another file."""
@@ -104,13 +102,23 @@ class Output:
                 return error.errno not in (errno.EPERM, errno.EROFS)  # EPERM: it is immutable
         return True
 
-    def _try_draft(self) -> None:
+    def _try_draft(self) -> bool:
+        """False where files can only be written from start to end, as in an object store."""
         flags = os.O_WRONLY | os.O_NOFOLLOW
         try:
-            os.close(os.open(self.draft, flags | os.O_CREAT | os.O_EXCL, self.mode))
-            files.remove(self.draft)
+            fd = files.open_patiently(self.draft, flags | os.O_CREAT | os.O_EXCL, self.mode)
         except FileExistsError:  # an earlier run's
-            os.close(os.open(self.draft, flags))
+            os.close(files.open_patiently(self.draft, flags))
+            return True
+        try:
+            os.pwrite(fd, b"\0", 1)
+        except OSError as error:  # a full disk may have room by the time that the value comes
+            return error.errno not in files.UNSUPPORTED | files.FORBIDDEN | {errno.ESPIPE}
+        finally:
+            with suppress(OSError):
+                os.close(fd)
+            files.remove(self.draft)
+        return True
 
     def put(self, draft: Path) -> None:
         """Give the output what the draft holds. The draft goes only once that has succeeded."""
@@ -118,8 +126,6 @@ class Output:
             self._unpack(draft)
         elif not self._rename(draft):
             self._copy(draft)
-        else:
-            return files.sync_folder(self.target.parent)
         files.sync_folder(self.target.parent)
         files.remove(draft)
 
@@ -151,7 +157,7 @@ class Output:
         try:
             staging.mkdir()
             with suppress(OSError):  # never readable by more than the empty folder was
-                shutil.copymode(self.target, staging)
+                os.chmod(staging, stat.S_IMODE(os.stat(self.target).st_mode) | 0o700)
             unpacking.unpack(draft, staging, self._interrupt)
             os.rename(staging, self.target)
         except BaseException:

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from nbart.errors import TransferFailed, UsageError
+from nbart.errors import NotFinished, TransferFailed, UsageError
 
 MAX_TEXT_BYTES = 256 * 1024 * 1024
 UNCACHED_BYTES = 256 * 1024 * 1024
@@ -62,6 +62,8 @@ def failing_as(action: str, path: Path) -> Iterator[None]:
     """Turn a disk's error, such as a full disk, into one that names the file and the cause."""
     try:
         yield
+    except NotFinished:  # which is an OSError too
+        raise
     except OSError as error:
         raise TransferFailed(
             f"cannot {action} {path}: {cause(error)}. Mend that, and run again to resume."

@@ -95,6 +95,8 @@ class Source:
             file = Descriptor(files.open_patiently(path, os.O_RDONLY))
             self._stamp = Stamp.of(file.fd)
             return file
+        except NotFinished:  # which is an OSError too
+            raise
         except OSError as error:
             raise UsageError(f"cannot read {path}: {files.cause(error)}.") from None
 

@@ -14,8 +14,8 @@ from nbart.crypto.keys import SecretKey
 from nbart.store import files
 from nbart.store.folder import StateFolder
 from nbart.store.keyfiles import load_key, save_key
-from tests.hosts.trio import can_mount, refuse
-from tests.lab import PATIENCE_S, need, until
+from tests.hosts.trio import Trio, can_mount, refuse
+from tests.lab import MIB, PATIENCE_S, need, until
 
 # Root may write anywhere, unless it gives up these.
 AS_A_USER = (
@@ -175,32 +175,29 @@ THIN_DISK = """
 """
 
 
-def test_a_value_resumed_after_a_failed_sync_is_on_the_disk(trio):
-    need(can_mount() and shutil.which("mkfs.ext4"), "root and mkfs.ext4, to make a failing disk")
-    trio.offer()
-    script = """
-        consume --output disk/copy; test $? = 1 || exit 9
-        rm pool/filler; consume --output disk/copy
-        umount disk && mount -o loop pool/image disk && cmp disk/copy value.bin
-    """
-    result = trio.shell(THIN_DISK + script, prefix=["unshare", "--mount"])
-    need(result.returncode != 77, "a loop device")
-    assert result.returncode == 0, result.stderr
-
-
-def test_pages_that_a_killed_run_saw_lost_are_not_taken_for_the_value(trio):
-    need(can_mount() and shutil.which("mkfs.ext4"), "root and mkfs.ext4, to make a failing disk")
-    trio.offer()
-    (trio.folder / "dying.py").write_text("""
+DIES_AT_THE_FAILURE = """
 import os, sys, nbart.cli
-from nbart.store import files
-files.remove = lambda path: os.path.exists(path) and (
-    os.kill(os.getpid(), 9) if os.path.getsize(path) > 10**6 else os.unlink(path)
-)
+sync = os.fsync
+def dying(fd):
+    try:
+        sync(fd)
+    except OSError:
+        os.kill(os.getpid(), 9)
+os.fsync = dying
 nbart.cli.main(sys.argv[4:])
-""")
+"""
+
+
+@pytest.mark.parametrize(
+    ("wrap", "code"), [("", 1), (f"{sys.executable} dying.py", 137)], ids=["told", "killed"]
+)
+def test_a_value_resumed_after_a_failed_sync_is_on_the_disk(make_lab, wrap, code):
+    need(can_mount() and shutil.which("mkfs.ext4"), "root and mkfs.ext4, to make a failing disk")
+    trio = Trio(make_lab(1, 1, 0, 0, size=3 * MIB))
+    trio.offer()
+    (trio.folder / "dying.py").write_text(DIES_AT_THE_FAILURE)
     script = f"""
-        WRAP='{sys.executable} dying.py' consume --output disk/copy; test $? = 137 || exit 9
+        WRAP='{wrap}' consume --output disk/copy; test $? = {code} || exit 9
         rm pool/filler; consume --output disk/copy
         umount disk && mount -o loop pool/image disk && cmp disk/copy value.bin
     """

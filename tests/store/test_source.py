@@ -1,0 +1,89 @@
+"""A producer that restarts, and a file that is touched while it is served."""
+
+import os
+
+import pytest
+
+import nbart
+from nbart.model.terms import Roster
+from nbart.store.interrupt import Interrupt
+from nbart.store.source import Source
+from tests.lab import MIB
+
+
+@pytest.fixture
+def lab(make_lab):
+    return make_lab(size=2 * MIB + 3)
+
+
+@pytest.fixture
+def source(lab):
+    def opened():
+        source = Source(lab.file, Roster(lab.terms()), lab.folder, Interrupt())
+        lab.stack.callback(source.close)
+        return source
+
+    return opened
+
+
+def chunks(source):
+    return [source.read_chunk(number) for number in range(source.layout.chunks)]
+
+
+def rewrite_unseen(path):
+    """As `rsync --inplace --times` would."""
+    before = path.stat()
+    with path.open("r+b") as file:
+        file.write(b"changed")
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+
+@pytest.mark.parametrize("block", [1, 2], ids=["data", "parity"])
+def test_an_untouched_file_is_served_again_without_hashing(lab, source, block):
+    first = source()
+    signed = first.encode(block)
+    served = chunks(first)
+    first.close(resumable=True)
+    second = source()
+    assert second.encode(block, signed) == signed
+    assert second.encoded_bytes == 0
+    assert chunks(second) == served
+    second.close()
+    assert not os.listdir(lab.folder / "t")
+
+
+def test_a_stamp_of_the_first_format_is_still_believed(lab, source):
+    signed, status = source().encode(0), lab.file.stat()
+    text = (
+        f'{{"format": 1, "manifest": "{signed.digest.hex()}", "device": {status.st_dev}, '
+        f'"inode": {status.st_ino}, "size": {status.st_size}, "mtime_ns": {status.st_mtime_ns}, '
+        f'"ctime_ns": {status.st_ctime_ns}}}\n'
+    )
+    (lab.folder / "t/source.stamp").write_text(text)
+    (again := source()).encode(0, signed)
+    assert again.encoded_bytes == 0
+
+
+def test_a_file_changed_between_runs_is_hashed_though_its_size_and_mtime_are_the_same(lab, source):
+    signed = source().encode(0)
+    rewrite_unseen(lab.file)
+    assert source().encode(0, signed) != signed
+    assert source().encode(0, signed) != signed
+
+
+@pytest.mark.parametrize("block", [0, 2], ids=["data", "parity"])
+def test_changed_bytes_never_leave_though_size_and_mtime_are_the_same(lab, source, block):
+    signed = source().encode(block)
+    (restarted := source()).encode(block, signed)
+    rewrite_unseen(lab.file)
+    with pytest.raises(nbart.TransferFailed, match="changed while it was being produced"):
+        restarted.read_chunk(0)
+
+
+def test_a_file_that_is_renamed_or_removed_is_still_served(lab, source):
+    (serving := source()).encode(0)
+    served = chunks(serving)
+    moved = lab.file.rename(lab.folder / "moved")
+    assert chunks(serving) == served
+    moved.unlink()
+    assert chunks(serving) == served

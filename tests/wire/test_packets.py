@@ -83,6 +83,8 @@ def test_the_largest_certificate_fits_in_a_frame_and_is_read_back():
     producers, consumers = names("p", limits.MAX_PRODUCERS), names("c", limits.MAX_CONSUMERS)
     largest = replace(
         CERTIFICATE,
+        certified_producers=producers,
+        certified_consumers=consumers,
         terms=replace(OUTLINE, producers=producers, consumers=consumers),
         withheld_producers=dict.fromkeys(producers, Reason(Cause.OTHER_MANIFEST, consumers)),
         withheld_consumers=dict.fromkeys(consumers, Reason(Cause.INVENTED_MANIFEST, producers)),

@@ -1,4 +1,4 @@
-"""What a log line can say. Class and field names are the log format: see docs/audit.md."""
+"""What a log line can say. Class and field names are the log format: see docs/formats.md."""
 
 from dataclasses import dataclass
 from enum import StrEnum

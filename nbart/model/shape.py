@@ -1,6 +1,7 @@
 """The numbers of a transfer: the paper's bounds, and who sends a block to whom."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 from nbart.errors import UsageError
 from nbart.model.limits import MAX_CONSUMERS, MAX_PRODUCERS
@@ -60,11 +61,13 @@ class Shape:
                 f"Add {' and '.join(add)}, or name a smaller coalition."
             )
 
+    @lru_cache(maxsize=1024)  # noqa: B019 (a shape is five numbers)
     def prodset(self, consumer: int) -> tuple[int, ...]:
         """The B + F_P producers that send this consumer their blocks (section 3.2)."""
         size = self.blocks + self.faulty_producers
         return tuple(sorted((consumer * size + k) % self.producers for k in range(size)))
 
+    @lru_cache(maxsize=1024)  # noqa: B019
     def conset(self, producer: int) -> tuple[int, ...]:
         """The consumers to which this producer sends its block: the inverse of `prodset`."""
         size = self.blocks + self.faulty_producers

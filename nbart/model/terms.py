@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
-from nbart.crypto.hashes import tagged_hash
+from nbart.crypto.hashes import lay_out, tagged_hash
 from nbart.crypto.keys import PublicKey
 from nbart.errors import CheckFailed, UsageError
 from nbart.model.endpoint import Endpoint
@@ -63,7 +63,10 @@ class Terms:
         coalition_consumers: int = 0,
     ) -> None:
         producers, consumers = tuple(producers), tuple(consumers)
-        _check_members(producers, consumers, observer)
+        for member in (*producers, *consumers, observer):
+            if not isinstance(member, Member):
+                raise UsageError(f"terms are made of nbart.Member, and {member!r:.80} is not one.")
+        _index(producers, consumers, observer)  # which checks them
         shape = Shape.of(len(producers), len(consumers), faulty_producers, faulty_consumers, blocks)
         shape.check_coalition(coalition_producers, coalition_consumers)
         vars(self).update(
@@ -84,8 +87,6 @@ def _check_members(
 ) -> None:
     known: dict[str | bytes, Member] = {}
     for member in (*producers, *consumers, observer):
-        if not isinstance(member, Member):
-            raise UsageError(f"terms are made of nbart.Member, and {member!r:.80} is not one.")
         key = PublicKey.parse(member.key)
         if known.setdefault(member.name, member) != member:
             raise UsageError(f"two different nodes are called {member.name}. Rename one.")
@@ -149,29 +150,50 @@ def _shown(value: Any) -> str:
     return f"[{', '.join(value):.200}]" if isinstance(value, tuple) else str(value)
 
 
-class Roster:
-    """Terms, indexed the way that the protocol asks about them: by name."""
+class _Index:
+    """What depends on the members alone. All transfers among the same members share one."""
 
-    def __init__(self, terms: Terms) -> None:
-        self.terms = terms
-        self.transfer = terms.name
-        self.producers = {member.name: i for i, member in enumerate(terms.producers)}
-        self.consumers = {member.name: j for j, member in enumerate(terms.consumers)}
-        self.observer = Party(Role.OBSERVER, terms.observer.name)
-        self.members = {m.name: m for m in (*terms.producers, *terms.consumers, terms.observer)}
+    def __init__(
+        self, producers: tuple[Member, ...], consumers: tuple[Member, ...], observer: Member
+    ) -> None:
+        _check_members(producers, consumers, observer)
+        self.producers = {member.name: i for i, member in enumerate(producers)}
+        self.consumers = {member.name: j for j, member in enumerate(consumers)}
+        self.observer = Party(Role.OBSERVER, observer.name)
+        self.members = {member.name: member for member in (*producers, *consumers, observer)}
         self.keys = {name: PublicKey.parse(member.key) for name, member in self.members.items()}
         self.by_curve_key = {key.curve_key: name for name, key in self.keys.items()}
-        bounds = terms.faulty_producers, terms.faulty_consumers, terms.blocks
-        self.shape = Shape(len(self.producers), len(self.consumers), *bounds)
-        # Endpoints are left out because nodes move, and the coalition because it changes no step.
-        self.digest = tagged_hash(
-            "terms",
-            terms.name,
-            [(member.name, member.key) for member in terms.producers],
-            [(member.name, member.key) for member in terms.consumers],
-            (terms.observer.name, terms.observer.key),
-            *bounds,
+        self.parties = {
+            **{Party(Role.PRODUCER, member.name): member for member in producers},
+            **{Party(Role.CONSUMER, member.name): member for member in consumers},
+            self.observer: observer,
+        }
+        self.peers = {role: [p for p in self.parties if p.role is not role] for role in Role}
+        self.laid_out = lay_out(
+            [(member.name, member.key) for member in producers],
+            [(member.name, member.key) for member in consumers],
+            (observer.name, observer.key),
         )
+
+
+_index = lru_cache(maxsize=64)(_Index)
+_shape = lru_cache(maxsize=64)(Shape)
+
+
+class Roster:
+    """Terms, indexed the way that the protocol asks about them: by name. Not to be changed."""
+
+    def __init__(self, terms: Terms) -> None:
+        self._index = index = _index(terms.producers, terms.consumers, terms.observer)
+        self.terms, self.transfer = terms, terms.name
+        self.producers, self.consumers = index.producers, index.consumers  # each with its place
+        self.observer, self.members = index.observer, index.members
+        self.keys, self.by_curve_key = index.keys, index.by_curve_key
+        self.parties = index.parties  # every member in every role, in the order of the terms
+        bounds = terms.faulty_producers, terms.faulty_consumers, terms.blocks
+        self.shape = _shape(len(self.producers), len(self.consumers), *bounds)
+        # Endpoints are left out because nodes move, and the coalition because it changes no step.
+        self.digest = tagged_hash("terms", terms.name, index.laid_out, *bounds)
 
     @cached_property
     def outline(self) -> Outline:
@@ -185,18 +207,9 @@ class Roster:
             self.digest,
         )
 
-    @cached_property
-    def parties(self) -> dict[Party, Member]:
-        """Every member in every role that it has, in the order of the terms."""
-        return {
-            **{Party(Role.PRODUCER, member.name): member for member in self.terms.producers},
-            **{Party(Role.CONSUMER, member.name): member for member in self.terms.consumers},
-            self.observer: self.terms.observer,
-        }
-
     def peers(self, role: Role) -> list[Party]:
         """Whom a role talks to: everyone in the other two."""
-        return [party for party in self.parties if party.role is not role]
+        return self._index.peers[role]
 
     def prodset(self, consumer: str) -> tuple[str, ...]:
         indexes = self.shape.prodset(self.consumers[consumer])

@@ -26,6 +26,7 @@ class End:
         self.peer, _ = address(member)
         self.stream = Stream(time.time_ns())
         self.heard = heard  # in awake time
+        self.answered = False
         self.trouble = ""
 
 
@@ -66,7 +67,7 @@ class Links:
 
     def receive(self, peer: bytes, segment: Segment, now: float) -> None:
         if (end := self._ends.get(peer)) and not end.stream.overflowed:
-            end.heard = self.stalls.awake(now)
+            end.heard, end.answered = self.stalls.awake(now), True
             self._stirred.add(peer)
             if (message := end.stream.receive(segment)) is not None:
                 try:
@@ -110,6 +111,11 @@ class Link:
     def unsent_bytes(self) -> int:
         """The size of the messages that the other node has not yet acknowledged."""
         return self._sent_bytes - self._end.stream.acknowledged_bytes
+
+    @property
+    def heard(self) -> bool:
+        """Whether the other end has ever answered."""
+        return self._end.answered
 
     @property
     def silent_s(self) -> float:

@@ -211,6 +211,10 @@ class Node:
             raise UsageError(f"the node {self.name} is closed.")
         return Link(end, loop.links, loop.call)
 
+    def connected(self, member: Member) -> bool:
+        """Whether a connection to that node is up. One is made for a transfer or a link."""
+        return self._loop.peers.connected(member)
+
     def admit(self, members: Iterable[Member]) -> None:
         """Let these connect, and dial them at these endpoints from now on."""
         self._loop.call(partial(self._loop.peers.admit, self._members(members)))

@@ -66,6 +66,11 @@ class Peers:
             return items
         return []
 
+    def connected(self, member: Member) -> bool:
+        """Any thread may ask."""
+        peer, _ = address(member)
+        return peer == self.own_key or self._transport.connected(peer)
+
     def trouble(self, peer: bytes) -> str:
         return self._garbled.get(peer) or self._transport.trouble(peer)
 

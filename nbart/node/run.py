@@ -27,7 +27,7 @@ from nbart.store.journal import Journal
 from nbart.store.register import Change, Closed, Observing, Stopped
 from nbart.store.source import Source
 
-LAZY_WRITE_S = 0.1  # lines that nobody waits for may wait this long, to share a later write
+LAZY_WRITE_S = 0.5  # lines that nobody waits for may wait this long, to share a later write
 
 RunName: TypeAlias = tuple[str, Role]
 

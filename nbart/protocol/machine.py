@@ -25,9 +25,9 @@ from nbart.protocol.stalls import Stalls
 
 LINGER_S = 3.0  # how long a machine with nothing left to do waits for its last acknowledgements
 # Most of a small transfer's messages are made needless by what comes a moment later. So reports
-# and judgements gather news for this long, and greetings and acknowledgements wait a few times it.
-GATHER_S = 0.05
-GATHERS_PER_GREETING = 5
+# and judgements gather news for this long, and acknowledgements and greetings wait a few times it.
+GATHER_S = 0.1
+GATHERS_PER_ACK, GATHERS_PER_GREETING = 5, 10
 
 Refusal: TypeAlias = str | None  # the rule that a record breaks, if it breaks one
 
@@ -70,7 +70,8 @@ class Machine(ABC):
                     self._resend(Party(role, node))
             case Started():
                 # A run that resumes has missed things, so it asks for them at once.
-                self._greeting_due = now if self._opened else self._in_a_while
+                wait_s = 0.0 if self._opened else GATHERS_PER_GREETING * self._gather_s
+                self._greeting_due = now + wait_s
                 self._record(Opened(self.roster.outline))
                 self._on(event)
             case _:
@@ -207,7 +208,7 @@ class Machine(ABC):
 
     @property
     def _in_a_while(self) -> float:
-        return self._now + GATHERS_PER_GREETING * self._gather_s
+        return self._now + GATHERS_PER_ACK * self._gather_s
 
     @property
     def _key(self) -> SecretKey:

@@ -1,13 +1,12 @@
-"""The log format: JSON lines, each chained to the last by hash. docs/audit.md is its spec."""
+"""The log format: JSON lines, each chained to the last by hash. docs/formats.md is its spec."""
 
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any, BinaryIO, get_args
-
-import structlog
+from functools import lru_cache
+from typing import BinaryIO, get_args
 
 from nbart.crypto.hashes import DIGEST_BYTES, tagged_hash
 from nbart.crypto.keys import SecretKey
@@ -28,7 +27,6 @@ EVENT_NAMES = {
 _KINDS = {name: kind for kind, name in EVENT_NAMES.items()}
 _TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{6}Z", re.ASCII)
 _HASH_KEY = b',"hash":"'
-# JSONRenderer would build an encoder for each line.
 _render = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
@@ -58,19 +56,18 @@ class LogWriter:
         self.head = last.head if last else EMPTY
         self._signed = last is not None and isinstance(last.record, LogSigned)
         self._roster, self._party, self._clock = roster, party, clock
-        # Whatever wrap_logger is not given, it takes from the host program's configuration.
-        self._logger = structlog.wrap_logger(
-            _Sink(write),
-            processors=[self._chain],
-            wrapper_class=structlog.BoundLogger,
-            context_class=dict,
-            cache_logger_on_first_use=False,
-        ).bind(format=LOG_FORMAT, transfer=roster.transfer, node=party.node, role=party.role)
+        self._write = write
+        about = {"format": LOG_FORMAT, "transfer": roster.transfer}
+        self._about = _render(about | {"node": party.node, "role": party.role})[1:-1]
 
     def append(self, record: Record, time: str | None = None) -> None:
-        self._logger.msg(
-            EVENT_NAMES[type(record)], time=time or self._time(), **to_document(record)
-        )
+        fields = _render(to_document(record))[1:-1]
+        body = (
+            f'{{"time":"{time or self._time()}","event":"{EVENT_NAMES[type(record)]}",'
+            f'"line":{self.head.lines + 1},{self._about}{"," if fields else ""}{fields}'
+        ).encode()
+        self.head = _next_head(self.head, body)
+        self._write(body + _ending(self.head) + b"\n")
 
     def sign(self, key: SecretKey) -> None:
         """End the log, unless it has ended."""
@@ -80,19 +77,13 @@ class LogWriter:
             self.append(LogSigned(key.sign(statement)), time)
 
     def _time(self) -> str:
-        moment = datetime.fromtimestamp(self._clock(), UTC)
-        return moment.isoformat(timespec="microseconds").replace("+00:00", "Z")
-
-    def _chain(self, logger: Any, method: str, fields: Any) -> bytes:
-        first = {"time": fields["time"], "event": fields["event"], "line": self.head.lines + 1}
-        body = _render(first | fields).encode()[:-1]
-        self.head = _next_head(self.head, body)
-        return body + _ending(self.head) + b"\n"
+        second, microsecond = divmod(round(self._clock() * 1e6), 1_000_000)
+        return f"{_second(second)}.{microsecond:06}Z"
 
 
-@dataclass(frozen=True)
-class _Sink:
-    msg: Callable[[bytes], object]
+@lru_cache(maxsize=1)
+def _second(since_epoch: int) -> str:
+    return datetime.fromtimestamp(since_epoch, UTC).isoformat().removesuffix("+00:00")
 
 
 def head_statement(roster: Roster, party: Party, head: LogHead, time: str) -> bytes:
@@ -177,8 +168,12 @@ def _parse(line: bytes, before: LogHead) -> Entry:
     head = _next_head(before, body)
     if line != body + _ending(head):
         raise Malformed("its hash does not match: it was changed, or belongs to another log")
-    if header.format != LOG_FORMAT or header.event not in _KINDS or not _is_time(header.time):
-        raise Malformed("its format, event or time is not one that a log has")
+    if header.format != LOG_FORMAT:
+        raise Malformed(f"its format is {header.format}, and the log's is {LOG_FORMAT}")
+    if header.event not in _KINDS:
+        raise Malformed(f"its event, {header.event!r:.40}, is not one that a log has")
+    if not _is_time(header.time):
+        raise Malformed("its time is not a moment in UTC like 2026-01-31T12:00:00.000000Z")
     record = from_document(fields, _KINDS[header.event])
     return Entry(
         header.transfer, Party(header.role, header.node), header.time, record, before, head

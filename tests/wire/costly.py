@@ -15,6 +15,7 @@ import nbart
 from nbart.model.limits import MAX_FRAME_BYTES
 from nbart.wire import bounded, packets
 from nbart.wire import messages_pb2 as pb
+from tests.wire.samples import ENVELOPES
 
 SIZES = (2 * bounded.MAX_FIELDS, bounded.MAX_JOINED_BYTES, MAX_FRAME_BYTES)
 NAMES = ["".join(letters) for letters in itertools.product(string.ascii_letters, repeat=2)]
@@ -78,9 +79,18 @@ def certificates(count):
     return pb.Packet(version=1, envelopes=envelopes).SerializeToString()
 
 
+def mutated(rng):
+    frame = b"".join(map(packets.encode, rng.sample(ENVELOPES, 2)))
+    for _ in range(rng.randint(1, 4)):
+        at = rng.randrange(len(frame))
+        frame = frame[:at] + rng.randbytes(1) + frame[at + (rng.random() < 0.9) :]
+    return frame
+
+
 def frames(count):
     yield from (certificates(count) for count in (1, 4, 64))
     yield from (repeated(random.Random(seed)) for seed in range(count))
+    yield from (mutated(random.Random(seed)) for seed in range(20 * count))
 
 
 def decode(frame):
@@ -118,6 +128,6 @@ def seconds(frame):
 
 
 if __name__ == "__main__":
-    costliest = sorted((seconds(frame), frame) for frame in frames(int(sys.argv[1])))[-8:]
+    costliest = sorted((seconds(frame), frame) for frame in frames(int(sys.argv[1])))[-4:]
     worst = [max(cost(frame) for _, frame in costliest) for cost in (steps, peak_bytes)]
     print(f"{costliest[-1][0]:.3f} s, {worst[0]} steps, {worst[1]} bytes")

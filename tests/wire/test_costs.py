@@ -20,7 +20,7 @@ from tests.wire.samples import ENVELOPES, PAYLOAD
 HELLO = packets.encode(ENVELOPES[0])
 
 
-@pytest.mark.parametrize("runtime", ["upb", "python"])
+@pytest.mark.parametrize("runtime", ["upb", pytest.param("python", marks=pytest.mark.long)])
 def test_no_frame_costs_much_or_raises_anything_but_our_own_errors(runtime):
     said = subprocess.check_output(
         [sys.executable, "-m", "tests.wire.costly", "60"],
@@ -55,6 +55,13 @@ def test_a_certificate_is_not_expanded_until_it_is_opened():
 def test_what_no_nbart_sends_is_refused(frame, why):
     with pytest.raises(nbart.Error, match=why):
         packets.split(frame)
+
+
+def test_a_runtime_that_crashes_on_a_stray_field_in_a_map_never_sees_one(monkeypatch):
+    monkeypatch.setattr(bounded, "_UNCHECKED_BYTES", 0)
+    assert [packets.decode(packets.encode(e), PAYLOAD)[0] for e in ENVELOPES] == ENVELOPES
+    with pytest.raises(nbart.Error, match="not a packet"):
+        packets.split(costly.nested([2, 12, 4], b"\x78\x01"))
 
 
 def test_a_later_releases_kind_of_message_does_not_take_the_others_with_it():

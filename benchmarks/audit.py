@@ -1,82 +1,93 @@
-"""How long `nbart audit` takes over many transfers of 5×3, and in how much memory.
+"""What `nbart audit` and `nbart ledger` cost over many transfers of 5×3, in time and memory.
 
 Run `python -m benchmarks.audit [TRANSFERS...]`. The simulator writes all nine logs of each transfer
-first, which takes longer than the audit, and about 150 kB of disk a transfer.
+first, which takes longer than the audit, and about 150 kB of disk a transfer. `ledger --after` is
+given a ledger of all but the last 100. The last column is the start of the observer's register.
 """
 
+import os
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
-
-import psutil
+from unittest.mock import patch
 
 from nbart.cluster import cluster_text
 from nbart.model.names import Party, Role
 from nbart.model.shape import Shape
 from nbart.sim.faults import Fault, misbehave
-from nbart.sim.members import roster_of
-from nbart.sim.world import World
+from nbart.sim.members import key_of, roster_of
+from nbart.sim.world import EPOCH_S, World
 from nbart.store.certificates import save_certificate
+from nbart.store.register import Closed, Observing, Register
 
 SHAPE = Shape.of(5, 3, 1, 1)
 CORRUPT = {Party(Role.PRODUCER, "p1"): partial(misbehave, fault=Fault("corrupt-block"))}
+NEW_TRANSFERS = 100
 
 
-def write_transfer(state: Path, number: int) -> None:
+def write_transfer(state: Path, register: Register, number: int) -> None:
     """Each has its own name and value, so no signature is checked for two. One in ten is faulty."""
     roster = roster_of(SHAPE, f"t{number}")
     wraps = {} if number % 10 else CORRUPT
     world = World(roster, number.to_bytes(8), wraps=wraps, seed=number, logs=True)
-    world.run()
+    with patch("nbart.sim.world.world.EPOCH_S", EPOCH_S + 60 * number):
+        world.run()
+    register.write([Observing(roster.transfer, roster.digest, (), new_log=True)])
     for (role, node), host in world.hosts.items():
         folder = state / node / roster.transfer
         folder.mkdir(parents=True)
         (folder / f"{role}.jsonl").write_bytes(b"".join(host.journal.lines))
         assert host.certificate is not None
-        save_certificate(folder / "certificate.json", host.certificate)
+        with patch("os.fsync"):
+            save_certificate(folder / "certificate.json", host.certificate)
+    assert world.observer.certificate is not None
+    register.write([Closed(world.observer.certificate, 8)])
 
 
-def measure(cluster: Path, state: Path, transfers: int) -> tuple[float, float, float]:
-    """Wall seconds, CPU seconds, and the most MiB that all of its processes held at once."""
-    command = [sys.executable, "-m", "nbart", "audit", str(cluster), str(state)]
-    with tempfile.TemporaryFile() as output:
-        began, before, peak = time.perf_counter(), _children_cpu_s(), 0
-        process = psutil.Popen(command, stdout=output)
-        while process.poll() is None:
-            with suppress(psutil.NoSuchProcess):
-                family = [process, *process.children(recursive=True)]
-                peak = max(peak, sum(each.memory_info().rss for each in family))
-            time.sleep(0.05)
-        wall_s = time.perf_counter() - began
-        output.seek(0)
-        if process.returncode or not output.read().endswith(b": %d complete\n" % transfers):
-            raise subprocess.CalledProcessError(process.returncode, command)
-    return wall_s, _children_cpu_s() - before, peak / 2**20
+def measure(output: Path, *words: object) -> str:
+    """CPU seconds, and the peak MiB, of a command that is held to one core and so one process."""
+    command = [sys.executable, "-m", "nbart", *map(str, words)]
+    one_core = partial(os.sched_setaffinity, 0, [max(os.sched_getaffinity(0))])
+    with output.open("w") as file:
+        process = subprocess.Popen(command, stdout=file, preexec_fn=one_core)
+        _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+    return f"{usage.ru_utime + usage.ru_stime:.1f} s, {usage.ru_maxrss / 1024:.0f} MiB"
 
 
-def _children_cpu_s() -> float:
-    times = psutil.Process().cpu_times()
-    return times.children_user + times.children_system
+def open_register(state: Path) -> Register:
+    return Register(state / "observer", "observer", key_of("observer"), durable=False)
 
 
 def main(counts: Sequence[int] = (1000, 10000)) -> None:
-    print("| transfers | wall, s | CPU, s | memory, MiB |\n|---|---|---|---|")
+    print("| transfers | audit | ledger | ledger --after | start |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         cluster, state = Path(folder, "cluster.toml"), Path(folder, "state")
+        earlier, output = Path(folder, "earlier.json"), Path(folder, "output")
         members = roster_of(SHAPE).members.values()
         cluster.write_text(cluster_text(members, {"observer": "observer"}))
-        written = 0
+        (state / "observer").mkdir(parents=True)
+        register, written = open_register(state), 0
         for count in sorted(counts):
             for number in range(written, count):
-                write_transfer(state, number)
-            written = count
-            wall_s, cpu_s, mib = measure(cluster, state, count)
-            print(f"| {count:,} | {wall_s:.1f} | {cpu_s:.1f} | {mib:.0f} |", flush=True)
+                if number == max(written, count - NEW_TRANSFERS, 1):
+                    measure(earlier, "ledger", cluster, state / "observer", "--json")
+                write_transfer(state, register, number)
+            written, began = count, time.process_time()
+            register = open_register(state)
+            start = f"{(time.process_time() - began) * 1000:.1f} ms"
+            cells = [
+                measure(output, "audit", cluster, state),
+                measure(output, "ledger", cluster, state, "--json"),
+                measure(output, "ledger", cluster, state, "--json", "--after", earlier),
+            ]
+            print(f"| {count:,} | {' | '.join(cells)} | {start} |", flush=True)
 
 
 if __name__ == "__main__":

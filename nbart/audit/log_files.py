@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from io import BytesIO
 from pathlib import Path
-from typing import Any, BinaryIO, cast
+from typing import Any, BinaryIO, NamedTuple, cast
 
 from nbart.errors import Malformed, UsageError
 from nbart.store import files
@@ -60,15 +60,24 @@ def is_whole(line: bytes) -> bool:
     return line[-75:-66] == b',"hash":"' and line.count(b"{") == line.count(b"}")
 
 
-def respelt(path: Path) -> list[bytes] | None:
-    """The log's lines as nbart spells them, if a JSON tool has spelt them otherwise."""
+class Respelt(NamedTuple):
+    lines: list[bytes]  # as nbart spells them
+    reordered: bool  # the file has its keys in another order
+
+
+def respelt(path: Path) -> Respelt | None:
+    """None unless a JSON tool has spelt the log otherwise than nbart does."""
     with open_log(path) as file:
         data = file.read(_MOST_RESPELT_BYTES).removeprefix(codecs.BOM_UTF8)
     try:
-        lines = [_spelt(document) for document in _documents(data.decode().strip())]
-    except (ValueError, RecursionError, KeyError, TypeError, AttributeError, Malformed):
+        documents = list(_documents(data.decode().strip()))
+        reordered = tuple(documents[0])[: len(_FIRST_KEYS)] != _FIRST_KEYS
+        lines = list(map(_spelt, documents))
+    except (ValueError, RecursionError, LookupError, TypeError, AttributeError, Malformed):
         return None
-    return None if lines == [line for line in data.splitlines() if line] else lines
+    return (
+        None if lines == [line for line in data.splitlines() if line] else Respelt(lines, reordered)
+    )
 
 
 def _documents(text: str) -> Iterator[Any]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime
 from pathlib import Path
 
-from nbart.audit.log_files import is_whole, open_log, respelt, whole_lines
+from nbart.audit.log_files import Respelt, is_whole, open_log, respelt, whole_lines
 from nbart.audit.results import LogAudit, Moment, Status
 from nbart.audit.sources import format_of
 from nbart.errors import CheckFailed, NewerFormat, UsageError
@@ -67,8 +67,8 @@ class ReplayedLog:
             with open_log(self.path) as file:
                 splitter = LineSplitter(file)
                 self._replay(whole_lines(splitter), roster_of, splitter)
-            if self.status is Status.TAMPERED and (lines := respelt(self.path)):
-                self._explain_respelling(lines, roster_of)
+            if self.status is Status.TAMPERED and (copy := respelt(self.path)):
+                self._explain_respelling(copy, roster_of)
         except UsageError as error:
             self.set_aside(str(error).removesuffix("."))
 
@@ -95,16 +95,14 @@ class ReplayedLog:
                 raise
             self.condemn(1, "its format is not that of the lines after it")
 
-    def _explain_respelling(
-        self, lines: list[bytes], roster_of: Callable[[Outline], Roster]
-    ) -> None:
+    def _explain_respelling(self, copy: Respelt, roster_of: Callable[[Outline], Roster]) -> None:
         again = ReplayedLog(self.path, self.transfer, self.party)
-        again._replay(lines, roster_of)
+        again._replay(copy.lines, roster_of)
+        advice = "Hashes cover the exact bytes, so audit the file as its node wrote it"
         if again.status is not Status.TAMPERED:
-            self.reason = (
-                "it has only been reformatted, and would hold as nbart spells it. "
-                "Hashes cover the exact bytes, so audit the file as its node wrote it"
-            )
+            self.reason = f"it has only been reformatted, and holds as nbart spells it. {advice}"
+        elif copy.reordered:  # the order of a report's producers cannot be brought back
+            self.reason = f"it has been reformatted, with its keys in another order. {advice}"
         elif again.head.lines > self.head.lines:
             self.reason = f"it has been reformatted, and entry {again.bad_line} is bad as well: "
             self.reason += again.reason

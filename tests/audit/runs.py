@@ -1,11 +1,14 @@
 """State folders to audit, written by the simulator, and ways to doctor their logs."""
 
+import json
 from collections.abc import Callable
 from dataclasses import replace
+from datetime import UTC, datetime
 from functools import cache, partial
 from pathlib import Path
+from unittest.mock import patch
 
-from nbart.audit import TransferAudit, audit
+from nbart.audit import Ledger, TransferAudit, audit, ledger
 from nbart.cluster import cluster_text
 from nbart.model.certificate import Certificate
 from nbart.model.names import Party, Role
@@ -17,6 +20,7 @@ from nbart.sim.members import key_of, roster_of
 from nbart.sim.world import EPOCH_S, World
 from nbart.store.certificates import save_certificate
 from nbart.store.log import LogWriter, read_entries
+from nbart.store.register import Closed, Observing, Register
 
 SHAPE = Shape.of(5, 3, 1, 1)
 OBSERVER = Party(Role.OBSERVER, "observer")
@@ -26,13 +30,18 @@ def party(node: str) -> Party:
     return Party({"p": Role.PRODUCER, "c": Role.CONSUMER, "o": Role.OBSERVER}[node[0]], node)
 
 
-def simulate(roster: Roster, value: bytes = b"a value", seed: int = 0, **faults: str) -> World:
+def simulate(
+    roster: Roster, value: bytes = b"a value", seed: int = 0, on: str = "", **faults: str
+) -> World:
+    """`on` is when it starts, in UTC."""
     wraps = {
         party(node): partial(misbehave, fault=Fault.parse(kind, party(node).role, roster))
         for node, kind in faults.items()
     }
     world = World(roster, value, wraps=wraps, seed=seed, logs=True)
-    world.run()
+    start_s = datetime.fromisoformat(on).replace(tzinfo=UTC).timestamp() if on else EPOCH_S
+    with patch("nbart.sim.world.world.EPOCH_S", start_s):
+        world.run()
     return world
 
 
@@ -47,11 +56,33 @@ class Site:
 
     def __init__(self, folder: Path, *worlds: World) -> None:
         self.folder, self.cluster, self.state = folder, folder / "cluster.toml", folder / "state"
-        members = {name: m for world in worlds for name, m in world.roster.members.items()}
+        members = {
+            name: m for world in worlds or [run()] for name, m in world.roster.members.items()
+        }
         folder.mkdir(parents=True, exist_ok=True)
         self.cluster.write_text(cluster_text(members.values(), {"observer": "observer"}))
         for world in worlds:
             save(world, self.state)
+
+    def observe(self, *worlds: World, standby: tuple[str, ...] = (), key=None) -> "Site":
+        """Add transfers as an observer that keeps a register does, over any of the same name."""
+        (folder := self.state / "observer").mkdir(parents=True, exist_ok=True)
+        register = Register(folder, "observer", key or key_of("observer"), durable=False)
+        for world in worlds:
+            began = json.loads(lines_of(world)[0])["time"]
+            with patch("nbart.store.register._now", return_value=began):
+                opening = Observing(world.roster.transfer, world.roster.digest, standby, True)
+                register.write([opening])
+            save(world, self.state)
+            register.write([Closed(world.observer.certificate, len(world.value))])
+        return self
+
+    @property
+    def register(self) -> Path:
+        return self.state / "observer" / ".register"
+
+    def ledger(self, *paths: Path, **options) -> Ledger:
+        return ledger(self.cluster, paths or self.state, **options)
 
     def log(self, node: str = "observer", transfer: str = "t1") -> Path:
         return self.state / node / transfer / f"{party(node).role}.jsonl"

@@ -1,0 +1,108 @@
+"""The program that uses the grid, and what it is promised."""
+
+from collections import Counter
+
+from nbart.grid.engine import effects as fx
+from nbart.grid.engine import events as ev
+from nbart.grid.steps import DRIVER
+from tests.grid.simulator.nodes import HANG_S
+from tests.grid.simulator.scenario import Code
+
+
+class Caller:
+    def __init__(self, world, scenario):
+        self.world, self.scenario = world, scenario
+        self.calls = {call.plan.name: call for call in scenario.calls}
+        self.runs = Counter()
+        self.outcomes = {}  # for each value that was waited for: its fault or None, and the time
+        self._users = Counter(name for call in scenario.calls for name in call.plan.inputs)
+        self._held, self._awaited = set(), set()
+        self._honest, self._agreed = set(), {}
+        self._paid, self._unsettled, self._unfinished = set(), set(), set()
+        self._may_fail = set()  # values
+
+    def submit(self, call):
+        plan, tell = call.plan, self.world.tell
+        self._unfinished.add(plan.name)
+        self._unsettled.update(plan.outputs)
+        self._held.update(plan.outputs)
+        if plan.consumers or call.fetched:
+            self._awaited.update(plan.outputs)
+        if call.code is not Code.SOUND or not self._may_fail.isdisjoint(plan.inputs):
+            self._may_fail.update(plan.outputs)
+        tell(ev.Submitted(plan))
+        self._users.subtract(plan.inputs)
+        for value in plan.inputs:
+            self._release_if_done(value)
+        for value in plan.outputs:
+            if call.cancelled_after_s is not None:
+                self.world.later(call.cancelled_after_s, self._give_up, value)
+            if call.fetched and not plan.consumers:
+                self.world.later(self.world.chance.choice((0, 0, 3, 30)), self._ask, value)
+            elif not plan.consumers:
+                self.world.later(self.world.chance.choice((0, 30)), self._release_if_done, value)
+
+    def _ask(self, value):
+        if value in self._awaited:
+            self.world.tell(ev.Asked(value))
+
+    def _give_up(self, value):
+        self._awaited.discard(value)
+        self._release_if_done(value)
+
+    def _release_if_done(self, value):
+        if value in self._held and value not in self._awaited and not self._users[value]:
+            self._held.remove(value)
+            self.world.tell(ev.Released(value))
+
+    # What it is told.
+
+    def started(self, task):
+        assert task in self._unfinished, f"{task} is started after it has finished"
+        self.runs[task] += 1
+
+    def computed_honestly(self, call, inputs, vote):
+        agreed = [self._agreed.get(name) for name in call.plan.inputs]
+        assert inputs == agreed, f"wrong input: {call.plan.name} was run on {inputs}"
+        self._honest.add((vote.outputs, vote.failure is not None))
+
+    def paid(self, shipment):
+        assert shipment.value not in self._paid, f"{shipment.value} is paid twice"
+        self._paid.add(shipment.value)
+
+    def hear(self, effect):
+        match effect:
+            case fx.Agreed(task=task, outputs=outputs, raised=raised):
+                assert (outputs, raised) in self._honest, f"wrong result: {effect}"
+                self._agreed.update(zip(self.calls[task].plan.outputs, outputs, strict=True))
+            case fx.Ready(value=value):
+                if DRIVER in (self.calls[value.partition("-")[0]].plan.consumers or (DRIVER,)):
+                    found = self.world.nodes[DRIVER].values.get(value)
+                    assert found == self._agreed[value], f"wrong result: {value} is {found}"
+                self._end(value, None)
+            case fx.Failed(value=value, fault=fault):
+                excused = value in self._may_fail or not self.scenario.is_survivable
+                assert excused, f"needless failure: {effect}"
+                self._end(value, fault)
+            case fx.Settled(value=value, transfer=transfer):
+                self._unsettled.remove(value)
+                assert bool(transfer) == (value in self._paid), f"{effect} hides its pay"
+            case fx.Finished(task=task):
+                self._unfinished.remove(task)
+
+    def _end(self, value, fault):
+        if value in self._awaited:
+            self.outcomes[value] = fault, self.world.now
+            self.world.later(0, self._give_up, value)
+
+    def check_at_the_end(self):
+        assert not self._awaited, f"never ends: {sorted(self._awaited)}"
+        assert not self._unsettled | self._unfinished, f"never ends: {sorted(self._unsettled)}"
+        scenario = self.scenario
+        if scenario.is_survivable and not self._may_fail:
+            slow = [value for value, (_, at) in self.outcomes.items() if at >= HANG_S]
+            assert not slow, f"waits for a hung worker: {slow}"
+        if scenario.is_calm:
+            for task, runs in self.runs.items():
+                plan = self.calls[task].plan
+                assert runs <= (plan.quorum if plan.standby else plan.replicas), f"waste: {task}"

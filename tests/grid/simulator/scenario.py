@@ -1,0 +1,161 @@
+"""What a seed stands for: a grid, the calls made on it, and what goes wrong."""
+
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from nbart.grid.engine.events import Plan
+from nbart.grid.steps import DRIVER
+
+
+class Lie(Enum):
+    """What a faulty worker does with one task. It is the same for all of them: they collude."""
+
+    NONE = auto()
+    WRONG = auto()  # a wrong result, at once
+    RAISE = auto()  # an exception as the result
+    FAIL = auto()  # no result
+    HANG = auto()
+    WITHHOLD = auto()  # the right vote, and then no bytes for anyone
+    FEIGN = auto()  # says that a value has come, or is coming, or that its holders are unreachable
+
+
+class Code(Enum):
+    SOUND = auto()
+    RAISES = auto()
+    COIN = auto()  # one of two results
+    RANDOM = auto()  # never the same result
+    KILLS = auto()  # its worker
+
+
+@dataclass(frozen=True)
+class Seat:
+    """A place for a worker. A worker that is restarted has a new name, and the same seat."""
+
+    name: str
+    domain: str
+    kind: str = ""
+    slots: int = 1
+    slowness: float = 1.0
+    faulty: bool = False
+    hidden: bool = False  # behind NAT
+    joins_at: float = 0.0
+
+
+@dataclass(frozen=True)
+class Call:
+    plan: Plan
+    at: float = 0.0
+    seconds: float = 0.1
+    code: Code = Code.SOUND
+    fetched: bool = False  # it is kept, and then asked for
+    cancelled_after_s: float | None = None
+
+
+@dataclass(frozen=True)
+class Mishap:
+    seat: Seat
+    at: float
+    kills: bool  # or else the worker is only paused
+    over_after_s: float | None  # None: it is never restarted
+
+
+@dataclass
+class Scenario:
+    faulty: int
+    seats: list[Seat]
+    calls: list[Call]
+    lies: list[Lie] = field(default_factory=list)
+    mishaps: list[Mishap] = field(default_factory=list)
+
+    @property
+    def has_liars(self):
+        return any(seat.faulty for seat in self.seats)
+
+    @property
+    def is_calm(self):
+        """Nothing at all goes wrong."""
+        plain = all(s.slowness == 1 and not s.hidden and not s.joins_at for s in self.seats)
+        sound = all(call.code is Code.SOUND for call in self.calls)
+        return plain and sound and not self.has_liars and not self.mishaps
+
+    @property
+    def is_survivable(self):
+        """Every sound call must succeed. A death may take the last honest copy of a value."""
+        deaths = sum(mishap.kills for mishap in self.mishaps)
+        killer = any(call.code is Code.KILLS for call in self.calls)
+        return not killer and deaths <= (0 if self.has_liars else self.faulty)
+
+
+def draw(chance, extra_liars=0):
+    faulty = chance.choice((1, 1, 1, 1, 2, 0))
+    seats = _seats(chance, faulty, extra_liars)
+    mishaps = [
+        Mishap(
+            chance.choice(seats),
+            chance.random() * chance.choice((0.5, 3, 20)),
+            kills := chance.random() < 0.7,
+            None if kills and chance.random() < 0.4 else chance.choice((0.5, 5, 25)),
+        )
+        for _ in range(chance.choice((0, 0, 0, 1, 1, 2, 3, 6)))
+    ]
+    lies = chance.sample(list(Lie), chance.randint(1, 3))
+    return Scenario(faulty, seats, _calls(chance, faulty, seats), lies, mishaps)
+
+
+def _seats(chance, faulty, extra_liars):
+    team = 2 * faulty + 1
+    domains = chance.choice((team, team, team + 1, team + 3, max(1, team - 1), 1))
+    places = [k % domains for k in range(max(team, domains) + chance.choice((0, 0, 1, 3)))]
+    late = [chance.randrange(domains + 2) for _ in range(chance.choice((0, 0, 0, 1, 2)))]
+    liars = min(team, chance.choice((0, faulty, faulty)) + extra_liars)
+    # With too few domains for a team, the bound is on workers.
+    guilty = chance.sample(range(domains if domains >= team else len(places)), liars)
+    kinds, hiding = chance.choice((1, 1, 2)), chance.choice((0, 0, 0, 0.4, 1))
+    slow = chance.choice((0, 0, 0.3))
+    return [
+        Seat(
+            f"s{k}",
+            f"host{domain}",
+            f"kind{domain % kinds}",
+            slots=chance.choice((1, 1, 2)),
+            slowness=chance.choice((5, 100)) if chance.random() < slow else 1,
+            faulty=(domain if domains >= team else k) in guilty,
+            hidden=chance.random() < hiding,
+            joins_at=0 if k < len(places) else chance.uniform(0.01, 5),
+        )
+        for k, domain in enumerate(places + late)
+    ]
+
+
+def _calls(chance, faulty, seats):
+    calls, values, at = [], [], 0.0
+    odd, standby = chance.choice((0, 0, 0.3)), chance.random() < 0.8
+    for k in range(chance.choice((1, 2, 3, 4, 8))):
+        at += chance.choice((0, 0, 0, 0.3, 4))
+        kept = chance.random() < 0.6
+        outputs = tuple(f"t{k}-{j}" for j in range(chance.choice((1, 1, 1, 2))))
+        inputs = chance.sample(values, min(len(values), chance.choice((0, 1, 1, 2))))
+        options = {"consumers": () if kept else (DRIVER,), "calls": 1 if kept else 1 + k % 2}
+        if chance.random() < 0.1:
+            options = _given_team(chance, faulty, seats) or options
+        plan = Plan(f"t{k}", outputs, tuple(inputs), faulty, 2 * faulty + 1, standby, **options)
+        code = chance.choice(list(Code)) if chance.random() < odd else Code.SOUND
+        cancelled = chance.random() * 2 if chance.random() < 0.07 else None
+        seconds = chance.choice((0.01, 0.1, 1, 8))
+        calls.append(Call(plan, at, seconds, code, chance.random() < 0.6, cancelled))
+        values += outputs
+    return calls
+
+
+def _given_team(chance, faulty, seats):
+    """As `run` names its producers and consumers."""
+    first = {seat.domain: seat for seat in seats if not seat.joins_at}
+    names = [f"{seat.name}.0" for seat in first.values()]
+    if len(names) < 2 * faulty + 1:
+        return None
+    consumers = chance.sample(names, 2 * faulty + 1) if chance.random() < 0.5 else [DRIVER]
+    return {
+        "team": tuple(chance.sample(names, 2 * faulty + 1)),
+        "consumers": tuple(consumers),
+        "faulty_consumers": min(faulty, len(consumers) - 1),
+    }

@@ -1,0 +1,153 @@
+"""One seed's run: the clock, the engine, and workers that come and go."""
+
+import heapq
+import itertools
+import math
+import random
+from collections import Counter
+
+from nbart.grid.engine import effects as fx
+from nbart.grid.engine import events as ev
+from nbart.grid.engine import invariants
+from nbart.grid.engine.engine import Engine
+from nbart.grid.engine.state import Rules
+from nbart.grid.steps import DRIVER
+from tests.grid.simulator.caller import Caller
+from tests.grid.simulator.nodes import NOTICE_S, Node
+from tests.grid.simulator.scenario import Code, Seat, draw
+from tests.grid.simulator.transfers import Observer
+
+MAX_EVENTS_PER_CALL = 3000
+
+
+def simulate(seed, extra_liars=0, **options):
+    """Raises AssertionError if a promise is broken."""
+    chance = random.Random(seed)
+    world = World(draw(chance, extra_liars), chance, **options)
+    world.run()
+    return world
+
+
+class World:
+    def __init__(self, scenario, chance, thorough=True, narrate=None):
+        """`thorough` checks the engine's invariants after each event, and not only at the end."""
+        self.scenario, self.chance = scenario, chance
+        self._thorough, self._narrate = thorough, narrate
+        self.now, self.events = 0.0, 0
+        self.engine = Engine(Rules(faulty=scenario.faulty))
+        self.caller, self.observer = Caller(self, scenario), Observer(self)
+        self.nodes = {DRIVER: Node(self, DRIVER, Seat(DRIVER, DRIVER))}
+        self._agenda, self._order = [], itertools.count()
+        self._seated, self._restarts, self._lies = {}, Counter(), {}
+
+    def at(self, time, action, *args):
+        heapq.heappush(self._agenda, (time, next(self._order), action, args))
+
+    def later(self, seconds, action, *args):
+        self.at(self.now + seconds, action, *args)
+
+    def soon(self):
+        """When a message that is sent now arrives. A few are slow."""
+        luck = self.chance.random()
+        return self.now + (luck / 100 if luck < 0.97 else self.chance.random() / 2)
+
+    def travel_s(self):
+        return 5 * (self.soon() - self.now) / 2
+
+    def lie_about(self, task):
+        if task not in self._lies:
+            self._lies[task] = self.chance.choice(self.scenario.lies)
+        return self._lies[task]
+
+    def run(self):
+        if self._narrate:
+            for part in (*self.scenario.seats, *self.scenario.calls, *self.scenario.mishaps):
+                self._narrate(part)
+            self._narrate(self.scenario.lies)
+        for seat in self.scenario.seats:
+            self.at(seat.joins_at, self._join, seat)
+        for call in self.scenario.calls:
+            self.at(call.at, self.caller.submit, call)
+        for mishap in self.scenario.mishaps:
+            self.at(mishap.at, self._befall, mishap)
+        most = MAX_EVENTS_PER_CALL * len(self.scenario.calls)
+        while (deadline := self.engine.deadline) < math.inf or self._agenda:
+            assert self.events < most, "never ends: the engine keeps busy"
+            if self._agenda and self._agenda[0][0] <= deadline:
+                self.now, _, action, args = heapq.heappop(self._agenda)
+                action(*args)
+            else:
+                self.now = max(self.now, deadline)
+                self.tell(ev.Tick())
+        self._check_at_the_end()
+
+    def tell(self, event):
+        self.events += 1
+        if self._narrate:
+            self._narrate(f"{self.now:10.3f} {event}")
+        for effect in self.engine.handle(event, self.now):
+            if self._narrate:
+                self._narrate(f"{'':14}{effect}")
+            self._carry_out(effect)
+        if self._thorough:
+            invariants.check(self.engine)
+
+    def _carry_out(self, effect):
+        match effect:
+            case fx.Drop() | fx.Produce() | fx.Consume() | fx.Copy() | fx.Abandon():
+                self.nodes[effect.node].order(effect)
+            case fx.Start(task=task, worker=worker):
+                self.caller.started(task)
+                self.nodes[worker].start(self.caller.calls[task])
+            case fx.Observe(shipment=shipment, standby=standby):
+                self.observer.observe(shipment, standby)
+            case fx.Expect():
+                self.observer.expect(effect)
+            case fx.Expire(transfer=transfer):
+                self.observer.expire(transfer)
+            case _:
+                self.caller.hear(effect)
+
+    # Workers.
+
+    def _join(self, seat):
+        name = f"{seat.name}.{self._restarts[seat.name]}"
+        self._restarts[seat.name] += 1
+        self.nodes[name] = self._seated[seat.name] = Node(self, name, seat)
+        self.tell(ev.WorkerJoined(name, seat.domain, seat.name, seat.kind, seat.slots))
+
+    def _befall(self, mishap):
+        node = self._seated.get(mishap.seat.name)
+        if not node or not node.alive or self.now <= node.paused_until:
+            return
+        if mishap.kills:
+            self.kill(node, mishap.over_after_s)
+            return
+        node.paused_until = self.now + mishap.over_after_s
+        if mishap.over_after_s > NOTICE_S:
+            self.later(NOTICE_S, self.tell, ev.WorkerSilent(node.name, True))
+            self.at(node.paused_until, self.tell, ev.WorkerSilent(node.name, False))
+
+    def kill(self, node, restart_s):
+        """The backend reports it at once, or only well after its node has fallen silent."""
+        node.alive, reported_s = False, self.chance.choice((0.01, 0.01, 1, 30))
+        if reported_s > NOTICE_S:
+            self.later(NOTICE_S, self.tell, ev.WorkerSilent(node.name, True))
+        self.later(reported_s, self.tell, ev.WorkerLeft(node.name))
+        if restart_s is not None:
+            self.later(restart_s, self._join, node.seat)
+
+    def _check_at_the_end(self):
+        self.caller.check_at_the_end()
+        invariants.check(self.engine)
+        state = self.engine.state
+        held = [*state.tasks, *state.values, *self.observer.open]
+        for node in self.nodes.values():
+            if node.alive and not node.seat.faulty:
+                things = (*node.values, *node.copies, *node.consuming, *node.producing)
+                held += [f"{thing} on {node.name}" for thing in things]
+        assert not held, f"left held: {held}"
+        if all(call.code not in (Code.COIN, Code.RANDOM) for call in self.scenario.calls):
+            for worker in state.pool.workers.values():
+                honest = not self.nodes[worker.name].seat.faulty
+                assert not (honest and worker.outvoted), f"wrongly blamed: {worker.name}"

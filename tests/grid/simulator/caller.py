@@ -28,7 +28,9 @@ class Caller:
         self._held.update(plan.outputs)
         if plan.consumers or call.fetched:
             self._awaited.update(plan.outputs)
-        if call.code is not Code.SOUND or not self._may_fail.isdisjoint(plan.inputs):
+        # A batch is given up at a death, to be split, and a given team has no replacements.
+        frail = (plan.calls > 1 or plan.team) and any(each.kills for each in self.scenario.mishaps)
+        if frail or call.code is not Code.SOUND or not self._may_fail.isdisjoint(plan.inputs):
             self._may_fail.update(plan.outputs)
         tell(ev.Submitted(plan))
         self._users.subtract(plan.inputs)

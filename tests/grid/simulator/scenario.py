@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from itertools import pairwise
 
 from nbart.grid.engine.events import Plan
 from nbart.grid.steps import DRIVER
+
+SPACING_S = 60  # between deaths, where each worker is killed in turn
 
 
 class Lie(Enum):
@@ -80,10 +83,18 @@ class Scenario:
 
     @property
     def is_survivable(self):
-        """Every sound call must succeed. A death may take the last honest copy of a value."""
-        deaths = sum(mishap.kills for mishap in self.mishaps)
-        killer = any(call.code is Code.KILLS for call in self.calls)
-        return not killer and deaths <= (0 if self.has_liars else self.faulty)
+        """Every sound call must succeed: deaths are few, or each is mended before the next."""
+        if any(call.code is Code.KILLS for call in self.calls):
+            return False
+        deaths = [mishap for mishap in self.mishaps if mishap.kills]
+        if len(deaths) <= (0 if self.has_liars else self.faulty):
+            return True
+        # A death may take the only honest copy of a value that the others only claim to hold.
+        if not self.faulty or (self.has_liars and {Lie.WITHHOLD, Lie.FEIGN} & set(self.lies)):
+            return False
+        times = sorted(death.at for death in deaths)
+        spaced = all(later - earlier > SPACING_S - 5 for earlier, later in pairwise(times))
+        return spaced and all(death.over_after_s is not None for death in deaths)
 
 
 def draw(chance, extra_liars=0):
@@ -99,7 +110,13 @@ def draw(chance, extra_liars=0):
         for _ in range(chance.choice((0, 0, 0, 1, 1, 2, 3, 6)))
     ]
     lies = chance.sample(list(Lie), chance.randint(1, 3))
-    return Scenario(faulty, seats, _calls(chance, faulty, seats), lies, mishaps)
+    if rolling := chance.random() < 0.1:
+        mishaps = [
+            Mishap(seat, SPACING_S * k + chance.random() * chance.choice((0.2, 2)), True, 5)
+            for k, seat in enumerate(chance.sample(seats, len(seats)))
+        ]
+    pauses = (0, SPACING_S, SPACING_S) if rolling else (0, 0, 0, 0.3, 4)
+    return Scenario(faulty, seats, _calls(chance, faulty, seats, pauses), lies, mishaps)
 
 
 def _seats(chance, faulty, extra_liars):
@@ -127,11 +144,11 @@ def _seats(chance, faulty, extra_liars):
     ]
 
 
-def _calls(chance, faulty, seats):
+def _calls(chance, faulty, seats, pauses):
     calls, values, at = [], [], 0.0
     odd, standby = chance.choice((0, 0, 0.3)), chance.random() < 0.8
     for k in range(chance.choice((1, 2, 3, 4, 8))):
-        at += chance.choice((0, 0, 0, 0.3, 4))
+        at += chance.choice(pauses)
         kept = chance.random() < 0.6
         outputs = tuple(f"t{k}-{j}" for j in range(chance.choice((1, 1, 1, 2))))
         inputs = chance.sample(values, min(len(values), chance.choice((0, 1, 1, 2))))

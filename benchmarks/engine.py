@@ -1,0 +1,57 @@
+"""What the grid's engine costs the driver for each task, with few workers and with many.
+
+The workers and transfers are simulated, and only the time inside the engine is counted.
+"""
+
+import random
+import time
+
+from benchmarks.report import ROUNDS, heading, show, target
+from nbart.grid.engine.events import Plan
+from nbart.grid.steps import DRIVER
+from tests.grid.simulator.scenario import Call, Lie, Scenario, Seat
+from tests.grid.simulator.world import World
+
+TASKS = 6000
+
+
+def scenario(workers: int, liar: bool) -> Scenario:
+    """Two workers to a host. Every other result is kept, and the next task takes it."""
+    seats = [Seat(f"s{k}", f"host{k // 2}", faulty=liar and k < 2) for k in range(workers)]
+    calls = [
+        Call(Plan(f"t{k}", (f"t{k}-0",), (f"t{k - 1}-0",), consumers=(DRIVER,)))
+        if k % 2
+        else Call(Plan(f"t{k}", (f"t{k}-0",)))
+        for k in range(TASKS)
+    ]
+    return Scenario(1, seats, calls, [Lie.WRONG])
+
+
+def seconds_per_task(workers: int, liar: bool) -> float:
+    world = World(scenario(workers, liar), random.Random(0), thorough=False)
+    handle, spent_s = world.engine.handle, 0.0
+
+    def timed(*arguments: object) -> object:
+        nonlocal spent_s
+        started = time.thread_time()
+        effects = handle(*arguments)
+        spent_s += time.thread_time() - started
+        return effects
+
+    world.engine.handle = timed
+    world.run()
+    return spent_s / TASKS
+
+
+def main() -> None:
+    for liar in (False, True):
+        heading(f"The engine's CPU for each task, {'with a' if liar else 'with no'} lying host")
+        rounds = [[seconds_per_task(n, liar) for n in (10, 1000)] for _ in range(ROUNDS)]
+        few, many = map(min, zip(*rounds, strict=True))
+        show("10 workers", f"{few * 1e6:.0f} µs")
+        show("1,000 workers", f"{many * 1e6:.0f} µs")
+        target("1,000 workers / 10 workers", many / few, "×", most=1.25)
+
+
+if __name__ == "__main__":
+    main()

@@ -5,13 +5,14 @@ import signal
 import stat
 import subprocess
 import sys
-from collections.abc import Callable, Generator, Sequence
+import time
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from nbart.errors import TransferFailed, UsageError
-from nbart.store import files, streams
+from nbart.store import files, processes, streams
 
 STOP_WAIT_S = 5.0  # between asking a command to stop and killing it
 
@@ -101,22 +102,27 @@ def _signal_name(number: int) -> str:
 
 def _stop(child: "subprocess.Popen[bytes]") -> None:
     """It shares this process's group, for the terminal and the batch system, so go by descent."""
-    if child.poll() is None:
-        _signal_family(child.pid, signal.SIGTERM)
-        with suppress(subprocess.TimeoutExpired, KeyboardInterrupt):
-            child.wait(STOP_WAIT_S)
-    if child.poll() is None:
-        _signal_family(child.pid, signal.SIGKILL)
+    if child.poll() is not None:
+        return
+    family = processes.family([child.pid])
+
+    def living() -> list[int]:
+        child.poll()
+        return [
+            pid
+            for pid, birth in family.items()
+            if birth is not None and processes.birth(pid) == birth
+        ]
+
+    _signal(family, signal.SIGTERM)
+    deadline = time.monotonic() + STOP_WAIT_S
+    with suppress(KeyboardInterrupt):  # a second Ctrl-C does not wait
+        while living() and time.monotonic() < deadline:
+            time.sleep(0.02)
+    _signal(processes.family(living()), signal.SIGKILL)
 
 
-def _signal_family(pid: int, number: int) -> None:
-    children: dict[int, list[int]] = {}
-    for path in Path("/proc").glob("[0-9]*"):
-        with suppress(OSError, IndexError):
-            parent = int((path / "stat").read_bytes().rpartition(b")")[2].split()[1])
-            children.setdefault(parent, []).append(int(path.name))
-    family = [pid]
-    for member in family:
-        family += children.pop(member, [])
+def _signal(pids: Iterable[int], number: int) -> None:
+    for pid in pids:
         with suppress(OSError):
-            os.kill(member, number)
+            os.kill(pid, number)

@@ -196,7 +196,7 @@ class Assembly:
         if self._hidden:
             drafts.note(self._folder, self._draft)
         write = files.write if self._hidden else files.write_in
-        write(self._draft, value, mode=self._mode)
+        write(self._draft, value, self._durable or self._output is not None, self._mode)
 
     @property
     def _shown(self) -> Path:
@@ -249,6 +249,8 @@ class Assembly:
             if self._interrupt.raised or not folder:
                 raise
             return False  # it cannot even be packed
+        except PermissionError:  # an output that may only be written
+            return False
         return found is not None and all(map(manifest.lists, range(len(found)), found))
 
     def _delivered_earlier(self, manifest: Manifest) -> Path:

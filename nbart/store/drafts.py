@@ -6,7 +6,6 @@ The note is written before the draft has any bytes, so that a draft can always b
 import json
 import os
 import re
-import shutil
 from contextlib import suppress
 from pathlib import Path
 
@@ -43,17 +42,27 @@ def noted(folder: Path) -> Path | None:
 
 
 def left_behind(folder: Path) -> Path | None:
-    """The hidden draft of the transfer with this folder, if it has one."""
+    """The hidden draft of the transfer with this folder, or a pattern if it is half unpacked."""
     draft = noted(folder)
+    if draft and os.path.lexists(staging(draft)):
+        return draft.with_suffix(".*")
     return draft if draft and os.path.lexists(draft) else None
+
+
+def remove(draft: Path) -> bool:
+    """Whether it is gone, with whatever was unpacked from it."""
+    for path, remover in ((staging(draft), files.remove_tree), (draft, files.remove)):
+        if os.path.lexists(path):
+            remover(path)
+            if os.path.lexists(path):
+                return False
+    return True
 
 
 def forget(folder: Path) -> None:
     """Remove the noted draft, and then the note, unless the draft could not be removed."""
-    if (draft := noted(folder)) and os.path.lexists(draft):
-        shutil.rmtree(staging(draft), ignore_errors=True)
-        files.remove(draft)
-    if not draft or not os.path.lexists(draft):
+    draft = noted(folder)
+    if not draft or remove(draft):
         files.remove(folder / NOTE_NAME)
 
 

@@ -5,6 +5,7 @@ import errno
 import fcntl
 import os
 import re
+import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -190,6 +191,19 @@ def remove(path: Path) -> None:
     """Remove a file that nothing needs, if it is there and may be removed."""
     with suppress(OSError):
         os.unlink(path)
+
+
+def remove_tree(folder: Path) -> None:
+    """Likewise a folder, also one with read-only folders in it, or a last write under way."""
+    for _ in range(3):
+        shutil.rmtree(folder, ignore_errors=True)
+        if not os.path.isdir(folder) or os.path.islink(folder):
+            return
+        for parent, inner, _ in os.walk(folder):
+            for path in (os.path.join(parent, name) for name in inner):
+                with suppress(OSError):
+                    if not os.path.islink(path):
+                        os.chmod(path, 0o700)
 
 
 def sync(fd: int) -> None:

@@ -71,9 +71,7 @@ class StateFolder:
 
     def lock(self) -> None:
         try:
-            if not self.path.parent.is_dir():
-                self.path.parent.mkdir(parents=True, exist_ok=True)
-            files.make_folder(self.path)
+            self._make()
             self._lock = locks.Lock(self.path)
         except OSError as error:
             raise UsageError(
@@ -89,6 +87,16 @@ class StateFolder:
                 + advice
             ) from None
         files.remove(self._progress)  # a killed process's
+
+    def _make(self) -> None:
+        new = [path for path in (self.path, *self.path.parents) if not os.path.exists(path)]
+        if len(new) > 1:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+        files.make_folder(self.path)
+        for path in (
+            () if self.temporary else new
+        ):  # a synced log is no use in a folder that is lost
+            files.sync_folder(path.parent)
 
     def unlock(self) -> None:
         """Does nothing in a forked child."""

@@ -1,7 +1,6 @@
 """What a forked child must neither hold nor delete, because it is its parent's."""
 
 import os
-import shutil
 import tempfile
 import weakref
 from collections.abc import Callable
@@ -75,4 +74,4 @@ def _remove(path: Path, owner: int, last: Callable[[Path], None] | None) -> None
     if os.getpid() == owner:
         if last:
             last(path)
-        shutil.rmtree(path, ignore_errors=True)
+        files.remove_tree(path)

@@ -9,7 +9,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from nbart.store import files
+from nbart.store import files, processes
 from nbart.store.forks import Descriptor
 
 _TRIES = 10  # `is_held` takes the lock for an instant, and two claims may meet
@@ -49,7 +49,7 @@ class Lock:
 
     def _stake_claim(self) -> None:
         """Leave a name, and then look for others'. Of two that do so at once, both give way."""
-        claim = self._folder / f".claim-1-{self._owner}-{_birth(self._owner)}@{_host()}"
+        claim = self._folder / f".claim-1-{self._owner}-{processes.birth(self._owner)}@{_host()}"
         try:
             os.close(os.open(claim, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666))
         except FileExistsError:
@@ -91,7 +91,7 @@ def is_held(folder: Path) -> bool:
 def _claims(folder: Path) -> dict[Path, bool | None]:
     """Whether each claim's process is alive. None if it is on another host."""
     return {
-        folder / claim[0]: _birth(int(claim["pid"])) == claim["birth"]
+        folder / claim[0]: processes.birth(int(claim["pid"])) == claim["birth"]
         if claim["host"] == _host()
         else None
         for claim in filter(None, map(_CLAIM.fullmatch, os.listdir(folder)))
@@ -100,16 +100,3 @@ def _claims(folder: Path) -> dict[Path, bool | None]:
 
 def _host() -> str:
     return re.sub(r"[^\w.-]", "_", socket.gethostname(), flags=re.ASCII)
-
-
-def _birth(pid: int) -> str | None:
-    """What tells a process from a later one with its number. None if there is no such process."""
-    with suppress(OSError):
-        fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
-        return None if fields[0] == b"Z" else fields[19].decode()
-    try:
-        with suppress(PermissionError):
-            os.kill(pid, 0)
-    except ProcessLookupError:
-        return None
-    return ""

@@ -74,7 +74,7 @@ class Output:
             )
         beside = self._try_draft()
         staging, trial = drafts.staging(self.draft), self.draft.with_suffix(".trial")
-        shutil.rmtree(staging, ignore_errors=True)
+        files.remove_tree(staging)
         staging.mkdir()
         try:
             os.rename(staging, trial)
@@ -153,7 +153,7 @@ class Output:
 
     def _unpack(self, draft: Path) -> None:
         staging = drafts.staging(self.draft)
-        shutil.rmtree(staging, ignore_errors=True)  # a killed run's, which may never have synced
+        files.remove_tree(staging)  # a killed run's, which may never have synced
         try:
             staging.mkdir()
             with suppress(OSError):  # never readable by more than the empty folder was
@@ -161,7 +161,7 @@ class Output:
             unpacking.unpack(draft, staging, self._interrupt)
             os.rename(staging, self.target)
         except BaseException:
-            shutil.rmtree(staging, ignore_errors=True)
+            files.remove_tree(staging)
             raise
 
 

@@ -23,6 +23,7 @@ from nbart.store.streams import Spool
 
 SMALL_BYTES = 64 * 1024  # a value this small is held in memory
 STAMPED_BYTES = CHUNK_BYTES  # up to here, hashing again costs no more than a stamp
+MAX_REHASHES = 4  # a ctime that keeps moving says nothing, so size and mtime must then do
 
 
 class Source:
@@ -48,7 +49,7 @@ class Source:
         self._block = 0
         self._manifest: Manifest | None = None
         self._parity: bytearray | Spool | None = None  # if None, it is computed for each chunk
-        self._rehashing = threading.Lock()
+        self._rehashing, self._rehashes_left = threading.Lock(), MAX_REHASHES
         self._value = self._open_path(self._path) if self._path else self._open(value)
         self._measure()
         coded_bytes = self.layout.block_bytes * roster.shape.producers
@@ -179,19 +180,25 @@ class Source:
         the hashes decide.
         """
         known = self._stamp
-        if known is None or known == self._current_stamp():
+        if known is None or known == (now := self._current_stamp()):
             return True
         with self._rehashing:
-            while (now := self._current_stamp()) != self._stamp:
-                rewritten = (now.size, now.mtime_ns) != (known.size, known.mtime_ns)
-                if rewritten or self._hash(lambda *_: None) != self._manifest:
-                    raise TransferFailed(
-                        f"{self._path} changed while it was being produced. "
-                        "Put it back as it was and run again, or use a new transfer name."
-                    )
-                if self._current_stamp() == now:
-                    self._stamp = now
+            if (now.size, now.mtime_ns) != (known.size, known.mtime_ns):
+                raise self._changed()
+            if self._stamp is not known:  # another thread has just hashed it
+                return False
+            if not self._rehashes_left:
+                return True
+            if self._hash(lambda *_: None) != self._manifest:
+                raise self._changed()
+            self._stamp, self._rehashes_left = now, self._rehashes_left - 1
         return False
+
+    def _changed(self) -> TransferFailed:
+        return TransferFailed(
+            f"{self._path} changed while it was being produced. "
+            "Put it back as it was and run again, or use a new transfer name."
+        )
 
     def _current_stamp(self) -> Stamp:
         assert isinstance(self._value, Descriptor)

@@ -1,7 +1,8 @@
 """An observer's answer to messages for transfers that it has closed and put away."""
 
+import time
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from nbart.errors import Error
 from nbart.model.messages import Envelope, Mismatch
@@ -16,7 +17,7 @@ MAX_QUESTIONS_PER_PEER = 256  # beyond that a member must ask again, as it will
 class Question:
     peer: bytes
     transfer: str
-    terms_digest: bytes
+    terms_digest: bytes = field(compare=False)  # or one peer could ask the same in many ways
     sender_role: Role
 
 
@@ -24,6 +25,7 @@ class Question:
 class Answer:
     question: Question
     envelope: Envelope | None
+    cost_s: float  # which counts against the asker's share of the node
 
 
 class Archive:
@@ -42,16 +44,21 @@ class Archive:
 
     def look_up(self, question: Question) -> Answer:
         """Reads the disk, so it is for a worker's thread."""
+        began = time.thread_time()
+        envelope = self._answer(question)
+        return Answer(question, envelope, time.thread_time() - began)
+
+    def _answer(self, question: Question) -> Envelope | None:
         try:
             certificate = load_certificate(self._folder.certificate(question.transfer))
         except Error:
-            return Answer(question, None)
+            return None
         terms = certificate.terms
         if not certificate.closed or terms.observer != self._node:
-            return Answer(question, None)
+            return None
         message = certificate if question.terms_digest == terms.digest else Mismatch(terms, False)
         roles = Role.OBSERVER, question.sender_role
-        return Answer(question, Envelope(question.transfer, terms.digest, *roles, message))
+        return Envelope(question.transfer, terms.digest, *roles, message)
 
     def settle(self, question: Question) -> None:
         self._open[question.peer].remove(question)

@@ -7,13 +7,12 @@ seconds saves asking for them. Whatever does not fit is dropped, and its sender 
 from collections import Counter, deque
 from dataclasses import dataclass
 
-from nbart.model.messages import Busy, Envelope, Report, Summary
+from nbart.model.messages import Envelope
 from nbart.node.run import RunName
 
 KEEP_S = 5.0  # longer than the slowest resend
 MAX_BYTES_PER_PEER = 1024 * 1024
 MAX_BYTES = 4 * 1024 * 1024
-_ENTRY_BYTES = 1024  # what Python spends on each
 
 
 @dataclass(slots=True)
@@ -30,20 +29,18 @@ class Early:
         self._by_age: deque[_Kept] = deque()
         self._by_run: dict[RunName, deque[_Kept]] = {}
         self._bytes: Counter[bytes] = Counter()
-        self._total_bytes = 0
+        self._total = 0
+
+    def has_room(self, peer: bytes, size: int) -> bool:
+        size = _held_bytes(size)
+        return self._bytes[peer] + size <= MAX_BYTES_PER_PEER and self._total + size <= MAX_BYTES
 
     def keep(self, peer: bytes, envelope: Envelope, size: int, now: float) -> None:
-        size += _ENTRY_BYTES
-        if (
-            isinstance(envelope.message, Summary | Report | Busy)
-            and self._bytes[peer] + size <= MAX_BYTES_PER_PEER
-            and self._total_bytes + size <= MAX_BYTES
-        ):
-            name = envelope.transfer, envelope.recipient_role
-            kept = _Kept(name, peer, envelope, size, now + KEEP_S)
-            self._by_age.append(kept)
-            self._by_run.setdefault(name, deque()).append(kept)
-            self._count(kept, 1)
+        name = envelope.transfer, envelope.recipient_role
+        kept = _Kept(name, peer, envelope, _held_bytes(size), now + KEEP_S)
+        self._by_age.append(kept)
+        self._by_run.setdefault(name, deque()).append(kept)
+        self._count(kept, 1)
 
     def take(self, name: RunName) -> list[tuple[bytes, Envelope]]:
         taken = []
@@ -65,4 +62,9 @@ class Early:
 
     def _count(self, kept: _Kept, sign: int) -> None:
         self._bytes[kept.peer] += sign * kept.size
-        self._total_bytes += sign * kept.size
+        self._total += sign * kept.size
+
+
+def _held_bytes(wire_bytes: int) -> int:
+    """About what Python spends on a message."""
+    return 1024 + 2 * wire_bytes

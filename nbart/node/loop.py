@@ -7,24 +7,25 @@ All that happens to a run goes in through `feed`, and all that it wants comes ou
 import math
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import TypeAlias
 
 from nbart.crypto.keys import SecretKey
 from nbart.errors import Cancelled, Error
 from nbart.model.endpoint import Endpoint
-from nbart.model.messages import Ack, Chunk, Envelope, Mismatch, Segment
-from nbart.model.names import Party, Role
+from nbart.model.messages import Chunk, Segment
+from nbart.model.names import Role
 from nbart.net.gate import DialGate
-from nbart.net.transport import Arrival, Transport
+from nbart.net.transport import Transport
 from nbart.node import jobs
 from nbart.node.archive import Answer, Archive, Question
 from nbart.node.chunks import Incoming, Outgoing
-from nbart.node.early import Early
 from nbart.node.jobs import JobDone, Pools, as_error
 from nbart.node.link import Links
 from nbart.node.peers import Peers, partners
 from nbart.node.registry import Registry
+from nbart.node.routing import ForRun, Routed, Router
 from nbart.node.run import Run, RunName
 from nbart.node.status import Status
 from nbart.node.timers import Timers
@@ -40,7 +41,7 @@ from nbart.protocol.effects import (
     Stop,
     StoreChunk,
 )
-from nbart.protocol.events import Delivered, Event, Received, Reconnected, Started
+from nbart.protocol.events import Delivered, Event, Reconnected, Started
 from nbart.protocol.grace import Workload
 from nbart.protocol.stalls import Stalls
 from nbart.store.folder import StateFolder
@@ -81,9 +82,10 @@ class Loop:
         self.writer = Writer(folder, register)
         self.status = Status(name, self.peers, folder, self.writer.threads, self._looked)
         self._registry = registry
-        self._pools, self._archive, self._early = Pools(), Archive(name, folder), Early()
+        self._pools, self._archive = Pools(), Archive(name, folder)
         self._incoming, self._outgoing = Incoming(), Outgoing()
         self._runs: dict[RunName, Run] = {}
+        self._router = Router(self._runs, self.peers)
         self._timers: Timers[RunName] = Timers()
         self._done_here: deque[JobDone] = deque()
         self._stirred: dict[Run, None] = {}  # each may have a write, a new deadline, or be gone
@@ -115,8 +117,7 @@ class Loop:
         if self._stopping:
             return self.end(run, self._stopping)
         self.feed(run, Started())
-        for peer, envelope in self._early.take(run.name):
-            self._deliver(run, peer, envelope)
+        self._receive(self.peers.own_key, self._router.route_early(run))
 
     def end(self, run: Run, error: Error | None) -> None:
         run.end(error)
@@ -137,7 +138,7 @@ class Loop:
         for peer in news.connected:
             self._reconnected(peer)
         for arrival in news.arrivals:
-            self._receive(arrival)
+            self._receive(arrival.peer, self._router.route(arrival, self._looked))
         now = self._now()
         self.stalls.note_reading(now, news.unread)
         for name in self._timers.ringing(now):
@@ -149,7 +150,7 @@ class Loop:
         self.links.flush(now)
         self._transport.flush()
         self._start_reads()  # for which the flush has made room
-        self._early.expire(now)
+        self._router.early.expire(now)
         self.status.publish(self._runs, now)
 
     def _deadline(self) -> float:
@@ -173,7 +174,8 @@ class Loop:
             if self._done_here:
                 self._job_done(self._done_here.popleft())
             else:
-                self._route(self.peers.own_key, self.peers.to_self.popleft(), 0)
+                routed = self._router.route_own(self.peers.to_self.popleft(), self._looked)
+                self._receive(self.peers.own_key, routed)
 
     def _settle(self, now: float) -> None:
         """Set each stirred run's timer, let go of those that are over, and write for the rest."""
@@ -212,6 +214,7 @@ class Loop:
                 self._perform_all(write.run, write.run.end_write(write))
         elif isinstance(item, Answer):
             self._archive.settle(item.question)
+            self._transport.charge(item.question.peer, item.cost_s)
             if item.envelope:
                 self.peers.send(item.question.peer, item.envelope)
         else:
@@ -223,35 +226,19 @@ class Loop:
             if node := run.roster.by_curve_key.get(peer):
                 self.feed(run, Reconnected(node))
 
-    def _receive(self, arrival: Arrival) -> None:
-        items = self.peers.unpack(arrival)
+    def _receive(self, peer: bytes, items: Iterable[Routed]) -> None:
         for item in items:
-            if isinstance(item, Segment):
-                self.links.receive(arrival.peer, item, self._now())
-            else:
-                self._route(arrival.peer, item, len(arrival.frame))
+            if isinstance(item, ForRun):
+                message = item.event.message
+                if not (isinstance(message, Chunk) and self._incoming.drops(*item, message)):
+                    self.feed(*item)
+            elif isinstance(item, Segment):
+                self.links.receive(peer, item, self._now())
+            elif self._archive.accepts(item):
+                self._pools.chunks.submit(partial(self._look_up, item), lane="archive")
 
-    def _route(self, peer: bytes, envelope: Envelope, size: int) -> None:
-        if run := self._runs.get((envelope.transfer, envelope.recipient_role)):
-            return self._deliver(run, peer, envelope)
-        self._early.keep(peer, envelope, size, self._looked)
-        if envelope.recipient_role is Role.OBSERVER and not _is_answer(envelope):
-            asked = Question(peer, envelope.transfer, envelope.terms_digest, envelope.sender_role)
-            if self._archive.accepts(asked):
-                look_up = self._archive.look_up
-                self._pools.chunks.submit(lambda: self._inbox.put(look_up(asked)), "archive")
-
-    def _deliver(self, run: Run, peer: bytes, envelope: Envelope) -> None:
-        roster, message = run.roster, envelope.message
-        if node := roster.by_curve_key.get(peer):
-            received = Received(Party(envelope.sender_role, node), envelope.terms_digest, message)
-            if not (isinstance(message, Chunk) and self._incoming.drops(run, received, message)):
-                self.feed(run, received)
-        elif envelope.terms_digest != roster.digest and not _is_answer(envelope):
-            # An admitted node that believes itself a member should learn that it is not one here.
-            roles = envelope.recipient_role, envelope.sender_role
-            mismatch = Mismatch(roster.outline, wants_answer=False)
-            self.peers.send(peer, Envelope(roster.transfer, roster.digest, *roles, mismatch))
+    def _look_up(self, question: Question) -> None:
+        self._inbox.put(self._archive.look_up(question))
 
     def _job_done(self, done: JobDone) -> None:
         run, job, answer = done.run, done.job, done.answer
@@ -291,10 +278,7 @@ class Loop:
 
     def _perform(self, run: Run, effect: Effect) -> None:
         if isinstance(effect, Send):
-            roster, to = run.roster, effect.to
-            roles = run.machine.role, to.role
-            envelope = Envelope(roster.transfer, roster.digest, *roles, effect.message)
-            self.peers.send(roster.keys[to.node].curve_key, envelope)
+            self.peers.send_for(run.roster, run.machine.role, effect.to, effect.message)
         elif isinstance(effect, ReadChunk):
             self._outgoing.add(run, effect)
         elif isinstance(effect, Announce):
@@ -319,8 +303,3 @@ class Loop:
         run.jobs_running += 1
         if isinstance(job, StoreChunk):
             self._incoming.count(run, len(job.payload))
-
-
-def _is_answer(envelope: Envelope) -> bool:
-    """Answering an answer could go on for ever."""
-    return isinstance(envelope.message, Ack | Mismatch)

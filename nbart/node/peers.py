@@ -7,11 +7,12 @@ from functools import lru_cache
 from nbart.crypto.keys import PublicKey
 from nbart.errors import Malformed, NewerFormat
 from nbart.model.endpoint import Endpoint
-from nbart.model.messages import Chunk, Envelope, Segment
-from nbart.model.names import Role
+from nbart.model.messages import Chunk, Envelope, Message, Segment
+from nbart.model.names import Party, Role
 from nbart.model.terms import Member, Roster
 from nbart.net.transport import Arrival, Transport
 from nbart.wire import packets
+from nbart.wire.packets import Parcel
 
 
 class Peers:
@@ -45,6 +46,10 @@ class Peers:
             if peer != self.own_key:
                 self._transport.release(peer)
 
+    def send_for(self, roster: Roster, role: Role, to: Party, message: Message) -> None:
+        envelope = Envelope(roster.transfer, roster.digest, role, to.role, message)
+        self.send(roster.keys[to.node].curve_key, envelope)
+
     def send(self, peer: bytes, item: Envelope | Segment) -> None:
         if isinstance(item, Segment):
             self._transport.send(peer, packets.encode(item))
@@ -54,17 +59,22 @@ class Peers:
             payload = item.message.payload if isinstance(item.message, Chunk) else None
             self._transport.send(peer, packets.encode(item), payload)
 
-    def unpack(self, arrival: Arrival) -> list[Envelope | Segment]:
+    def split(self, arrival: Arrival) -> list[Parcel | Segment]:
+        self._garbled.pop(arrival.peer, None)
         try:
-            items = packets.decode(arrival.frame, arrival.payload)
+            return packets.split(arrival.frame, arrival.payload)
         except NewerFormat as error:
             self._garbled[arrival.peer] = f"is newer: {error}"
         except Malformed as error:
             self._garbled[arrival.peer] = f"sends what is not nbart: {error}"
-        else:
-            self._garbled.pop(arrival.peer, None)
-            return items
         return []
+
+    def open(self, peer: bytes, parcel: Parcel) -> Envelope | None:
+        try:
+            return parcel.open()
+        except Malformed as error:
+            self._garbled[peer] = f"sends what is not nbart: {error}"
+        return None
 
     def connected(self, member: Member) -> bool:
         """Any thread may ask."""

@@ -58,12 +58,12 @@ def protect() -> None:
             os.fstat(fd)
         except OSError:  # or the next file to be opened would get its number, and its text
             os.open(os.devnull, wrong_way)
-    if sys.stdout is not None and sys.stdout is sys.__stdout__:
-        sys.stdout = _protected(sys.stdout, may_drop=False)
+    if sys.__stdout__ and sys.stdout is sys.__stdout__:
+        sys.stdout = _protected(sys.__stdout__, may_drop=False)
     if sys.stderr is None:
         sys.stderr = open(os.devnull, "w", errors="backslashreplace")  # noqa: SIM115
-    elif sys.stderr is sys.__stderr__:
-        sys.stderr = _protected(sys.stderr, may_drop=True)
+    elif sys.__stderr__ and sys.stderr is sys.__stderr__:
+        sys.stderr = _protected(sys.__stderr__, may_drop=True)
 
 
 def _protected(stream: TextIO, may_drop: bool) -> TextIO:

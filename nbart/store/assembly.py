@@ -56,7 +56,7 @@ class Assembly:
             raise UsageError("unpack needs an output: the folder to make.")
         self._roster, self._folder, self._interrupt = roster, folder, interrupt
         self._durable = durable
-        self._output = output and Output(output, unpack, self._tag, interrupt)
+        self._output = Output(output, unpack, self._tag, interrupt) if output else None
         self._draft = self._output.draft if self._output else folder / _FOR_MEMORY
         self._hashers: dict[int, blake3] = {}
         self._disk: DiskBlocks | None = None

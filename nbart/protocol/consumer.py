@@ -3,7 +3,8 @@
     init --(F_P + 1 summaries agree)--> gotHashes --(B blocks verify)--> consumed
 
 It reports once it has consumed, and again whenever a late producer completes. This page is what
-it knows and what follows from that. `fetch.py` is how the bytes reach its disk.
+it knows and what follows from that. `fetch.py` is how the bytes reach its disk, and
+`reporting.py` is when it speaks to the observer.
 """
 
 import math
@@ -46,12 +47,12 @@ from nbart.protocol.effects import Fail
 from nbart.protocol.events import Event, Started, Tick, TimedOut
 from nbart.protocol.fetch import Fetch
 from nbart.protocol.machine import GATHER_S, LINGER_S, Refusal
-from nbart.protocol.outbox import FIRST_RESEND_S
 from nbart.protocol.participant import PATIENCE_S, Participant
+from nbart.protocol.reporting import Inflow, Reporting
 from nbart.protocol.stalls import Stalls
 from nbart.protocol.votes import Votes
 
-BUSY_EVERY_S = 1.0
+_ROUNDING_S = 1e-6  # or a deadline, turned into real time and back, could fall just short
 
 
 class Consumer(Participant):
@@ -66,6 +67,7 @@ class Consumer(Participant):
         chunk_bytes: int = CHUNK_BYTES,
         stalls: Stalls | None = None,
         gather_s: float = GATHER_S,
+        inflow: Inflow | None = None,
     ) -> None:
         super().__init__(roster, node, key, patience_s, stalls, gather_s)
         self._prodset = roster.prodset(node)
@@ -83,10 +85,8 @@ class Consumer(Participant):
         self._fetch: Fetch | None = None
         self._offered_blocks: dict[str, Chunk] = {}
         self._unacknowledged: dict[Party, bytes] = {}  # the digest of each producer's summary
-        self._has_news = self._asked_again = False
-        self._acks_due = self._report_due = math.inf
-        self._last_report = self._next_busy = -math.inf
-        self._alarm_until = math.inf
+        self._reporting, self._inflow = Reporting(gather_s), inflow or Inflow()
+        self._acks_due = self._alarm_until = math.inf
 
     # What it learns. Each of these runs live, and again in every replay.
 
@@ -183,7 +183,7 @@ class Consumer(Participant):
 
     def _learn(self, record: Record) -> None:
         self._log(record)
-        self._has_news = True
+        self._reporting.has_news = True
 
     def _sources(self) -> list[str]:
         """Those of the prodset that signed the agreed manifest and have sent no bad block."""
@@ -196,12 +196,13 @@ class Consumer(Participant):
         if sender.role is Role.OBSERVER:
             super()._on_message(sender, message)
             if isinstance(message, Hello):  # it is new, and may have lost what it acknowledged
-                self._next_busy = -math.inf
-                self._asked_again = bool(self._receipt) and sender not in self._outbox
+                self._reporting.busy_due = -math.inf
+                self._reporting.asked_again = bool(self._receipt) and sender not in self._outbox
         elif isinstance(message, Summary):
             self._on_summary(sender, message)
-        elif self._fetch and self._fetch.on_message(sender.node, message, self._now):
+        elif self._fetch and self._fetch.on_message(sender.node, message, self._awake):
             self._last_news = self._awake
+            self._inflow.note([sender.node], self._awake)
 
     def _on_summary(self, sender: Party, message: Summary) -> None:
         producer, summary = sender.node, Summary(message.manifest, message.signature)
@@ -211,6 +212,7 @@ class Consumer(Participant):
             return
         if isinstance(message, Offer) and producer in self._prodset and not repeated:
             self._offered_blocks[producer] = message.chunk
+            self._inflow.note([producer], self._awake)
         # The close stops a producer's resending too, and for a small value it comes first.
         self._unacknowledged[sender] = summary.digest
         self._acks_due = min(self._acks_due, self._now if repeated else self._in_a_while)
@@ -236,11 +238,12 @@ class Consumer(Participant):
     def _resend(self, peer: Party) -> None:
         super()._resend(peer)
         if self._fetch and peer.role is Role.PRODUCER:
-            self._fetch.downloads.hurry(peer.node, self._now)
+            self._fetch.downloads.hurry(peer.node, self._awake)
 
     # What it does about it.
 
     def _work(self) -> None:
+        reporting = self._reporting
         if self._now >= self._acks_due:
             self._acks_due = math.inf
             while self._unacknowledged:
@@ -251,12 +254,15 @@ class Consumer(Participant):
         if manifest := self._wanted:
             fetch = self._fetch = self._fetch or self._new_fetch(manifest, resumed=False)
             offered, consumed = self._offered_blocks, bool(self._receipt)
-            fetch.advance(self._sources(), self._seals, offered, consumed, self._now)
-            if consumed and (self._has_news or self._asked_again):
-                self._report_when_due(manifest)
-        if self._now >= self._next_busy and self._busy:
-            self._next_busy = self._now + BUSY_EVERY_S
+            fetch.advance(self._sources(), self._seals, offered, consumed, self._awake)
+            if consumed and (reporting.has_news or reporting.asked_again):
+                one_on_its_way = self.roster.observer in self._outbox
+                if reporting.reports_now(self._now, one_on_its_way, bool(self._missing())):
+                    self._report(manifest)
+        if self._now >= reporting.busy_due and self._busy:
+            reporting.note_busy(self._now)
             self._send(self.roster.observer, Busy())
+            self._inflow.note(self._fetch.senders(self._awake) if self._fetch else (), self._awake)
 
     @property
     def _wanted(self) -> Manifest | None:
@@ -266,18 +272,7 @@ class Consumer(Participant):
     def _new_fetch(self, manifest: Manifest, resumed: bool) -> Fetch:
         layout = Layout(manifest.value_bytes, self.roster.shape.blocks, self._chunk_bytes)
         callbacks = self._do, self._record, self._stop
-        return Fetch(self.roster, self.node, manifest, layout, resumed, self._now, *callbacks)
-
-    def _report_when_due(self, manifest: Manifest) -> None:
-        """News gathers for a moment if more may come, and while a report is on its way."""
-        if self.roster.observer in self._outbox:  # but not for long: the observer's disk may stall
-            self._report_due = self._last_report + FIRST_RESEND_S
-        elif self._owing() or self._unheard():
-            self._report_due = min(self._report_due, self._now + self._gather_s)
-        else:
-            self._report_due = self._now
-        if self._now >= self._report_due:
-            self._report(manifest)
+        return Fetch(self.roster, self.node, manifest, layout, resumed, self._awake, *callbacks)
 
     def _report(self, manifest: Manifest) -> None:
         """Algorithm 2, lines 13 to 15 and 20 to 23."""
@@ -291,14 +286,17 @@ class Consumer(Participant):
             dissents=self._votes.dissents(manifest),
             bad_blocks=tuple(sorted(self._bad_blocks)),
         )
-        if report.digest != self._acknowledged or self._asked_again:
+        if report.digest != self._acknowledged or self._reporting.asked_again:
             signature = self._key.sign(statements.report(self.roster, report.digest))
             self._outbox.post(self.roster.observer, replace(report, signature=signature), self._now)
-        self._has_news = self._asked_again = False
-        self._last_report, self._report_due = self._now, math.inf
+        self._reporting.note_report(self._now)
 
     def _owing(self) -> list[str]:
         return [producer for producer in self._sources() if producer not in self._seals]
+
+    def _missing(self) -> list[str]:
+        """Those for whom a later report may yet vouch."""
+        return self._owing() + [producer.node for producer in self._unheard()]
 
     @property
     def _busy(self) -> bool:
@@ -308,15 +306,17 @@ class Consumer(Participant):
         """
         if self.closed or self._broken:
             return False
-        if not self._receipt or self._has_news or self.roster.observer in self._outbox:
+        if not self._receipt or self._reporting.has_news or self.roster.observer in self._outbox:
             return True
-        return self._fetch is not None and self._fetch.surplus_may_come(self._now)
+        if self._fetch and self._fetch.senders(self._awake):
+            return True
+        return self._inflow.from_any(self._missing(), self._awake)
 
     def _raise_alarm(self) -> None:
         """Fail at once, and stay a moment to tell the observer."""
         if self._alarm_until == math.inf:
             self._fetch, self._alarm_until = None, self._now + LINGER_S
-            self._report_due = math.inf
+            self._reporting.report_due = math.inf
             signature = self._key.sign(statements.alarm(self.roster, self.node))
             self._outbox.post(self.roster.observer, Alarm(self.node, signature), self._now)
             self._do(Fail(self._broken_bounds()))
@@ -338,14 +338,16 @@ class Consumer(Participant):
         return self._fetch is not None and self._fetch.working
 
     def _own_deadline(self) -> float:
-        return min(
+        pull_due = self._fetch.downloads.deadline if self._fetch else math.inf
+        deadline = min(
             super()._own_deadline(),
             self._alarm_until,
             self._acks_due,
-            self._report_due,
-            self._next_busy if self._busy else math.inf,
-            self._fetch.downloads.deadline if self._fetch else math.inf,
+            self._reporting.report_due,
+            self._stalls.real(pull_due + _ROUNDING_S),
         )
+        busy_due = self._reporting.busy_due
+        return busy_due if busy_due < deadline and self._busy else deadline
 
     def progress(self) -> Progress:
         total = self.manifest.value_bytes if self.manifest else 0

@@ -1,7 +1,8 @@
 """From an agreed manifest to a delivered value, within one run of a consumer.
 
 The order is what makes the output whole or absent: verify B blocks, drain the writes, rebuild and
-sync, log the receipt, and only then deliver.
+sync, log the receipt, and only then deliver. Times here are awake times, so that the node's
+own pause does not pass for a slow producer.
 """
 
 from collections.abc import Callable, Collection
@@ -60,10 +61,13 @@ class Fetch:
             return not self._lacking
         return self._stage is not _Stage.DELIVERED
 
-    def surplus_may_come(self, now: float) -> bool:
-        """On a slow link a chunk can be long in coming, but hardly twice as long as the value."""
+    def senders(self, now: float) -> Collection[str]:
+        """Whose chunks are still to be expected.
+
+        On a slow link a surplus chunk can be long in coming, but hardly twice as long as the value.
+        """
         wait_s = max(SURPLUS_WAIT_S, 2 * self._took_s)
-        return bool(self.downloads.active) and now < self._last_chunk + wait_s
+        return self.downloads.active if self._lacking or now < self._last_chunk + wait_s else ()
 
     @property
     def done_bytes(self) -> int:

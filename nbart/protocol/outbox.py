@@ -43,6 +43,11 @@ class Retry:
 class _Letter:
     message: Acknowledged
     retry: Retry
+    first: Acknowledged | None = None
+
+    def next_copy(self) -> Acknowledged:
+        message, self.first = self.first or self.message, None
+        return message
 
 
 class Outbox:
@@ -58,12 +63,15 @@ class Outbox:
     def __len__(self) -> int:
         return len(self._letters)
 
-    def post(self, peer: Party, message: Acknowledged, now: float) -> None:
+    def post(
+        self, peer: Party, message: Acknowledged, now: float, first: Acknowledged | None = None
+    ) -> None:
+        """`first` goes in place of the message, once. It has the same digest."""
         letter = self._letters.get(peer)
         if letter and letter.message is message:
             self.hurry(peer, now)
         else:
-            self._letters[peer] = _Letter(message, Retry(now))
+            self._letters[peer] = _Letter(message, Retry(now), first)
             self.deadline = now
 
     def hurry(self, peer: Party, now: float) -> None:
@@ -84,7 +92,9 @@ class Outbox:
             return []
         letters = self._letters
         sends = [
-            Send(to, letter.message) for to, letter in letters.items() if letter.retry.fires(now)
+            Send(to, letter.next_copy())
+            for to, letter in letters.items()
+            if letter.retry.fires(now)
         ]
         self.deadline = min((letter.retry.due for letter in letters.values()), default=math.inf)
         return sends

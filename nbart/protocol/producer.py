@@ -51,7 +51,6 @@ class Producer(Participant):
         self._encoding = False
         self._layout: Layout | None = None  # once this run has the block at hand
         self._uploads = {consumer: _Upload() for consumer in roster.conset(node)}
-        self._offers: dict[str, Offer] = {}
 
     def _apply(self, record: Record) -> Refusal:
         if not isinstance(record, Produced):
@@ -96,23 +95,21 @@ class Producer(Participant):
             )
             return
         self._layout = Layout(manifest.value_bytes, self.roster.shape.blocks, self._chunk_bytes)
-        if block is not None and self._layout.chunks == 1:
-            for consumer in self._uploads:
-                chunk = Chunk(0, self._mask(consumer, 0), block)
-                self._offers[consumer] = Offer(manifest, self.summary.signature, chunk)
         for consumer in self.roster.consumers:
-            self._tell(consumer, self.summary)
-
-    def _tell(self, consumer: str, summary: Summary) -> None:
-        letter = self._offers.get(consumer, summary)
-        self._outbox.post(Party(Role.CONSUMER, consumer), letter, self._now)
+            offer = None
+            if block is not None and self._layout.chunks == 1 and consumer in self._uploads:
+                # Only once: copies of a block that is still queued would choke a slow link.
+                chunk = Chunk(0, self._mask(consumer, 0), block)
+                offer = Offer(manifest, self.summary.signature, chunk)
+                self._uploads[consumer].furthest = 1
+            self._outbox.post(Party(Role.CONSUMER, consumer), self.summary, self._now, offer)
 
     def _on_message(self, sender: Party, message: Message) -> None:
         if sender.role is Role.OBSERVER:
             super()._on_message(sender, message)
         elif self.summary and self._layout:
             if isinstance(message, Hello):
-                self._tell(sender.node, self.summary)
+                self._outbox.post(sender, self.summary, self._now)
             elif isinstance(message, Pull) and sender.node in self._uploads:
                 self._on_pull(sender, message, self._layout)
 
@@ -170,11 +167,10 @@ class Producer(Participant):
             return self._progress("encoding", "", ())
         if layout is None:
             return self._progress("produced", *self._for_observer())
-        sent = {c: 1 if c in self._offers else upload.furthest for c, upload in uploads.items()}
-        done = sum(map(layout.offset, sent.values()))
+        done = sum(layout.offset(upload.furthest) for upload in uploads.values())
         total = layout.block_bytes * len(uploads)
         if deaf := [c for c in self.roster.consumers if Party(Role.CONSUMER, c) in self._outbox]:
             return self._progress("serving", "{} to take the summary", deaf, done, total)
-        if slow := [c for c, chunks in sent.items() if chunks < layout.chunks]:
+        if slow := [c for c, upload in uploads.items() if upload.furthest < layout.chunks]:
             return self._progress("serving", "{} to pull the block", slow, done, total)
         return self._progress("served", *self._for_observer(), done, total)

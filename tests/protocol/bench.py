@@ -38,7 +38,7 @@ def party(node):
 class Bench:
     def __init__(self, node, roster=ROSTER, value=VALUE, **options):
         self.node, self.roster, self.options = node, roster, {"gather_s": 0.0, **options}
-        self.disk = Disk(roster, value, CHUNK_BYTES)
+        self.disk = Disk(roster, value, CHUNK_BYTES, offer_bytes=CHUNK_BYTES)
         self.now = 0.0
         self.log = []
         self.holding = ()  # the kinds of job that wait for `release`

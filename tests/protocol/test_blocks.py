@@ -10,9 +10,10 @@ from nbart.crypto.hashes import xor
 from nbart.errors import UsageError
 from nbart.model import statements
 from nbart.model.limits import MAX_CREDIT_CHUNKS
-from nbart.model.messages import Ack, Chunk, Hello, Pull, Report, Summary
+from nbart.model.messages import Ack, Chunk, Hello, Offer, Pull, Report, Summary
 from nbart.model.records import BlockRejected, BlockVerified, SummaryReceived, ValueCommitted
 from nbart.protocol.effects import Deliver, Log, Rebuild, StoreChunk, needs_sync
+from nbart.protocol.stalls import Stalls
 from nbart.sim.world.disk import Disk
 from tests.protocol.bench import (
     CHUNK_BYTES,
@@ -170,3 +171,30 @@ def test_a_resumed_block_that_fails_is_fetched_again_before_it_can_earn_blame(co
     assert consumer.sent(Pull, to="p1")[-1] == Pull(0, 3)
     consumer.hear("p1", *bad)
     assert consumer.logged(BlockRejected) == [BlockRejected("p1")]
+
+
+def test_a_small_block_rides_along_once_and_is_pulled_if_that_was_lost():
+    producer = Bench("p0", value=b"small")
+    producer.hear("c0", Hello())
+    producer.wait(10)
+    first, *repeats = producer.sent(Summary, to="c0")
+    assert isinstance(first, Offer)
+    assert set(map(type, repeats)) == {Summary}
+    producer.hear("c0", Pull(0, 1))
+    assert producer.sent(Chunk) == [first.chunk]
+
+
+def test_a_consumers_own_pause_does_not_make_it_wait_longer_for_a_block_that_stalls():
+    value, stalls = bytes(40 * CHUNK_BYTES), Stalls()
+    consumer = Bench("c0", stalls=stalls)
+    consumer.hear_summaries(*PRODUCERS, value=value)
+    blocks = {producer: chunks(producer, "c0", value) for producer in ("p0", "p1")}
+    for number in range(4):
+        consumer.now += 0.01
+        if number == 2:
+            consumer.now += 1000
+            stalls.note_pause(1000, consumer.now)
+        for producer, block in blocks.items():
+            consumer.hear(producer, block[number])
+    consumer.wait(5)
+    assert consumer.sent(Pull, to="p2")[-1].credit == MAX_CREDIT_CHUNKS

@@ -9,7 +9,9 @@ from nbart.model.certificate import Certificate, Outcome
 from nbart.model.messages import Ack, Busy, Hello, Waiting
 from nbart.protocol.effects import Announce, Deliver, Rebuild, Stop
 from nbart.protocol.events import TimedOut
+from nbart.protocol.reporting import Inflow
 from tests.protocol.bench import (
+    ANOTHER_TRANSFER,
     CONSUMERS,
     OTHER_VALUE,
     PRODUCERS,
@@ -128,7 +130,24 @@ def test_it_stays_busy_for_a_surplus_block_as_long_as_the_value_shows_that_it_ma
     consumer.wait(30)
     consumer.hear("p2", chunks("p2", "c0")[0])
     consumer.wait(500)
-    assert len(consumer.sent(Busy)) - before == 30 + 2 * 20 - 1
+    assert len(consumer.sent(Busy)) - before == 30 + 2 * 20
+
+
+@pytest.mark.parametrize("lacking", ["summary", "block"])
+@pytest.mark.parametrize(("ahead", "beats"), [("p2", 60), ("p3", 0)])
+def test_it_stays_busy_for_what_may_queue_behind_another_transfers_chunks(lacking, ahead, beats):
+    inflow = Inflow()
+    small, large = Bench("c0", inflow=inflow), Bench("c0", ANOTHER_TRANSFER, inflow=inflow)
+    large.hear_summaries("p4", ahead)
+    small.hear_summaries("p0", "p1", "p3", "p4", *["p2"] * (lacking == "block"))
+    small.hear_blocks("p0", "p1")
+    small.acknowledge()
+    for second in range(70):
+        large.wait(1)
+        small.wait(1)
+        if second == 9:
+            small.effects.clear()
+    assert len(small.sent(Busy)) == beats
 
 
 def test_at_its_timeout_it_closes_if_anyone_is_certified():

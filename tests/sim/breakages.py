@@ -4,10 +4,8 @@ import inspect
 import sys
 import textwrap
 
-from nbart.protocol.stalls import Stalls
-
 from nbart.model import statements
-from nbart.protocol import gate, pacing
+from nbart.protocol import gate, outbox, pacing
 from nbart.protocol.consumer import Consumer
 from nbart.protocol.downloads import Downloads
 from nbart.protocol.evidence import Evidence
@@ -18,6 +16,8 @@ from nbart.protocol.observer import Observer
 from nbart.protocol.outbox import Outbox
 from nbart.protocol.participant import Participant
 from nbart.protocol.producer import Producer
+from nbart.protocol.reporting import Inflow
+from nbart.protocol.stalls import Stalls
 from nbart.protocol.votes import Votes
 from nbart.sim.world import host
 
@@ -135,7 +135,7 @@ BREAKAGES = {
     ),
     "an observer without its state is not told again": (
         "NBART",
-        (Consumer, "_report", " or self._asked_again", ""),
+        (Consumer, "_report", " or self._reporting.asked_again", ""),
     ),
     "a standby producer is waited for": (
         "Standby",
@@ -161,13 +161,21 @@ BREAKAGES_OF_TIME = {
             Consumer,
             "_work",
             "and self._busy",
-            "$ and self._fetch and self._now == self._fetch._last_chunk",
+            "$ and self._fetch and self._awake == self._fetch._last_chunk",
         ),
-        (Consumer, "_own_deadline", "if self._busy", "if False"),
+        (Consumer, "_own_deadline", "and self._busy", "and False"),
     ),
     "no Busy for the surplus blocks": (
         IN_TIME,
-        (Fetch, "surplus_may_come", "return ", "return False and "),
+        (Fetch, "senders", " or now < self._last_chunk + wait_s", ""),
+    ),
+    "no Busy for what queues behind another transfer": (
+        IN_TIME,
+        (Inflow, "from_any", "bool(self._noted)", "False"),
+    ),
+    "a block rides along with every copy of its summary": (
+        "",
+        (outbox._Letter, "next_copy", "self.message, None", "self.message, self.first"),
     ),
     "an allowance for one transfer alone": (
         IN_TIME,

@@ -123,6 +123,8 @@ class Omit(Misreport):
     def _tell(self, truth: Report) -> Report | None:
         summaries = {p: s for p, s in truth.summaries.items() if p != self._target}
         seals = {p: s for p, s in truth.seals.items() if p != self._target}
+        if len(summaries) + len(seals) <= self.roster.shape.faulty_producers:
+            return None  # too few signers would give it away
         return super()._tell(replace(truth, summaries=summaries, seals=seals))
 
 

@@ -8,6 +8,7 @@ from random import Random
 from typing import Any
 
 from nbart.protocol.grace import Workload
+from nbart.protocol.reporting import Inflow
 from nbart.protocol.stalls import Stalls
 from nbart.sim.world.agenda import Agenda
 from nbart.sim.world.links import Link
@@ -33,7 +34,7 @@ class Computer:
             Link(agenda, rate) if rate < math.inf else None
             for rate in (speeds.upload, speeds.download, speeds.work)
         )
-        self.stalls, self.workload = Stalls(), Workload()
+        self.stalls, self.workload, self.inflow = Stalls(), Workload(), Inflow()
         self.paused = False
         self.hung_up = False  # what arrives now is lost
         self.paused_s = 0.0  # in all

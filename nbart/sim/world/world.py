@@ -16,6 +16,7 @@ from nbart.protocol.events import Received, StandBy
 from nbart.protocol.grace import GRACE_S, MIN_RATE_BYTES_PER_S
 from nbart.protocol.machine import GATHER_S, Machine
 from nbart.protocol.observer import Observer
+from nbart.protocol.participant import PATIENCE_S
 from nbart.protocol.predicates import BUDGET_STEPS, qualifying_pairs
 from nbart.protocol.producer import Producer
 from nbart.sim.members import key_of
@@ -137,12 +138,9 @@ class World:
             machine = _Observer(self.roster, key, *closing, computer.stalls, self.gather_s)
             machine.budget_steps = self.budget_steps
         else:
-            machine = (Producer if party.role is Role.PRODUCER else Consumer)(
-                self.roster,
-                party.node,
-                key,
-                chunk_bytes=self.chunk_bytes,
-                stalls=computer.stalls,
-                gather_s=self.gather_s,
-            )
+            member = self.roster, party.node, key, PATIENCE_S, self.chunk_bytes, computer.stalls
+            if party.role is Role.PRODUCER:
+                machine = Producer(*member, self.gather_s)
+            else:
+                machine = Consumer(*member, self.gather_s, computer.inflow)
         return self._wraps[party](machine, key) if party in self._wraps else machine

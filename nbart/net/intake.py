@@ -42,11 +42,12 @@ class Intake:
         self._line: list[tuple[float, bytes]] = []  # a heap of the peers that wait
         self._resting: list[bytes] = []  # those that wait, but have had their share
         self._least_used_s = 0.0
+        self._connected: dict[bytes, None] = {}
         self._behind: set[bytes] = set()
         self._used_since_level_s: dict[bytes, float] = {}
 
-    def __bool__(self) -> bool:
-        return bool(self._line)
+    def has_news(self, now: float) -> bool:
+        return bool(self._line) or not all(self._must_rest(peer, now) for peer in self._connected)
 
     def put(self, arrival: Arrival) -> bool:
         queue = self._queues.get(arrival.peer) or self._queues.setdefault(arrival.peer, _Queue())
@@ -59,12 +60,17 @@ class Intake:
         self._held_bytes += size
         return True
 
+    def note_connected(self, peer: bytes) -> None:
+        self._queues.setdefault(peer, _Queue())
+        self._connected[peer] = None
+
     def note_behind(self, peer: bytes) -> None:
         """More of the peer's messages wait in ZeroMQ."""
         self._behind.add(peer)
 
     def drop(self, peer: bytes) -> None:
         if queue := self._queues.pop(peer, None):
+            self._connected.pop(peer, None)
             self._held_bytes -= queue.held_bytes
             self._resting = [other for other in self._resting if other != peer]
             self._line = sorted(entry for entry in self._line if entry[1] != peer)
@@ -81,10 +87,19 @@ class Intake:
         self._behind.clear()
         resting, self._resting = self._resting, []
         for peer in resting:
-            if self._queues[peer].paid_at > now + BURST_S / MAX_SHARE:
+            if self._must_rest(peer, now):
                 self._resting.append(peer)
             else:
                 self._line_up(peer)
+
+    def hand_out_connections(self, now: float) -> Iterator[bytes]:
+        """A new connection makes every open transfer say its piece again, so it has a cost too."""
+        for peer in list(self._connected):
+            if peer in self._connected and not self._must_rest(peer, now):
+                del self._connected[peer]
+                started = time.thread_time()
+                yield peer
+                self.charge(peer, time.thread_time() - started, now)
 
     def hand_out(self, now: float) -> Iterator[Arrival]:
         """For one turn of the loop. Each peer is charged what the caller spends on its arrivals."""
@@ -92,7 +107,7 @@ class Intake:
         while self._line and last < started + TURN_S:
             self._least_used_s, peer = heapq.heappop(self._line)
             queue = self._queues[peer]
-            if queue.paid_at > now + BURST_S / MAX_SHARE:
+            if self._must_rest(peer, now):
                 self._resting.append(peer)
                 continue
             arrival = queue.arrivals.popleft()
@@ -109,6 +124,9 @@ class Intake:
             queue.used_s += cost_s
             queue.paid_at = max(queue.paid_at, now) + cost_s / MAX_SHARE
             self._used_since_level_s[peer] = self._used_since_level_s.get(peer, 0.0) + cost_s
+
+    def _must_rest(self, peer: bytes, now: float) -> bool:
+        return self._queues[peer].paid_at > now + BURST_S / MAX_SHARE
 
     def _line_up(self, peer: bytes) -> None:
         queue = self._queues[peer]

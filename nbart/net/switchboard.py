@@ -18,7 +18,7 @@ from nbart.net.listener import Listener
 from nbart.net.poller import Poller
 from nbart.net.sockets import Message
 
-SWEEP_S, ALERT_SWEEP_S = 0.05, 0.005
+SWEEP_S, ALERT_SWEEP_S = 0.1, 0.005
 _READS = 64  # from one peer, before the loop has its turn
 _READS_BEFORE_A_CUT = 4096  # a connection may be ahead only because this node was slow
 
@@ -27,7 +27,6 @@ class Switchboard:
     def __init__(self, key: SecretKey, bind: Endpoint | None, gate: DialGate | None) -> None:
         self.admission, self.intake, self.poller = Admission(), Intake(), Poller()
         self.dials: dict[bytes, Dial] = {}
-        self.connected: list[bytes] = []  # the peers with a new connection, for the caller to take
         self.unblocked = False  # whether a dial that was full has room, for the caller to reset
         self._caller = Caller(sockets.new_context(), key, gate)
         self._resting: dict[bytes, Dial] = {}  # those between attempts
@@ -107,7 +106,7 @@ class Switchboard:
             self._read_dial(dial, attempt, _READS_BEFORE_A_CUT, now)  # its last words
             self._hang_up(dial, now)
         elif dial.up and not was_up:
-            self.connected.append(dial.peer)
+            self.intake.note_connected(dial.peer)
             self.poller.stir(attempt.fd)
 
     def _hang_up(self, dial: Dial, now: float, linger_s: float = 0.0) -> None:
@@ -128,7 +127,7 @@ class Switchboard:
             peer, message, first = received
             welcome = self._take(peer, message, now)
             if first and welcome:
-                self.connected.append(peer)
+                self.intake.note_connected(peer)
             reads[peer] += 1
             if reads[peer] >= most:
                 self.poller.stir(listener.fd)

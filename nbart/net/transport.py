@@ -25,10 +25,10 @@ _ROUTE_RETRY_S = 0.002  # a ROUTER cannot be asked for room towards one peer
 
 @dataclass
 class News:
-    """What one poll found."""
+    """What one poll found. The time that the caller spends on an item is charged to its peer."""
 
-    arrivals: Iterator[Arrival]  # what is spent on each, before taking the next, is its peer's cost
-    connected: list[bytes]
+    arrivals: Iterator[Arrival]
+    connected: Iterator[bytes]
     woken: bool
     _intake: Intake
 
@@ -157,12 +157,11 @@ class Transport:
             self._beat(now)
         board.poller.handle_stirred(now)
         due_s = min(board.due, self._next_beat, self._next_retry) - now
-        in_hand = board.intake or board.connected or board.unblocked
+        in_hand = board.intake.has_news(now) or board.unblocked
         board.poller.wait(0.0 if in_hand else min(deadline - time.monotonic(), due_s))
         now = self._now = board.poller.now()
-        news = News(board.intake.hand_out(now), board.connected, self._woken, board.intake)
-        board.connected, board.unblocked, self._woken = [], False, False
-        return news
+        woken, self._woken, board.unblocked, intake = self._woken, False, False, board.intake
+        return News(intake.hand_out(now), intake.hand_out_connections(now), woken, intake)
 
     def close(self, linger_s: float) -> None:
         """`linger_s` is how long last acknowledgements may take to leave."""

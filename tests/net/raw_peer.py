@@ -80,6 +80,9 @@ class RawPeer:
         assert peer._receive().startswith(b"\x07MESSAGE")  # its ping: it has accepted the handshake
         return peer
 
+    def send_raw(self, data):
+        self._socket.sendall(data)
+
     def send(self, *frames):
         """Each is its flags and its body. They leave in one write."""
         bodies = [

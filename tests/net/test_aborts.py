@@ -1,8 +1,11 @@
 """What makes libzmq abort its process, or swell it. So the node has a process of its own."""
 
 import ctypes
+import subprocess
+import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 
@@ -49,3 +52,8 @@ def test_frames_of_one_byte_do_not_each_hold_a_buffer(lab, victim):
             peer.send((MORE, b"x"))
             time.sleep(0.00002)  # so that each is read by itself
         assert victim.peak_bytes - before < 10 * MIB
+
+
+def test_random_flags_commands_and_resets_do_not_abort_it():
+    command = [sys.executable, "-m", "tests.net.random_frames", "60"]
+    assert subprocess.run(command, cwd=Path(__file__).parents[2]).returncode == 0

@@ -72,6 +72,19 @@ def test_work_that_is_charged_later_counts_too(loop):
     assert loop.turn() == []
 
 
+def test_a_peer_that_keeps_connecting_is_held_to_its_share_and_its_last_connection_is_told(loop):
+    told_at = []
+    for tick in range(400):
+        now = tick / 4
+        if now < 60:
+            loop.intake.note_connected(b"restless")
+        for _ in loop.intake.hand_out_connections(now):
+            loop.cpu_s += 1
+            told_at.append(now)
+    assert len(told_at) == pytest.approx(33, abs=1)
+    assert told_at[-1] >= 59.75
+
+
 def test_unread_lasts_until_honest_peers_are_read_but_no_flood_prolongs_it(loop):
     for k in range(100):
         loop.put(b"honest %d" % k, 20)

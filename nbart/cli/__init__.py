@@ -22,6 +22,7 @@ _COMMANDS = (
     "demo",
     "init",
     "keygen",
+    "serve",
     "produce",
     "consume",
     "observe",

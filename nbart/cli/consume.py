@@ -1,5 +1,6 @@
 """`nbart consume`."""
 
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -43,8 +44,9 @@ def consume(output: Path, unpack: bool, name: str, **options: Any) -> Exit:
     is_stream = outputs.is_stream(output)
     if is_stream and unpack:
         raise UsageError(f"--unpack needs a folder to make, and {output} is a stream.")
+    if is_stream and options["detach"]:
+        raise UsageError(f"--detach needs a file to deliver to, and {output} is a stream.")
     stream = outputs.Stream(output) if is_stream else None
-    extra: dict[str, Any] = {"unpack": True} if unpack else {}
 
     def start(scene: Scene) -> "Handle[Any]":
         path = output
@@ -52,7 +54,7 @@ def consume(output: Path, unpack: bool, name: str, **options: Any) -> Exit:
             path = scene.folder.path / scene.terms.name / _FOR_STREAM
             with files.failing_as("write in", scene.folder.path):
                 files.make_folder(path.parent)
-        return scene.node.consume(scene.terms, path, timeout=scene.timeout, **extra)
+        return scene.node.consume(scene.terms, path, unpack=unpack, timeout=scene.timeout)
 
     return play(
         start,
@@ -68,24 +70,26 @@ def _pour(stream: "Stream", scene: Scene, handle: "Handle[Path]") -> None:
     """The node has delivered to a file, so a slow reader keeps no producer from its reward."""
     from nbart.store import files, matching
 
-    try:
+    path = None
+    with suppress(AlreadyDelivered):
         path = handle.result(0)
-    except AlreadyDelivered:  # a failure here, or a pipe would take no bytes for the value
+    # A failure here, or a pipe would take no bytes for the value.
+    if path is None or not path.exists():  # a service tells of an earlier delivery while it is open
         raise TransferFailed(
             f"an earlier run consumed {scene.terms.name}, and a value is delivered only once. "
             f"Nothing was written to {stream.name}."
-        ) from None
+        )
     kept = f"The value is in {path}. Run again to write it from its start."
     try:
         tick = partial(scene.tick, f"writing to {stream.name}", total_bytes=path.stat().st_size)
         stream.pour(matching.pieces(path), tick)
         files.remove(path)
+    except NotFinished as error:  # which is an OSError too
+        raise NotFinished(f"{error} {kept}") from None
     except OSError as error:
         raise TransferFailed(
             f"cannot write to {stream.name}: {files.cause(error)}. {kept}"
         ) from None
-    except NotFinished as error:
-        raise NotFinished(f"{error} {kept}") from None
     except KeyboardInterrupt:
         scene.display.note(f"{scene.node.name}: {kept}")
         raise

@@ -3,6 +3,7 @@
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from nbart.cli.common import Bytes, Exit, Seconds
 from nbart.cli.roles import play, role_options
@@ -41,10 +42,13 @@ def observe(grace: float, min_rate: float, standby: tuple[str, ...], **options: 
     Example:
       nbart observe cluster.toml --transfer job7 --grace 10
     """
-    extra: dict[str, Any] = {"standby": list(standby)} if standby else {}
+    # What is left out has the node's default, or matches whatever a served role was given.
+    source = click.get_current_context().get_parameter_source
+    pace: dict[str, Any] = {"grace": grace, "min_rate": min_rate}
+    given = {key: pace[key] for key in pace if source(key) is not ParameterSource.DEFAULT}
     return play(
         lambda scene: scene.node.observe(
-            scene.terms, grace=grace, min_rate=min_rate, timeout=scene.timeout, **extra
+            scene.terms, timeout=scene.timeout, standby=standby, **given
         ),
         lambda certificate: bool(certificate.certified_consumers),
         None,

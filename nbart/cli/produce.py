@@ -13,6 +13,7 @@ from nbart.errors import UsageError
 if TYPE_CHECKING:
     from nbart import Handle
     from nbart.cli.inputs import Input
+    from nbart.service.values import Spooled
     from nbart.store.streams import Spool
 
 
@@ -50,8 +51,9 @@ def produce(words: tuple[str, ...], run: bool, name: str, **options: Any) -> Exi
     return play(start, lambda certificate: name in certificate.certified_producers, name, **options)
 
 
-def _captured(source: "Input", scene: Scene) -> "Spool":
+def _captured(source: "Input", scene: Scene) -> "Spool | Spooled":
     from nbart.model.terms import Roster
+    from nbart.service.values import Spooled
     from nbart.store import files
     from nbart.store.streams import Spool
 
@@ -61,7 +63,7 @@ def _captured(source: "Input", scene: Scene) -> "Spool":
         raise UsageError(f"{name} is not a producer in the terms of {terms.name}.")
     Roster(terms).check_reachable()
     files.check_spelling(scene.folder.path / terms.name)
-    spool = Spool(scene.folder.path)
+    spool = Spooled(scene.folder.path) if scene.served else Spool(scene.folder.path)
     with closing(source.read(lambda: scene.tick(f"reading {source.name}", spool.size))) as pieces:
         spool.extend(pieces)
     if not spool.size:

@@ -3,7 +3,7 @@
 import math
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext, redirect_stdout, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,21 +22,23 @@ from nbart.cli.common import (
     note,
     print_json,
     print_verdict,
+    say,
 )
 from nbart.errors import AlreadyDelivered, Error, NotFinished, UsageError
 
 if TYPE_CHECKING:
-    from nbart import Certificate, Handle, Node, Terms
+    from nbart import Certificate, Cluster, Handle, Node, Terms
     from nbart.cli.display import Display
+    from nbart.service.client import Connection
     from nbart.store.folder import StateFolder
 
 state_option = click.option(
     "--state", type=PATH, help="The folder of the nodes' state.  [default: state/ beside CLUSTER]"
 )
-_ROLE_OPTIONS = (
-    cluster_argument,
-    click.option("--transfer", required=True, metavar="NAME", help="The transfer's unique name."),
-    click.option("--timeout", type=Seconds(), help="Stop after this long. Run again to resume."),
+name_option = click.option(
+    "--as", "name", required=True, metavar="NODE", help="Which node this is."
+)
+_NODE_OPTIONS = (
     click.option("--bind", metavar="ENDPOINT", help="Listen here, not at the node's endpoint."),
     click.option(
         "--key",
@@ -46,8 +48,15 @@ _ROLE_OPTIONS = (
     state_option,
     json_option,
 )
+_ROLE_OPTIONS = (
+    cluster_argument,
+    click.option("--transfer", required=True, metavar="NAME", help="The transfer's unique name."),
+    click.option("--timeout", type=Seconds(), help="Stop after this long. Run again to resume."),
+    click.option("--detach", is_flag=True, help="Return once the node's service has the role."),
+    *_NODE_OPTIONS,
+)
 _MEMBER_OPTIONS = (
-    click.option("--as", "name", required=True, metavar="NODE", help="Which node this is."),
+    name_option,
     click.option(
         "--patience",
         type=Seconds(),
@@ -59,27 +68,34 @@ _MEMBER_OPTIONS = (
 _REFRESH_S = 0.2
 
 
+def node_options(command: Command) -> Command:
+    return _with(_NODE_OPTIONS, command)
+
+
 def role_options(command: Command) -> Command:
-    for option in reversed(_ROLE_OPTIONS):
-        command = option(command)
-    return command
+    return _with(_ROLE_OPTIONS, command)
 
 
 def member_options(command: Command) -> Command:
-    for option in reversed(_MEMBER_OPTIONS):
+    return _with((*_ROLE_OPTIONS, *_MEMBER_OPTIONS), command)
+
+
+def _with(options: Sequence[Callable[[Command], Command]], command: Command) -> Command:
+    for option in reversed(options):
         command = option(command)
-    return role_options(command)
+    return command
 
 
 @dataclass(frozen=True)
 class Scene:
     """What a command has at hand while its role runs."""
 
-    node: "Node"
+    node: "Node | Connection"
     terms: "Terms"
     folder: "StateFolder"
     display: "Display"
     deadline: float
+    served: bool
 
     @property
     def timeout(self) -> float | None:
@@ -111,9 +127,10 @@ def play(
     transfer: str,
     as_json: bool,
     timeout: float | None,
+    detach: bool,
     on_done: "Callable[[Scene, Handle[Any]], None]" = announce,
     stdout_taken: bool = False,
-    **node_options: Any,
+    **options: Any,
 ) -> Exit:
     """Run one role to the close. A `name` of None is the observer.
 
@@ -122,31 +139,64 @@ def play(
     from nbart import Cluster
     from nbart.cli.display import Display
     from nbart.model.certificate import no_verdict
+    from nbart.service import address
     from nbart.store.folder import StateFolder
 
     click.get_current_context().meta[ONLY_FOR_PEOPLE] = not as_json
     cluster = Cluster.load(cluster_path)
     terms = cluster.terms(transfer)
-    node = cluster.node(terms.observer.name if name is None else name, **node_options)
-    folder = StateFolder(node_options["state"] or cluster.path.parent / "state", node.name)
+    name = terms.observer.name if name is None else name
+    state = options["state"] or cluster.path.parent / "state"
+    served = name in cluster.members and bool(address.find(address.service_folder(state, name)))
+    connection = _connect(cluster, name, **options) if served or detach else None
+    node, folder = connection or cluster.node(name, **options), StateFolder(state, name)
     deadline = time.monotonic() + (math.inf if timeout is None else timeout)
     error = None
     try:
         with node:
             with Display() as display:
-                scene = Scene(node, terms, folder, display, deadline)
-                certificate, error = _follow(scene, start, on_done)
+                scene = Scene(node, terms, folder, display, deadline, served)
+                if connection and detach:
+                    start(scene)
+                    connection.detach()
+                else:
+                    certificate, error = _follow(scene, start, on_done)
+            if detach:
+                return _say_accepted(name, transfer, as_json)
             with redirect_stdout(sys.stderr) if stdout_taken else nullcontext():
                 if certificate:
                     print_verdict(certificate.verdict(), as_json)
                 elif as_json:
                     print_json(no_verdict(transfer) | {"error": str(error)})
+    except KeyboardInterrupt:
+        if connection and connection._unheard:
+            note(f"{name}: its service does not answer, and may go on with {transfer}.")
+        raise
     finally:
-        if (draft := folder.draft(transfer)) and str(draft) not in str(error):
-            note(f"{node.name}: what has arrived is in {draft}. Delete that if you give up.")
+        if not detach and (draft := folder.draft(transfer)) and str(draft) not in str(error):
+            note(f"{name}: what has arrived is in {draft}. Delete that if you give up.")
     if error:
         return Exit.of(error)
     return Exit.DONE if certificate and rewarded(certificate) else Exit.FAILED
+
+
+def _connect(
+    cluster: "Cluster", name: str, key: Path | None, bind: str | None, **options: Any
+) -> "Connection":
+    """The service has its own key and address, but wrong ones are still an error."""
+    if key or bind:
+        cluster._node_options(name, key, options["state"], bind)
+    return cluster.connect(name, **options)
+
+
+def _say_accepted(name: str, transfer: str, as_json: bool) -> Exit:
+    from nbart.model.certificate import no_verdict
+
+    if as_json:
+        print_json(no_verdict(transfer) | {"accepted": True})
+    else:
+        say(f"transfer {transfer}: accepted by the service of {name}")
+    return Exit.DONE
 
 
 def _follow(

@@ -1,7 +1,10 @@
 """`nbart status`."""
 
+import itertools
+import os
 from collections.abc import Iterator
-from dataclasses import asdict
+from contextlib import closing, suppress
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,31 +16,64 @@ from nbart.errors import Error, UsageError
 
 if TYPE_CHECKING:
     from nbart import Cluster, Progress
+    from nbart.model.control import Overview, RoleName, Standing
     from nbart.model.names import Party
+    from nbart.store.folder import StateFolder
+
+_Row = tuple[dict[str, Any], "Progress"]
 
 
 @click.command()
 @cluster_argument
+@click.option("--transfer", metavar="NAME", help="Show only this transfer.")
+@click.option("--all", "everything", is_flag=True, help="Show a served node's whole past too.")
 @state_option
 @json_option
-def status(cluster_path: Path, state: Path | None, as_json: bool) -> None:
+def status(
+    cluster_path: Path, transfer: str | None, everything: bool, state: Path | None, as_json: bool
+) -> None:
     """Show each local transfer, and whom it waits for.
+
+    For a served node with a long past, it shows all that is open and what ended last.
 
     \b
     Example:
       nbart status cluster.toml
     """
     from nbart import Cluster
-    from nbart.cli.display import describe
+    from nbart.model.names import transfer_name
+    from nbart.store.folder import StateFolder
 
     cluster = Cluster.load(cluster_path)
     if state and not state.is_dir():
         raise UsageError(f"there is no state folder {state}.")
     state = state or cluster_path.parent / "state"
-    rows = sorted(_survey(cluster, state), key=lambda row: row[0]["transfer"])
+    services, rows = [], list[_Row]()
+    for node in cluster.members:
+        folder = StateFolder(state, node)
+        overview, service = _ask_service(state, node)
+        bounded = bool(service) and not everything
+        transfers = _transfers(folder, bounded) if transfer is None else [transfer_name(transfer)]
+        held = {role.name: role for role in overview.roles} if overview else {}
+        rows += _survey(cluster, folder, transfers or [], held, transfer)
+        if service:
+            services.append({"node": node, **service, "whole_past": transfers is not None})
+    rows.sort(key=lambda row: row[0]["transfer"])
     if as_json:
-        print_json({"transfers": [{**row, **asdict(progress)} for row, progress in rows]})
-        return
+        documents = [{**row, **asdict(progress)} for row, progress in rows]
+        print_json({"transfers": documents, "services": services})
+    else:
+        _print(services, rows, state)
+
+
+def _print(services: list[dict[str, Any]], rows: list[_Row], state: Path) -> None:
+    from nbart.cli.display import describe
+
+    for service in services:
+        more = "" if service["whole_past"] else " (--all shows its older transfers)"
+        say(f"{service['node']} is served at {service['endpoint']}{more}")
+        for warning in service["warnings"]:
+            say(f"    warning: {warning}")
     if not rows:
         say(f"No transfers in {state}.")
     for row, progress in rows:
@@ -47,22 +83,77 @@ def status(cluster_path: Path, state: Path | None, as_json: bool) -> None:
             say(f"    warning: {warning}")
 
 
-def _survey(cluster: "Cluster", state: Path) -> "Iterator[tuple[dict[str, Any], Progress]]":
-    from nbart.model.names import Party, Role
-    from nbart.store.folder import StateFolder
+def _ask_service(state: Path, node: str) -> "tuple[Overview | None, dict[str, Any]]":
+    from nbart.model.control import Status
+    from nbart.service import address
 
-    for node in cluster.members:
-        folder = StateFolder(state, node)
-        running = folder.load_progress()
-        for role in Role:
-            for path in folder.path.glob(f"*/{role}.jsonl"):
-                transfer = path.parent.name
-                progress = _replayed(cluster, path, Party(role, node))
-                closed = progress.state == "closed"
-                # The log knows whole blocks only. A running node also says how far the others are.
-                live = None if closed else running.get(f"{transfer}/{role}")
-                where = {"transfer": transfer, "node": node, "role": str(role)}
-                yield {**where, "closed": closed, "running": bool(live)}, live or progress
+    folder = address.service_folder(state, node)
+    if not (endpoint := address.find(folder)):
+        return None, {}
+    from nbart.service.channel import Channel
+
+    try:
+        with closing(Channel(folder)) as channel:
+            overview = channel.ask(Status()).result()
+    except Error as error:
+        return None, {"endpoint": endpoint, "pid": None, "warnings": [str(error)]}
+    return overview, {"endpoint": endpoint, "pid": overview.pid, "warnings": overview.warnings}
+
+
+def _transfers(folder: "StateFolder", bounded: bool) -> list[str] | None:
+    """None if they are too many for a glance."""
+    from nbart.service.folder import LATEST_ROLES
+
+    with suppress(OSError), os.scandir(folder.path) as entries:
+        names = (entry.name for entry in entries if not entry.name.startswith("."))
+        found = list(itertools.islice(names, LATEST_ROLES + 1 if bounded else None))
+        return None if bounded and len(found) > LATEST_ROLES else found
+    return []
+
+
+def _survey(
+    cluster: "Cluster",
+    folder: "StateFolder",
+    transfers: list[str],
+    held: "dict[RoleName, Standing]",
+    only: str | None,
+) -> Iterator[_Row]:
+    """The roles that have a log in these transfers, and those that the service holds."""
+    from nbart.model.control import RoleName
+    from nbart.model.names import Party, Role
+
+    node, running = folder.path.name, folder.load_progress()
+    possible = (RoleName(transfer, role) for role in Role for transfer in transfers)
+    logged = [name for name in possible if os.path.exists(folder.log(*name))]
+    for name in dict.fromkeys([*logged, *(name for name in held if only in (None, name.transfer))]):
+        transfer, role = name
+        standing = held.get(name)
+        # The log knows whole blocks only. A running node also says how far the others are.
+        live = standing.progress if standing else running.get(f"{transfer}/{role}")
+        if not (standing and live):
+            progress = _replayed(cluster, folder.log(*name), Party(role, node))
+            live = None if progress.state == "closed" else live
+        progress = live or progress
+        warnings = (*progress.warnings, *_leftovers(folder, name, standing))
+        where = {"transfer": transfer, "node": node, "role": str(role)}
+        closed = progress.state == "closed"
+        row = {**where, "closed": closed, "running": bool(live) and not closed}
+        yield row, replace(progress, warnings=warnings)
+
+
+def _leftovers(folder: "StateFolder", name: "RoleName", standing: "Standing | None") -> list[str]:
+    from nbart.service.folder import ServiceFolder
+
+    found = []
+    if standing and (error := standing.error or standing.end_error):
+        found.append(str(error))  # a detached role has nobody else to tell
+    if name.role == "consumer":
+        if draft := folder.draft(name.transfer):
+            found.append(f"what has arrived is in {draft}")
+        kept = ServiceFolder(folder.path.parent, folder.path.name).kept_value(name.transfer)
+        if os.path.exists(kept):
+            found.append(f"the value is kept in {kept} until a client releases it")
+    return found
 
 
 def _replayed(cluster: "Cluster", path: Path, party: "Party") -> "Progress":
@@ -77,10 +168,12 @@ def _replayed(cluster: "Cluster", path: Path, party: "Party") -> "Progress":
             entries = list(read_entries(LineSplitter(file)))
         if not entries or not isinstance(entries[0].record, Opened):
             return Progress("opening")
-        roster = entries[0].record.terms.fill(entries[0].transfer, cluster.members)
+        roster = cluster._roster(entries[0].transfer, entries[0].record.terms)
         recovery = Recovery(keyless_machine(roster, party))
         for entry in entries:
             recovery.feed(entry)
+    except FileNotFoundError:
+        return Progress("opening")
     except (Error, OSError) as error:
         return Progress("unreadable", warnings=(f"{path}: {error}",))
     return recovery.machine.progress()

@@ -112,10 +112,22 @@ class Observe:
     min_rate_bytes_per_s: float | None = None
     standby: tuple[str, ...] = ()
     timeout_s: float | None = None
+    settle: bool = False
 
     @property
     def name(self) -> RoleName:
         return RoleName(self.terms.transfer, Role.OBSERVER)
+
+
+@dataclass(frozen=True)
+class Excuse:
+    transfer: str
+    producers: tuple[str, ...]
+    consumers: tuple[str, ...]
+
+    @property
+    def name(self) -> RoleName:
+        return RoleName(self.transfer, Role.OBSERVER)
 
 
 @dataclass(frozen=True)
@@ -150,11 +162,11 @@ class Release:
 
 @dataclass(frozen=True)
 class Status:
-    pass
+    brief: bool = False
 
 
 Opening = Produce | Consume | Observe
-Steering = StandBy | Cancel | Expire
+Steering = StandBy | Excuse | Cancel | Expire
 Action = Opening | Steering | Watch | Release | Status
 
 

@@ -8,6 +8,7 @@ from nbart.errors import Error
 from nbart.model.control import (
     Cancel,
     Consume,
+    Excuse,
     Expire,
     Observe,
     Opening,
@@ -58,10 +59,12 @@ class Roles:
                 handle.expire()
             case StandBy(_, producers):
                 handle.stand_by(producers)
+            case Excuse(_, producers, consumers):
+                handle.excuse(producers, consumers)
 
     def _done(self, name: RoleName, handle: Handle[Any]) -> None:
         if not handle.ended():
-            self._report(Standing(name, Until.DONE, *_outcome(handle.result)))
+            self._report(standing_of(name, handle))
 
     def _ended(self, name: RoleName, handle: Handle[Any]) -> None:
         if not handle.done():  # the certificate comes a moment before the result that it is
@@ -69,9 +72,18 @@ class Roles:
             return
         if self._handles.get(name) is handle:
             del self._handles[name]
-        result, error = _outcome(handle.result)
-        value = result if name.role is Role.CONSUMER else None
-        self._report(Standing(name, Until.ENDED, value, error, *_outcome(handle.certificate)))
+        self._report(standing_of(name, handle))
+
+
+def standing_of(name: RoleName, handle: Handle[Any]) -> Standing:
+    ended = handle.ended()
+    if not ended and not handle.done():
+        return Standing(name)
+    result, error = _outcome(handle.result)
+    value = result if name.role is Role.CONSUMER else None
+    if not ended:
+        return Standing(name, Until.DONE, value, error)
+    return Standing(name, Until.ENDED, value, error, *_outcome(handle.certificate))
 
 
 def _start(node: Node, request: Opening, terms: Terms) -> Handle[Any]:
@@ -81,8 +93,8 @@ def _start(node: Node, request: Opening, terms: Terms) -> Handle[Any]:
         case Consume(_, output, unpack, timeout_s, patience_s):
             options = _given(unpack=unpack or None, timeout=timeout_s, patience=patience_s)
             return node.consume(terms, output, **options)
-        case Observe(_, grace_s, min_rate, standby, timeout_s):
-            options = _given(grace=grace_s, min_rate=min_rate, standby=standby or None)
+        case Observe(_, grace_s, min_rate, standby, timeout_s, settle):
+            options = _given(grace=grace_s, min_rate=min_rate, standby=standby, settle=settle)
             return node.observe(terms, timeout=timeout_s, **options)
 
 

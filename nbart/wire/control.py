@@ -21,6 +21,7 @@ from nbart.wire.certificates import certificate_fields, read_certificate
 
 CONTROL_VERSION = 1
 MAX_ID_BYTES = 64
+MAX_REQUEST_BYTES = 4 * 1024 * 1024  # for a service; a grid has its link's limit
 
 _M = TypeVar("_M", bound=Message)
 _ROLES = {
@@ -128,8 +129,10 @@ def _action(action: control.Action) -> dict[str, Any]:
             return {"observe": {**vars(action), "terms": _terms(terms)}}
         case control.StandBy():
             return {"stand_by": vars(action)}
+        case control.Excuse():
+            return {"excuse": vars(action)}
         case control.Status():
-            return {"status": {}}
+            return {"status": vars(action)}
     return {_FIELD_OF[type(action)]: _name(action.name)}
 
 
@@ -155,11 +158,15 @@ def _read_action(request: pb.Request) -> control.Action:
                 _optional(it, "min_rate_bytes_per_s"),
                 tuple(it.standby),
                 _optional(it, "timeout_s"),
+                it.settle,
             )
+        case "excuse":
+            names = tuple(it.producers), tuple(it.consumers)
+            return control.Excuse(transfer_name(it.transfer), *names)
         case "stand_by":
             return control.StandBy(transfer_name(it.transfer), tuple(it.producers))
         case "status":
-            return control.Status()
+            return control.Status(it.brief)
     action: control.Action = _ABOUT_A_ROLE[field](_read_name(it))
     return action
 

@@ -56,6 +56,16 @@ class Error(_message.Message):
     message: str
     def __init__(self, kind: _Optional[_Union[Error.Kind, str]] = ..., message: _Optional[str] = ...) -> None: ...
 
+class Excuse(_message.Message):
+    __slots__ = ["consumers", "producers", "transfer"]
+    CONSUMERS_FIELD_NUMBER: _ClassVar[int]
+    PRODUCERS_FIELD_NUMBER: _ClassVar[int]
+    TRANSFER_FIELD_NUMBER: _ClassVar[int]
+    consumers: _containers.RepeatedScalarFieldContainer[str]
+    producers: _containers.RepeatedScalarFieldContainer[str]
+    transfer: str
+    def __init__(self, transfer: _Optional[str] = ..., producers: _Optional[_Iterable[str]] = ..., consumers: _Optional[_Iterable[str]] = ...) -> None: ...
+
 class Member(_message.Message):
     __slots__ = ["endpoint", "key", "name"]
     ENDPOINT_FIELD_NUMBER: _ClassVar[int]
@@ -67,18 +77,20 @@ class Member(_message.Message):
     def __init__(self, name: _Optional[str] = ..., endpoint: _Optional[str] = ..., key: _Optional[str] = ...) -> None: ...
 
 class Observe(_message.Message):
-    __slots__ = ["grace_s", "min_rate_bytes_per_s", "standby", "terms", "timeout_s"]
+    __slots__ = ["grace_s", "min_rate_bytes_per_s", "settle", "standby", "terms", "timeout_s"]
     GRACE_S_FIELD_NUMBER: _ClassVar[int]
     MIN_RATE_BYTES_PER_S_FIELD_NUMBER: _ClassVar[int]
+    SETTLE_FIELD_NUMBER: _ClassVar[int]
     STANDBY_FIELD_NUMBER: _ClassVar[int]
     TERMS_FIELD_NUMBER: _ClassVar[int]
     TIMEOUT_S_FIELD_NUMBER: _ClassVar[int]
     grace_s: float
     min_rate_bytes_per_s: float
+    settle: bool
     standby: _containers.RepeatedScalarFieldContainer[str]
     terms: Terms
     timeout_s: float
-    def __init__(self, terms: _Optional[_Union[Terms, _Mapping]] = ..., grace_s: _Optional[float] = ..., min_rate_bytes_per_s: _Optional[float] = ..., standby: _Optional[_Iterable[str]] = ..., timeout_s: _Optional[float] = ...) -> None: ...
+    def __init__(self, terms: _Optional[_Union[Terms, _Mapping]] = ..., grace_s: _Optional[float] = ..., min_rate_bytes_per_s: _Optional[float] = ..., standby: _Optional[_Iterable[str]] = ..., timeout_s: _Optional[float] = ..., settle: bool = ...) -> None: ...
 
 class Overview(_message.Message):
     __slots__ = ["node", "pid", "roles", "warnings"]
@@ -123,9 +135,10 @@ class Progress(_message.Message):
     def __init__(self, state: _Optional[str] = ..., done_bytes: _Optional[int] = ..., total_bytes: _Optional[int] = ..., waiting_for: _Optional[_Iterable[str]] = ..., waiting: _Optional[str] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Request(_message.Message):
-    __slots__ = ["cancel", "consume", "expire", "id", "observe", "produce", "release", "stand_by", "status", "until", "version", "wait_s", "watch"]
+    __slots__ = ["cancel", "consume", "excuse", "expire", "id", "observe", "produce", "release", "stand_by", "status", "until", "version", "wait_s", "watch"]
     CANCEL_FIELD_NUMBER: _ClassVar[int]
     CONSUME_FIELD_NUMBER: _ClassVar[int]
+    EXCUSE_FIELD_NUMBER: _ClassVar[int]
     EXPIRE_FIELD_NUMBER: _ClassVar[int]
     ID_FIELD_NUMBER: _ClassVar[int]
     OBSERVE_FIELD_NUMBER: _ClassVar[int]
@@ -139,6 +152,7 @@ class Request(_message.Message):
     WATCH_FIELD_NUMBER: _ClassVar[int]
     cancel: RoleName
     consume: Consume
+    excuse: Excuse
     expire: RoleName
     id: str
     observe: Observe
@@ -150,7 +164,7 @@ class Request(_message.Message):
     version: int
     wait_s: float
     watch: RoleName
-    def __init__(self, version: _Optional[int] = ..., id: _Optional[str] = ..., until: _Optional[_Union[Until, str]] = ..., wait_s: _Optional[float] = ..., produce: _Optional[_Union[Produce, _Mapping]] = ..., consume: _Optional[_Union[Consume, _Mapping]] = ..., observe: _Optional[_Union[Observe, _Mapping]] = ..., watch: _Optional[_Union[RoleName, _Mapping]] = ..., cancel: _Optional[_Union[RoleName, _Mapping]] = ..., expire: _Optional[_Union[RoleName, _Mapping]] = ..., stand_by: _Optional[_Union[StandBy, _Mapping]] = ..., release: _Optional[_Union[RoleName, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ...) -> None: ...
+    def __init__(self, version: _Optional[int] = ..., id: _Optional[str] = ..., until: _Optional[_Union[Until, str]] = ..., wait_s: _Optional[float] = ..., produce: _Optional[_Union[Produce, _Mapping]] = ..., consume: _Optional[_Union[Consume, _Mapping]] = ..., observe: _Optional[_Union[Observe, _Mapping]] = ..., watch: _Optional[_Union[RoleName, _Mapping]] = ..., cancel: _Optional[_Union[RoleName, _Mapping]] = ..., expire: _Optional[_Union[RoleName, _Mapping]] = ..., stand_by: _Optional[_Union[StandBy, _Mapping]] = ..., release: _Optional[_Union[RoleName, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ..., excuse: _Optional[_Union[Excuse, _Mapping]] = ...) -> None: ...
 
 class RoleName(_message.Message):
     __slots__ = ["role", "transfer"]
@@ -191,8 +205,10 @@ class Standing(_message.Message):
     def __init__(self, name: _Optional[_Union[RoleName, _Mapping]] = ..., done: bool = ..., ended: bool = ..., path: _Optional[bytes] = ..., data: _Optional[bytes] = ..., error: _Optional[_Union[Error, _Mapping]] = ..., verdict: _Optional[_Union[Verdict, _Mapping]] = ..., end_error: _Optional[_Union[Error, _Mapping]] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ...) -> None: ...
 
 class Status(_message.Message):
-    __slots__ = []
-    def __init__(self) -> None: ...
+    __slots__ = ["brief"]
+    BRIEF_FIELD_NUMBER: _ClassVar[int]
+    brief: bool
+    def __init__(self, brief: bool = ...) -> None: ...
 
 class Terms(_message.Message):
     __slots__ = ["blocks", "coalition_consumers", "coalition_producers", "consumers", "faulty_consumers", "faulty_producers", "members", "observer", "producers", "transfer"]

@@ -28,10 +28,12 @@ ACTIONS = [
     control.Produce(NamedTerms("t"), ODD_PATH, timeout_s=0.0, patience_s=math.inf),
     control.Consume(NamedTerms.of(TERMS, with_members=False)),
     control.Consume(NamedTerms("t", faulty_producers=0), ODD_PATH, True, 1.0, 2.0),
-    control.Observe(NamedTerms("t"), 0.0, 5.0, ("p",), 9.0),
+    control.Observe(NamedTerms("t"), 0.0, 5.0, ("p",), 9.0, True),
+    control.Excuse("t", ("p",), ("c",)),
     control.StandBy("t", ()),
     *(kind(NAME) for kind in (control.Cancel, control.Expire, control.Watch, control.Release)),
     control.Status(),
+    control.Status(brief=True),
 ]
 
 

@@ -1,0 +1,206 @@
+"""The small process that starts the node again whenever it dies.
+
+It has no thread and no ZeroMQ socket, so it can fork, and no peer can reach it. It holds what must
+outlast the node: the listening socket, the last good settings, and the suspects.
+"""
+
+import os
+import signal
+import socket
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection, Pipe, wait
+
+from nbart.errors import Error, UsageError
+from nbart.service import address, child
+from nbart.service.folder import ServiceFolder
+from nbart.service.log import open_log
+from nbart.service.settings import Settings
+from nbart.service.suspects import Gate, Handshakes, Suspect, after_abort
+from nbart.store.locks import Held, Lock
+
+FIRST_PAUSE_S, LONGEST_PAUSE_S = 0.05, 5.0
+SETTLED_S = 10.0  # a node that has lived this long starts the pauses afresh
+STOP_S = 5.0
+_SIGNALS = (signal.SIGHUP, signal.SIGINT, signal.SIGTERM)
+
+
+def serve(load: Callable[[], Settings], on_ready: Callable[[str], None]) -> None:
+    """Serve until SIGINT or SIGTERM. Raises what keeps the node from starting the first time.
+
+    `load` is called again on SIGHUP, and `on_ready` once, with the endpoint.
+    """
+    with _signals() as signals:
+        settings = load()
+        folder = ServiceFolder(settings.state, settings.name)
+        folder.make()
+        with _alone(folder), address.listening(folder.path) as listener:
+            _Parent(settings, load, on_ready, signals, listener).run()
+
+
+class _Parent:
+    def __init__(
+        self,
+        settings: Settings,
+        load: Callable[[], Settings],
+        on_ready: Callable[[str], None],
+        signals: socket.socket,
+        listener: tuple[str, int],
+    ) -> None:
+        self._settings, self._load, self._on_ready = settings, load, on_ready
+        self._signals, self._listener = signals, listener
+        self._log = open_log(settings.name)
+        self._suspects: dict[bytes, Suspect] = {}
+        self._stopping = self._announced = False
+
+    def run(self) -> None:
+        pause_s = FIRST_PAUSE_S
+        while not self._stopping:
+            started, handshakes = time.monotonic(), Handshakes()
+            code = self._run_node(handshakes)
+            if self._stopping:
+                break
+            if time.monotonic() > started + SETTLED_S:
+                pause_s = FIRST_PAUSE_S
+            cause = signal.strsignal(-code) if code < 0 else f"exit code {code}"
+            self._log.error("node died", cause=cause, restart_in_s=pause_s)
+            if code == -signal.SIGABRT:
+                self._blame(handshakes.names())
+            if wait([self._signals], pause_s):
+                self._take_signals(None)
+            pause_s = min(2 * pause_s, LONGEST_PAUSE_S)
+        self._log.info("stopped")
+
+    def _run_node(self, handshakes: Handshakes) -> int:
+        """One life of the node. Gives its exit code, which is negative for a signal."""
+        ours, theirs = Pipe()
+        with ours:
+            try:
+                pid = self._fork(handshakes, ours, theirs)
+            except OSError as error:  # out of memory or of processes, perhaps for a moment
+                self._failed(UsageError(f"cannot start the node's process: {error.strerror}."))
+                return 1
+            try:
+                self._watch(ours, pid)
+            finally:
+                with suppress(OSError, EOFError):
+                    ours.send(None)
+                    while ours.poll(STOP_S):
+                        ours.recv()
+                os.kill(pid, signal.SIGKILL)  # which leaves the status of one that has died
+                _, status = os.waitpid(pid, 0)
+        return os.waitstatus_to_exitcode(status)
+
+    def _fork(self, handshakes: Handshakes, ours: Connection, theirs: Connection) -> int:
+        ppid = os.getpid()
+        signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)  # until the child has its own handlers
+        try:
+            if not (pid := os.fork()):
+                ours.close()
+                gate = Gate(self._suspects, handshakes)
+                child.live(self._settings, gate, self._log, self._listener, theirs, ppid)
+        finally:
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
+            theirs.close()
+        return pid
+
+    def _watch(self, node: Connection, pid: int) -> None:
+        while not self._stopping:
+            if self._signals in wait([self._signals, node]):
+                self._take_signals(node)
+                continue
+            try:
+                error = node.recv()
+            except (EOFError, OSError):
+                return
+            if error:
+                self._failed(error)
+                continue
+            self._log.info("node started", pid=pid, endpoint=self._listener[0])
+            if not self._announced:
+                self._announced = True
+                self._on_ready(self._listener[0])
+                _tell_systemd(b"READY=1")
+
+    def _failed(self, error: Error) -> None:
+        if not self._announced:
+            raise error
+        self._log.error("node failed", error=str(error))
+
+    def _take_signals(self, node: Connection | None) -> None:
+        if set(self._signals.recv(4096)) - {signal.SIGHUP}:
+            self._stopping = True
+            return
+        try:
+            settings = self._load()
+            if settings.member != self._settings.member:
+                raise UsageError(
+                    f"the entry of {settings.name} itself has changed. That takes a restart."
+                )
+        except Error as error:
+            self._log.error("not reloaded", error=str(error))
+            return
+        self._settings = settings
+        if node:
+            with suppress(OSError):  # it has just died, and the next one starts with these
+                node.send(settings)
+
+    def _blame(self, shaking: dict[bytes, str]) -> None:
+        now = time.monotonic()
+        self._suspects = after_abort(self._suspects, shaking, now)
+        blamed = [self._suspects[peer] for peer in shaking]
+        if blamed and blamed[0].barred_until > now:
+            self._log.error(
+                "peer barred",
+                peer=blamed[0].name,
+                for_s=blamed[0].bar_s,
+                why="its handshake aborted the node again, so it is not dialled. It can dial in.",
+            )
+        elif blamed:
+            self._log.warning(
+                "peers suspected",
+                peers=sorted(shaking.values()),
+                why="the node aborted in handshakes with them, so it dials them one at a time.",
+            )
+
+
+@contextmanager
+def _signals() -> Iterator[socket.socket]:
+    """A socket from which each signal's number can be read."""
+    reader, writer = socket.socketpair()
+    with reader, writer:
+        writer.setblocking(False)
+        old_fd = signal.set_wakeup_fd(writer.fileno())
+        handlers = {number: signal.signal(number, lambda *_: None) for number in _SIGNALS}
+        handlers[signal.SIGCHLD] = signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # if ignored
+        try:
+            yield reader
+        finally:
+            signal.set_wakeup_fd(old_fd)
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+
+
+@contextmanager
+def _alone(folder: ServiceFolder) -> Iterator[None]:
+    try:
+        lock = Lock(folder.path)
+    except Held:
+        node = folder.path.parent
+        raise UsageError(f"{node.name} is already running: it is served from {node}.") from None
+    except OSError as error:
+        raise UsageError(f"cannot lock {folder.path}: {error.strerror}.") from None
+    try:
+        given_up = time.monotonic() + STOP_S
+        while address.find(folder.path) and time.monotonic() < given_up:
+            time.sleep(0.02)  # the node of a killed parent is still on its way out
+        yield
+    finally:
+        lock.release()
+
+
+def _tell_systemd(news: bytes) -> None:
+    if where := os.environ.get("NOTIFY_SOCKET"):
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
+            sock.sendto(news, f"\0{where[1:]}" if where.startswith("@") else where)

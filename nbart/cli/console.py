@@ -41,6 +41,9 @@ class _Channel(io.RawIOBase):
                     break
         except OSError as error:
             self.error = self.error or error
+        except KeyboardInterrupt:  # or the exit would wait for the same reader again
+            self.error = self.error or BrokenPipeError(errno.EPIPE, "it was stopped")
+            raise
         return len(data)
 
 

@@ -114,7 +114,7 @@ class Source:
 
     def _drain(self, stream: object, name: str) -> memoryview | Descriptor:
         start = bytearray()
-        pieces = streams.pieces(stream, name, self._check_time)
+        pieces = streams.pieces(stream, name, self._check_time, self._deadline < math.inf)
         for piece in pieces:
             start += piece
             if len(start) > SMALL_BYTES:

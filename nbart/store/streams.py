@@ -4,6 +4,7 @@ import io
 import os
 import re
 import select
+import socket
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -20,11 +21,16 @@ WAIT_S = 0.1
 _MAX_LINKS = 40
 
 
-def pieces(stream: Any, name: str, tick: Callable[[], object]) -> Iterator[bytes]:
-    """A binary file's bytes. `tick` is called between reads and while waiting, and may raise."""
+def pieces(
+    stream: Any, name: str, tick: Callable[[], object], timed: bool = False
+) -> Iterator[bytes]:
+    """A binary file's bytes. `tick` is called between reads and while waiting, and may raise.
+
+    `timed` says that `tick` will end a long wait, so it may stand in for a socket's own timeout.
+    """
     raw = stream.raw if type(stream) in (io.BufferedReader, io.BufferedRandom) else stream
     # Only a plain file's descriptor says when a read would wait. Others may end before it does.
-    plain = type(raw) is io.FileIO
+    plain = type(raw) is io.FileIO or (timed and type(raw) is socket.SocketIO)
     buffer = memoryview(bytearray(PIECE_BYTES if plain else 0))
     while True:
         tick()
@@ -39,7 +45,8 @@ def pieces(stream: Any, name: str, tick: Callable[[], object]) -> Iterator[bytes
         except BlockingIOError:
             piece = None
         except OSError as error:
-            why = files.cause(error) if error.errno or not plain else "it is not open for reading"
+            unreadable = isinstance(error, io.UnsupportedOperation)
+            why = "it is not open for reading" if unreadable else files.cause(error)
             raise UsageError(f"cannot read {name}: {why}.") from None
         if piece is None:  # a non-blocking stream has nothing yet, which is not its end
             time.sleep(0.002)

@@ -8,6 +8,7 @@ import sys
 import pytest
 
 import nbart
+from nbart.store import drafts
 from nbart.store.folder import StateFolder
 from tests.hosts.trio import Trio
 from tests.lab import PATIENCE_S, run, until
@@ -47,6 +48,40 @@ def test_a_draft_goes_when_its_consumer_learns_that_the_transfer_has_failed(half
     half.consumer.close()
     assert not half.hidden()
     assert not half.kept()
+
+
+def test_a_note_of_the_first_format_names_its_draft_and_no_other_file(tmp_path):
+    (note := tmp_path / "n/t/draft.note").parent.mkdir(parents=True)
+    for name, is_draft in ((".nbart-0123456789abcdef.part", True), ("thesis.tex", False)):
+        (path := tmp_path / name).touch()
+        note.write_text(f'{{"format": 1, "draft": "{path}"}}\n')
+        assert StateFolder(tmp_path, "n").draft("t") == (path if is_draft else None)
+        drafts.forget(note.parent)
+        assert path.exists() != is_draft
+
+
+@pytest.mark.parametrize(("lasting", "written"), [(True, {"value.spool"}), (False, set())])
+def test_a_small_value_wanted_in_memory_is_written_only_for_a_crash(
+    make_lab, monkeypatch, lasting, written
+):
+    lab, made, real = make_lab(3, 1, 1, 0, size=3000), [], os.open
+    monkeypatch.setattr(
+        os,
+        "open",
+        lambda path, *rest, **more: made.append(os.fsdecode(path)) or real(path, *rest, **more),
+    )
+    lab.play_all("c0", "p0", "observer")  # so that a parity block is needed
+    member = nbart.Cluster.load(lab.path).members["c0"]
+    options = {
+        "key": lab.folder / "keys/c0.key_secret",
+        "state": lab.folder / "state" if lasting else None,
+    }
+    node = nbart.Node("c0", bind=member.endpoint, **options)
+    lab.stack.callback(node.close, wait=False)
+    assert node.consume(lab.terms()).result(PATIENCE_S) == lab.value
+    assert {os.path.basename(path) for path in made if "/c0/t/" in path} - {
+        "consumer.jsonl"
+    } == written
 
 
 def python(code, folder, **options):

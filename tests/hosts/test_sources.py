@@ -3,6 +3,7 @@
 import io
 import os
 import signal
+import socket
 import subprocess
 import threading
 
@@ -52,6 +53,14 @@ def test_a_silent_pipe_times_out_in_python_and_can_be_tried_again(trio):
     threading.Thread(target=fifo.write_bytes, args=[trio.value], daemon=True).start()
     trio.offer(fifo)
     assert trio.receive() == trio.value
+
+
+def test_a_socket_that_falls_silent_times_out(trio):
+    near, far = socket.socketpair()
+    with near, far, near.makefile("rb") as stream:
+        far.sendall(b"a part")
+        with pytest.raises(nbart.NotFinished, match="Nothing was signed"):
+            trio.producer.produce(trio.lab.terms(), stream, timeout=0.1)
 
 
 def test_a_silent_input_shows_progress_and_times_out(trio):

@@ -5,10 +5,11 @@ import os
 import pytest
 
 import nbart
+from nbart.coding import stripes
 from nbart.model.terms import Roster
 from nbart.store.interrupt import Interrupt
 from nbart.store.source import Source
-from tests.lab import MIB
+from tests.lab import MIB, until
 
 
 @pytest.fixture
@@ -50,6 +51,18 @@ def test_an_untouched_file_is_served_again_without_hashing(lab, source, block):
     assert chunks(second) == served
     second.close()
     assert not os.listdir(lab.folder / "t")
+
+
+def test_a_producer_that_restarts_earns_its_reward_without_hashing(lab, monkeypatch):
+    node = lab.node("p2")
+    stopped = lab.play("p2", node=node)
+    until(lambda: "produced" in lab.events("p2"))
+    stopped.cancel()
+    handles = lab.play_all("p2", "c0", "c1")
+    until(lambda: all("produced" in lab.events(name) for name in lab.producers))
+    monkeypatch.delattr(stripes, "encode")
+    handles |= {"p2": lab.play("p2", node=node), "c0": lab.play("c0"), "c1": lab.play("c1")}
+    lab.check_complete(lab.finish(handles))
 
 
 def test_a_stamp_of_the_first_format_is_still_believed(lab, source):

@@ -3,32 +3,19 @@
 The workers and transfers are simulated, and only the time inside the engine is counted.
 """
 
+import gc
 import random
 import time
 
 from benchmarks.report import ROUNDS, heading, show, target
-from nbart.grid.engine.events import Plan
-from nbart.grid.steps import DRIVER
-from tests.grid.simulator.scenario import Call, Lie, Scenario, Seat
+from tests.grid.simulator.scenario import steady
 from tests.grid.simulator.world import World
 
 TASKS = 6000
 
 
-def scenario(workers: int, liar: bool) -> Scenario:
-    """Two workers to a host. Every other result is kept, and the next task takes it."""
-    seats = [Seat(f"s{k}", f"host{k // 2}", faulty=liar and k < 2) for k in range(workers)]
-    calls = [
-        Call(Plan(f"t{k}", (f"t{k}-0",), (f"t{k - 1}-0",), consumers=(DRIVER,)))
-        if k % 2
-        else Call(Plan(f"t{k}", (f"t{k}-0",)))
-        for k in range(TASKS)
-    ]
-    return Scenario(1, seats, calls, [Lie.WRONG])
-
-
 def seconds_per_task(workers: int, liar: bool) -> float:
-    world = World(scenario(workers, liar), random.Random(0), thorough=False)
+    world = World(steady(workers, TASKS, liar), random.Random(0), thorough=False)
     handle, spent_s = world.engine.handle, 0.0
 
     def timed(*arguments: object) -> object:
@@ -39,7 +26,11 @@ def seconds_per_task(workers: int, liar: bool) -> float:
         return effects
 
     world.engine.handle = timed
-    world.run()
+    gc.disable()  # or the engine would pay for walking the simulator's objects
+    try:
+        world.run()
+    finally:
+        gc.enable()
     return spent_s / TASKS
 
 

@@ -1,7 +1,10 @@
 """The engine keeps its promises under seeded faults, and the simulator notices when it does not."""
 
+import cProfile
 import dataclasses
 import math
+import pstats
+import random
 from collections import Counter
 
 import pytest
@@ -12,7 +15,8 @@ from nbart.grid.engine.engine import Engine
 from nbart.grid.engine.events import Plan
 from nbart.grid.engine.pool import Pool
 from nbart.grid.engine.timers import Timers
-from tests.grid.simulator.world import simulate
+from tests.grid.simulator.scenario import steady
+from tests.grid.simulator.world import World, simulate
 
 
 def test_no_result_is_wrong_every_future_ends_and_nothing_is_left_held():
@@ -35,6 +39,17 @@ def test_a_seed_tells_the_same_story_twice():
     simulate(462, narrate=first.append)
     simulate(462, narrate=second.append)
     assert first == second
+
+
+@pytest.mark.long
+def test_a_task_takes_no_more_steps_with_a_thousand_workers_than_with_ten():
+    def steps(workers):
+        world = World(steady(workers, 1500, liar=True), random.Random(0), thorough=False)
+        with cProfile.Profile() as profile:
+            world.run()
+        return pstats.Stats(profile).total_calls
+
+    assert steps(1000) < 1.25 * steps(10)
 
 
 def assert_caught(complaint, **options):

@@ -97,6 +97,18 @@ class Scenario:
         return spaced and all(death.over_after_s is not None for death in deaths)
 
 
+def steady(workers, tasks, liar):
+    """Two workers to a host. Every other result is kept, and the next task takes it."""
+    seats = [Seat(f"s{k}", f"host{k // 2}", faulty=liar and k < 2) for k in range(workers)]
+    calls = [
+        Call(Plan(f"t{k}", (f"t{k}-0",), (f"t{k - 1}-0",), consumers=(DRIVER,)))
+        if k % 2
+        else Call(Plan(f"t{k}", (f"t{k}-0",)))
+        for k in range(tasks)
+    ]
+    return Scenario(1, seats, calls, [Lie.WRONG])
+
+
 def draw(chance, extra_liars=0):
     faulty = chance.choice((1, 1, 1, 1, 2, 0))
     seats = _seats(chance, faulty, extra_liars)

@@ -18,7 +18,8 @@ from nbart.net.listener import Listener
 from nbart.net.poller import Poller
 from nbart.net.sockets import Message
 
-SWEEP_S, ALERT_SWEEP_S = 0.1, 0.005
+SWEEP_S, ALERT_SWEEP_S = 0.1, 0.01
+_ALERT_SWEEP_S_PER_PEER = 0.0001  # so that sweeping takes a small part of the loop
 _READS = 64  # from one peer, before the loop has its turn
 _READS_BEFORE_A_CUT = 4096  # a connection may be ahead only because this node was slow
 
@@ -168,7 +169,8 @@ class Switchboard:
             if (attempt := dial.attempt) and attempt.connection:
                 read = partial(self._read_dial, dial, attempt, _READS_BEFORE_A_CUT)
                 alert |= self._guard(attempt.connections, read, now)
-        self._next_sweep = now + (ALERT_SWEEP_S if alert else SWEEP_S)
+        soon_s = ALERT_SWEEP_S + _ALERT_SWEEP_S_PER_PEER * len(self.admission)
+        self._next_sweep = now + (min(soon_s, SWEEP_S) if alert else SWEEP_S)
 
     def _guard(self, connections: Connections, read: Callable[[float], None], now: float) -> bool:
         """Cut what is too far ahead even when it has been read. Returns whether to look soon."""

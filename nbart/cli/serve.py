@@ -11,10 +11,12 @@ from nbart.cli.roles import name_option, node_options
 @click.command()
 @cluster_argument
 @name_option
+@click.option("--detach", is_flag=True, help="Return once it is ready, and leave it running.")
 @node_options
 def serve(
     cluster_path: Path,
     name: str,
+    detach: bool,
     bind: str | None,
     key: Path | None,
     state: Path | None,
@@ -31,7 +33,7 @@ def serve(
       nbart serve cluster.toml --as p0
     """
     from nbart import Cluster
-    from nbart.service import parent
+    from nbart.service import background, parent
     from nbart.service.settings import Settings
 
     click.get_current_context().meta[ONLY_FOR_PEOPLE] = True
@@ -48,4 +50,7 @@ def serve(
         else:
             say(f"{name} is ready at {endpoint}")
 
-    parent.serve(load, ready)
+    if detach:
+        ready(background.start(load))
+    else:
+        parent.serve(load, ready)

@@ -5,9 +5,10 @@
     .service/spool/                values that clients have copied from streams
     .service/ended                 the names of the roles that ended last
     .service/members               everyone whom the cluster file has listed
+    .service/pid, .service/log     the parent's process id, and a detached service's log
     TRANSFER/ROLE.outcome          what became of the last request
 
-Only the last grows with the finished transfers, and it is read by name alone.
+Nothing that is listed or read at a start grows with the finished transfers.
 """
 
 import json
@@ -55,7 +56,7 @@ class ServiceFolder:
 
     def __init__(self, state: Path, node: str) -> None:
         self.path = service_folder(state, node)
-        self.spool = self.path / "spool"
+        self.spool, self.pid, self.log = self.path / "spool", self.path / "pid", self.path / "log"
         self._open, self._kept = self.path / "open", self.path / "kept"
         self._latest: deque[RoleName] = deque(maxlen=LATEST_ROLES)
         self._latest_lines = 0

@@ -18,6 +18,7 @@ from nbart.service.folder import ServiceFolder
 from nbart.service.log import open_log
 from nbart.service.settings import Settings
 from nbart.service.suspects import Gate, Handshakes, Suspect, after_abort
+from nbart.store import files
 from nbart.store.locks import Held, Lock
 
 FIRST_PAUSE_S, LONGEST_PAUSE_S = 0.05, 5.0
@@ -120,7 +121,8 @@ class _Parent:
             self._log.info("node started", pid=pid, endpoint=self._listener[0])
             if not self._announced:
                 self._announced = True
-                self._on_ready(self._listener[0])
+                with suppress(OSError):  # whoever waited for this may have gone
+                    self._on_ready(self._listener[0])
                 _tell_systemd(b"READY=1")
 
     def _failed(self, error: Error) -> None:
@@ -195,8 +197,11 @@ def _alone(folder: ServiceFolder) -> Iterator[None]:
         given_up = time.monotonic() + STOP_S
         while address.find(folder.path) and time.monotonic() < given_up:
             time.sleep(0.02)  # the node of a killed parent is still on its way out
+        with files.failing_as("write", folder.pid):
+            files.replace(folder.pid, f"{os.getpid()}\n", durable=False)
         yield
     finally:
+        files.remove(folder.pid)
         lock.release()
 
 

@@ -4,7 +4,8 @@ import json
 import os
 import resource
 import signal
-from contextlib import closing, contextmanager, suppress
+import socket
+from contextlib import ExitStack, closing, contextmanager, suppress
 
 import psutil
 import zmq
@@ -86,15 +87,15 @@ class Service:
 
     @contextmanager
     def socket(self, kind=zmq.REQ):
-        with zmq.Context() as context, closing(context.socket(kind)) as socket:
-            socket.linger, socket.rcvtimeo = 0, PATIENCE_S * 1000
-            socket.connect(self.endpoint)
-            yield socket
+        with zmq.Context() as context, closing(context.socket(kind)) as sock:
+            sock.linger, sock.rcvtimeo = 0, PATIENCE_S * 1000
+            sock.connect(self.endpoint)
+            yield sock
 
     def ask(self, data=None, **fields):
-        with self.socket() as socket:
-            socket.send(pb.Request(**fields).SerializeToString() if data is None else data)
-            return pb.Answer.FromString(socket.recv())
+        with self.socket() as sock:
+            sock.send(pb.Request(**fields).SerializeToString() if data is None else data)
+            return pb.Answer.FromString(sock.recv())
 
 
 def serve(lab, *names):
@@ -117,3 +118,23 @@ def alone(lab, transfer, name="p0"):
     """Terms in which one node plays every part."""
     roles = {"producers": [name], "consumers": [name], "observer": name}
     return lab.terms(transfer, **roles, faulty_producers=0, faulty_consumers=0, blocks=1)
+
+
+def stop_detached(folder):
+    """Stop each service that `--detach` has left under this folder, and wait until it is gone."""
+    for path in folder.rglob(".service/pid"):
+        with suppress(FileNotFoundError, psutil.NoSuchProcess):
+            process = psutil.Process(int(path.read_text()))
+            if "serve" in process.cmdline():
+                process.terminate()
+                until(lambda process=process: gone(process))
+
+
+def free_run_of_ports(count):
+    """Below the range from which the kernel hands ports out, so that nobody else takes them."""
+    for first in range(20_000 + os.getpid() % 1000 * 10, 32_000, count):
+        with suppress(OSError), ExitStack() as stack:
+            for port in range(first, first + count):
+                stack.enter_context(socket.create_server(("127.0.0.1", port)))
+            return first
+    raise AssertionError("no ports are free")

@@ -1,5 +1,6 @@
 """Deaths of the node, of its parent, and of both."""
 
+import json
 import os
 import random
 import signal
@@ -11,8 +12,8 @@ import pytest
 
 import nbart
 from nbart.service import channel
-from tests.lab import NBART, PATIENCE_S, Process, run, until
-from tests.service.services import alone, gone, listing, serve
+from tests.lab import PATIENCE_S, run, until
+from tests.service.services import alone, gone, listing, serve, stop_detached
 
 DEATHS = [{"node": True}, {"parent": True}, {"node": True, "parent": True}]
 
@@ -119,17 +120,21 @@ def test_a_port_that_is_taken_stops_the_first_start_and_leaves_nothing(lab):
     assert not (lab.folder / "state/p0/.service/socket").exists()
 
 
-def test_systemd_is_told_when_the_node_is_ready(lab):
-    where = f"nbart-test-{os.getpid()}"
-    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
-        systemd.bind(f"\0{where}")
-        systemd.settimeout(PATIENCE_S)
-        command = [*NBART, "serve", lab.path, "--as", "p0"]
-        process = Process(
-            command, lab.folder / "s", env=os.environ | {"NOTIFY_SOCKET": f"@{where}"}
-        )
-        lab.stack.callback(process.kill)
-        assert systemd.recv(100) == b"READY=1"
+def test_a_detached_service_is_ready_when_the_command_returns_and_stops_by_its_pid(lab):
+    lab.stack.callback(stop_detached, lab.folder)
+    arguments, folder = ("serve", lab.path, "--as", "p0", "--detach"), lab.folder / "state/p0"
+    assert run(*arguments).stdout.startswith("p0 is ready at ipc://")
+    with nbart.Cluster.load(lab.path).connect("p0") as node:
+        node.observe(terms := alone(lab, "t")), node.produce(terms, b"value")
+        assert node.consume(terms).result(PATIENCE_S) == b"value"
+    second = run(*arguments)
+    assert (second.returncode, "p0 is already running" in second.stderr) == (2, True)
+    stop_detached(lab.folder)
+    assert not (folder / ".service/pid").exists()
+    events = [
+        json.loads(line)["event"] for line in (folder / ".service/log").read_text().splitlines()
+    ]
+    assert (events[0], events[-1], events.count("ended")) == ("node started", "stopped", 3)
 
 
 @pytest.mark.long

@@ -27,6 +27,7 @@ CASES: dict[str, Callable[[Path], None]] = {
     "throughput": small.throughput,
     "latency": small.latency,
     "observer": _standalone("observer"),
+    "folders": _standalone("folders"),
     "audit": _standalone("audit"),
     "wordcount": _standalone("wordcount"),
 }

@@ -21,6 +21,7 @@ __all__ = [
     "Certificate",
     "CheckFailed",
     "Cluster",
+    "Connection",
     "Error",
     "Handle",
     "Link",
@@ -43,11 +44,13 @@ if _TYPE_CHECKING:
     from nbart.node.handle import Handle
     from nbart.node.link import Link
     from nbart.node.node import Node
+    from nbart.service.client import Connection
 else:
     # Loaded on first use, so that `import nbart` and `nbart --help` stay quick.
     _HOMES = {
         "Certificate": "model.certificate",
         "Cluster": "cluster",
+        "Connection": "service.client",
         "Handle": "node.handle",
         "Link": "node.link",
         "Member": "model.terms",

@@ -43,6 +43,7 @@ from nbart.protocol.effects import (
 )
 from nbart.protocol.events import Delivered, Event, Reconnected, Started
 from nbart.protocol.grace import Workload
+from nbart.protocol.reporting import Inflow
 from nbart.protocol.stalls import Stalls
 from nbart.store.folder import StateFolder
 from nbart.store.register import Register
@@ -76,7 +77,8 @@ class Loop:
         self._looked = time.monotonic()
         self.endpoint = self._transport.endpoint
         self.call: Callable[[Task], bool] = self._inbox.put
-        self.stalls, self.workload = Stalls(), Workload()
+        # What the machines of one node share.
+        self.stalls, self.workload, self.inflow = Stalls(), Workload(), Inflow()
         self.peers = Peers(key.public.curve_key, self._transport)
         self.links = Links(self.peers, self.stalls)
         self.writer = Writer(folder, register)

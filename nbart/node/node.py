@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from functools import partial
 from pathlib import Path
-from typing import Any, Self, TypeVar, overload
+from typing import Any, Self, overload
 
 from nbart.crypto.keys import SecretKey
 from nbart.errors import Cancelled, Error, UsageError
@@ -43,7 +43,6 @@ from nbart.store.source import Source
 STOP_WAIT_S = 0.5  # a sync under way cannot be interrupted, so the loop may end later
 
 PathLike = str | os.PathLike[str]
-M = TypeVar("M", Producer, Consumer)
 
 
 class Node:
@@ -56,6 +55,7 @@ class Node:
     - `key` is a secret key file, and `state` the folder under which it keeps `NAME/TRANSFER/`.
     - `admit` lists who may connect, beside the members of the transfers that it opens.
     - `patience` is how many seconds it waits without progress or word from the observer.
+    - `durable=False` syncs nothing to disk, which is quicker, and only for a node with fresh keys.
     """
 
     def __init__(
@@ -68,7 +68,10 @@ class Node:
         state: PathLike | None = None,
         admit: Iterable[Member] = (),
         patience: float = PATIENCE_S,
+        durable: bool = True,
     ) -> None:
+        if not durable and key is not None:  # after a crash it could sign against itself
+            raise UsageError("a node with a lasting key must be durable. Leave out one of them.")
         self.name = node_name(f"node-{secrets.token_hex(4)}" if name is None else name)
         self._key = _secret(key)
         self._patience_s = _positive("patience", patience)
@@ -76,10 +79,10 @@ class Node:
         self._peers = {member.key for member in admit}
         self._registry = Registry(self.name)
         self._pid = os.getpid()
-        self._folder = StateFolder(Path(state) if state else None, self.name)
+        self._folder = StateFolder(Path(state) if state else None, self.name, durable)
         self._folder.lock()
         try:
-            register = Register(self._folder.path, self.name, self._key, not self._folder.temporary)
+            register = Register(self._folder.path, self.name, self._key, self._folder.durable)
             shared = self._folder, register, self._registry
             self._loop = Loop(self.name, self._key, *shared, listen, self._dial_gate())
         except BaseException:
@@ -115,7 +118,8 @@ class Node:
         """
         roster = self._roster(terms, Role.PRODUCER)
         with self._registry.reserving(terms.name, Role.PRODUCER):
-            run = self._new_run(self._member_machine(Producer, roster, patience), timeout)
+            who = roster, self.name, self._key, self._patience(patience)
+            run = self._new_run(Producer(*who, stalls=self._loop.stalls), timeout)
             run.source = Source(value, roster, self._folder.path, run.interrupt, timeout)
             return self._open(run)
 
@@ -153,7 +157,8 @@ class Node:
         """
         roster = self._roster(terms, Role.CONSUMER)
         with self._registry.reserving(terms.name, Role.CONSUMER):
-            consumer = self._member_machine(Consumer, roster, patience)
+            who = roster, self.name, self._key, self._patience(patience)
+            consumer = Consumer(*who, stalls=self._loop.stalls, inflow=self._loop.inflow)
             run = self._new_run(consumer, timeout)
             path = None if output is None else Path(output)
             assembly = Assembly(
@@ -162,7 +167,7 @@ class Node:
                 path,
                 run.interrupt,
                 unpack,
-                not self._folder.temporary,
+                self._folder.durable,
             )
             if consumer.state is not State.CONSUMED and not consumer.closed:
                 assembly.prepare()
@@ -294,9 +299,8 @@ class Node:
         self._members(roster.members.values())
         return roster
 
-    def _member_machine(self, kind: type[M], roster: Roster, patience: float | None) -> M:
-        patience_s = self._patience_s if patience is None else _positive("patience", patience)
-        return kind(roster, self.name, self._key, patience_s, stalls=self._loop.stalls)
+    def _patience(self, seconds: float | None) -> float:
+        return self._patience_s if seconds is None else _positive("patience", seconds)
 
     def _new_run(self, machine: Machine, timeout: float | None) -> Run:
         timeout = None if timeout is None else _positive("timeout", timeout, or_zero=True)

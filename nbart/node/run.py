@@ -62,7 +62,7 @@ class Run:
         self.machine, self.roster = machine, machine.roster
         self.name: RunName = self.roster.transfer, machine.role
         self.promise: Promise[Any] = Promise()
-        self.journal = Journal(folder.log(*self.name), machine, durable=not folder.temporary)
+        self.journal = Journal(folder.log(*self.name), machine, durable=folder.durable)
         self.source: Source | None = None  # a producer's
         self.assembly: Assembly | None = None  # a consumer's
         self.interrupt = Interrupt()

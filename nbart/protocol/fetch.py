@@ -116,8 +116,9 @@ class Fetch:
                 if (chunk := offered.pop(producer, None)) and self.layout.chunks == 1:
                     self.downloads.active[producer].asked = 1
                     self.on_message(producer, chunk, now)
-        delivered = self._stage is _Stage.DELIVERED  # only then does the surplus get its turn
-        self.downloads.pull(len(sources) if delivered else self._lacking, now)
+        # Only once the value is safe does the surplus get its turn. Delivering can take long.
+        safe = self._stage in (_Stage.DELIVERING, _Stage.DELIVERED)
+        self.downloads.pull(len(sources) if safe else self._lacking, now)
 
     def on_message(self, producer: str, message: Message, now: float) -> bool:
         """Whether the message brought new bytes."""

@@ -11,11 +11,11 @@ from nbart.store.documents import from_document, parse_object, to_document
 CERTIFICATE_FORMAT = 1
 
 
-def save_certificate(path: Path, certificate: Certificate) -> None:
+def save_certificate(path: Path, certificate: Certificate, durable: bool = True) -> None:
     """One field to a line."""
     document = {"format": CERTIFICATE_FORMAT, **to_document(certificate)}
     lines = (f' "{key}": {json.dumps(value)}' for key, value in document.items())
-    files.replace(path, "{\n" + ",\n".join(lines) + "\n}\n")
+    files.replace(path, "{\n" + ",\n".join(lines) + "\n}\n", durable)
 
 
 def load_certificate(path: Path) -> Certificate:

@@ -20,8 +20,8 @@ PROGRESS_FORMAT = 1
 class StateFolder:
     """With no `state` it is temporary, and goes at `unlock`, or else when the process exits."""
 
-    def __init__(self, state: Path | None, node: str) -> None:
-        self.temporary = state is None
+    def __init__(self, state: Path | None, node: str, durable: bool = True) -> None:
+        self.durable = durable and state is not None  # or else nothing in it is synced
         self._scratch: Scratch | None = None
         if state is None:
             self._scratch = Scratch(last=drafts.forget_all)
@@ -47,7 +47,7 @@ class StateFolder:
     def save_certificate(self, certificate: Certificate) -> None:
         path = self.certificate(certificate.transfer)
         with files.failing_as("write the certificate", path):
-            save_certificate(path, certificate)
+            save_certificate(path, certificate, self.durable)
 
     def save_progress(self, running: dict[tuple[str, Role], Progress]) -> None:
         """What the running roles say of themselves, for `nbart status`. Nothing depends on it."""
@@ -94,7 +94,7 @@ class StateFolder:
             self.path.parent.mkdir(parents=True, exist_ok=True)
         files.make_folder(self.path)
         for path in (
-            () if self.temporary else new
+            new if self.durable else ()
         ):  # a synced log is no use in a folder that is lost
             files.sync_folder(path.parent)
 

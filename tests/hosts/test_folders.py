@@ -14,7 +14,7 @@ from nbart.errors import Malformed
 from nbart.store import packing, unpacking
 from nbart.store.interrupt import Interrupt
 from tests.hosts.trio import refuse
-from tests.lab import PATIENCE_S, need
+from tests.lab import MIB, PATIENCE_S, need, until
 
 FILES = {
     "a.txt": b"one",
@@ -194,3 +194,22 @@ def test_another_programs_archive_unpacks_unless_it_is_cut_short(tmp_path):
                 unpacking.unpack(tmp_path / "value", out, Interrupt())
     unpacking.unpack(tmp_path / "value", out, Interrupt())
     assert (out / "b").read_text() == (out / "x/y/a").read_text() == "1" * 600
+
+
+def test_a_slow_unpacking_costs_no_producer_its_reward(make_lab, monkeypatch):
+    lab = make_lab(size=18 * MIB)  # smaller blocks are pulled at once in any case
+    folder, real = make(lab.folder / "f"), unpacking.unpack
+    (folder / "large").write_bytes(lab.value)
+
+    def slowly(*arguments):
+        lab.node("p2").produce(lab.terms(), folder)  # its block is needed only for its reward
+        until(closing.done)
+        real(*arguments)
+
+    monkeypatch.setattr(unpacking, "unpack", slowly)
+    closing = lab.play_all("c0", *lab.producers)["observer"]
+    for name in ("p0", "p1"):
+        lab.node(name).produce(lab.terms(), folder)
+    output = lab.node("c0").consume(lab.terms(), lab.folder / "out", unpack=True).result(PATIENCE_S)
+    assert closing.result().outcome == "complete"
+    assert described(output) == described(folder)

@@ -1,4 +1,4 @@
-"""A second verifier, which follows docs/audit.md and imports nothing from nbart."""
+"""A second verifier, which follows docs/formats.md and imports nothing from nbart."""
 
 import base64
 import json
@@ -56,16 +56,37 @@ def R(report: dict) -> bytes:
     return H("report", *head, summaries, seals, dissents, report["bad_blocks"])
 
 
-def chained(log: bytes) -> list[dict]:
+def chained(log: bytes, tag: str = "line") -> list[dict]:
     entries, previous = [], bytes(32)
     for number, line in enumerate(log.splitlines(), 1):
         entry = json.loads(line)
         body = line.removesuffix(b',"hash":"%s"}' % entry["hash"].encode())
         assert (entry["line"], entry["format"]) == (number, 1)
-        assert raw(entry["hash"]) == H("line", previous, body)
+        assert raw(entry["hash"]) == H(tag, previous, body)
         entries.append(entry | {"previous": previous})
         previous = raw(entry["hash"])
     return entries
+
+
+def closing_statement(e: dict) -> bytes:
+    what = e["transfer"], raw(e["terms"]), e["standby"], raw(e["certificate"]), e["value_bytes"]
+    return H("register", e["node"], e["line"] - 1, e["previous"], e["time"], *what)
+
+
+def closing_lines(cluster: str, register: bytes) -> list[dict]:
+    """Checks a register that one key has signed."""
+    nodes, open_now, closed = tomllib.loads(cluster)["nodes"], set(), []
+    for e in chained(register, "register-line"):
+        if e["event"] in ("opened", "resumed"):
+            open_now.add(e["terms"])
+        assert e["terms"] in open_now
+        if e["event"] in ("stopped", "closed"):
+            open_now.remove(e["terms"])
+        if e["event"] == "closed":
+            assert raw(e["key"]) == ed25519_of(nodes[e["node"]]["key"])
+            assert holds(raw(e["key"]), closing_statement(e), e["signature"])
+            closed.append(e)
+    return closed
 
 
 class Verifier:
@@ -85,6 +106,7 @@ class Verifier:
         self.T = H("terms", transfer, *roles, observer, self.F_P, self.F_C, self.B)
         assert raw(terms["digest"]) == self.T
         self.reports, self.rejected, self.alarms, self.votes = [], {}, set(), defaultdict(set)
+        self.peeled, self.said = False, set()
         for entry in self.entries:
             self.check(entry)
 
@@ -115,9 +137,17 @@ class Verifier:
             case "report_acknowledged":
                 assert self.signed(self.observer, e["signature"], "acknowledged", R(report))
             case "report_received":
+                assert self.well_formed(report)
                 assert not self.flaw(report)
                 self.reports.append(report)
+                assert self.says(report) - self.said
+                self.said |= self.says(report)
+            case "peeled":
+                assert not self.peeled
+                self.peeled = True
             case "report_rejected":
+                assert self.well_formed(report)
+                assert report["consumer"] not in self.rejected
                 self.rejected[report["consumer"]] = self.flaw(report)
             case "alarm_received":
                 consumer = e["alarm"]["consumer"]
@@ -144,6 +174,50 @@ class Verifier:
         message = H("consumed", self.T, M(manifest), self.ed[consumer])
         return holds(raw(manifest["receipt_key"]), message, receipt)
 
+    def well_formed(self, r: dict) -> bool:
+        m, dissents = r["manifest"], r["dissents"].values()
+        signatures = [*r["summaries"].values(), *r["seals"].values()]
+        signatures += [dissent["signature"] for dissent in dissents]
+        digests = [*m["block_hashes"], m["receipt_key"], *(d["manifest_digest"] for d in dissents)]
+        return (
+            r["consumer"] in self.C
+            and {*r["summaries"], *r["seals"], *r["dissents"], *r["bad_blocks"]} <= set(self.P)
+            and len(set(r["bad_blocks"])) == len(r["bad_blocks"])
+            and (m["codec"], len(m["block_hashes"])) == ("zfec", len(self.P))
+            and m["value_bytes"] <= 2**50
+            and all(len(raw(signature)) == 64 for signature in signatures)
+            and all(len(raw(digest)) == 32 for digest in digests)
+            and len(raw(r["receipt"])) <= 64
+        )
+
+    def vouched_in(self, r: dict) -> set[str]:
+        j, size = self.C.index(r["consumer"]), self.B + self.F_P
+        prodset = {self.P[(j * size + k) % len(self.P)] for k in range(size)}
+        return prodset & set(r["seals"]) | set(r["summaries"]) - prodset
+
+    def says(self, r: dict) -> set[tuple]:
+        """A report adds to the evidence if any of these is new."""
+        c, m = r["consumer"], M(r["manifest"])
+        if r["manifest"] != self.reports[0]["manifest"]:
+            return {("another manifest",)}
+        return {
+            ("report", c),
+            *(("vouch", c, p) for p in self.vouched_in(r)),
+            *(("bad", c, p) for p in r["bad_blocks"]),
+            *(("dissent", p) for p, d in r["dissents"].items() if raw(d["manifest_digest"]) != m),
+        }
+
+    def survivors(self, vouches: dict) -> tuple[set[str], set[str]]:
+        left, before = (set(self.P), set(vouches)), None
+        while left != before:
+            producers, consumers = before = left
+            least_p, least_c = len(self.P) - self.F_P, len(self.C) - self.F_C
+            left = (
+                {p for p in producers if sum(p in vouches[c] for c in consumers) >= least_c},
+                {c for c in consumers if len(vouches[c] & producers) >= least_p},
+            )
+        return left
+
     def flaw(self, r: dict) -> tuple[str, list[str]] | None:
         m, c = M(r["manifest"]), r["consumer"]
         claims = [(p, s, "summary", m) for p, s in r["summaries"].items()]
@@ -158,14 +232,15 @@ class Verifier:
 
     def judge(self, certificate: dict) -> None:
         reports = [r for r in self.reports if r["manifest"] == self.reports[0]["manifest"]]
-        vouches, size = defaultdict(set), self.B + self.F_P
+        vouches = defaultdict(set)
         for r in reports:
-            j = self.C.index(r["consumer"])
-            prodset = {self.P[(j * size + k) % len(self.P)] for k in range(size)}
-            vouches[r["consumer"]] |= prodset & set(r["seals"]) | set(r["summaries"]) - prodset
+            vouches[r["consumer"]] |= self.vouched_in(r)
         failed = len(reports) < len(self.reports) or len(self.alarms) > self.F_C
         producers, consumers = set(), set()
-        for group in () if failed else combinations(vouches, len(self.C) - self.F_C):
+        if self.peeled and not failed:
+            producers, consumers = self.survivors(vouches)
+            assert (certificate["outcome"] != "open", len(certificate["pairs"])) == (True, 1)
+        for group in () if failed or self.peeled else combinations(vouches, len(self.C) - self.F_C):
             common = set.intersection(*(vouches[c] for c in group))
             if len(common) >= len(self.P) - self.F_P:
                 producers, consumers = producers | common, consumers | set(group)

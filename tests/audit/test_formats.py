@@ -1,5 +1,6 @@
-"""docs/audit.md is enough to write another verifier, and files of format 1 stay readable."""
+"""docs/formats.md is enough to write another verifier, and files of format 1 stay readable."""
 
+import gzip
 import json
 import re
 from pathlib import Path
@@ -11,10 +12,11 @@ from nacl.signing import SigningKey
 from nbart.audit import audit, verify
 from nbart.model.reasons import Cause
 from nbart.store.log import EVENT_NAMES
-from tests.audit.independent import H, M, R, Verifier, laid_out
+from tests.audit.independent import H, M, R, Verifier, closing_lines, closing_statement, laid_out
 
 VECTORS = Path(__file__).parent / "vectors"
-DOC = Path(__file__).parents[2] / "docs" / "audit.md"
+CONTRACT = Path(__file__).parents[1] / "contract"
+DOC = Path(__file__).parents[2] / "docs" / "formats.md"
 
 
 def known_answers() -> dict[str, str]:
@@ -46,6 +48,20 @@ def known_answers() -> dict[str, str]:
         "log, the observer's": H(
             "log", t, "observer", "observer", last["line"] - 1, last["previous"], last["time"]
         ),
+    }
+    cluster, register = (
+        (CONTRACT / "register1" / name).read_text()
+        for name in ("cluster.toml", "state/observer/.register")
+    )
+    first, second = closing_lines(cluster, register.encode())
+    peeled = Verifier(
+        (CONTRACT / "peeled1/cluster.toml").read_text(),
+        gzip.decompress((CONTRACT / "peeled1/observer.jsonl.gz").read_bytes()),
+    )
+    answers |= {
+        "the hash of the register's line 1": first["previous"],
+        "closing line, on the register's line 7": closing_statement(second),
+        "certificate, the peeled one": peeled.statement(peeled.entries[-2]["certificate"]),
     }
     assert answers["block hash 0"].hex() == report["manifest"]["block_hashes"][0]
     assert answers["the receipt key"].hex() == report["manifest"]["receipt_key"]

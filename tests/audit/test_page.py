@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 from dataclasses import replace
+from datetime import timedelta
 
 import pytest
 from hypothesis import given, settings
@@ -35,6 +36,9 @@ onload = () => {
     smallest_cell: Math.min(...all(".grid tbody td").slice(0, 3100).map(e => box(e).width)),
     lanes: all(".names div").map(e => e.textContent),
     rows: all(".list > details > summary > b").map(e => e.textContent),
+    strips: all(".strip").map(s => [...s.children].map(
+      cell => [...cell.children].filter(i => box(i).height >= 4 && box(i).width >= 3)
+        .map(i => i.className).join(" "))),
     active: all("script, img, iframe, link, a, [src], [onerror]").length,
   });
 };
@@ -106,6 +110,26 @@ def test_a_job_of_200_transfers_takes_a_line_each_with_trouble_first(tmp_path, l
     assert "1 did not pass: map150" in seen["text"]
     assert "199 bad block (reported)" in seen["text"]
     assert seen["height"] < 200 * 36
+
+
+def test_1000_transfers_show_each_nodes_record_on_the_first_screen(tmp_path, look):
+    worlds = run("a"), run("b", p1="corrupt-block"), run("c", p4="silent")
+    site = Site(tmp_path).observe(*worlds, standby=("p4",))
+    sound, corrupt, standing_by = (replace(r, timeline=()) for r in audit(site.cluster, site.state))
+    results = [
+        replace(
+            corrupt if k == 333 else standing_by if k >= 900 else sound,
+            transfer=f"t{999 - k}",
+            closed_at=sound.closed_at + timedelta(hours=k),
+        )
+        for k in range(1000)
+    ]
+    seen = look(results[::-1])
+    assert seen["strips"][0] == ["paid"] * 100
+    assert seen["strips"][1] == ["paid"] * 33 + ["blamed paid"] + ["paid"] * 66
+    assert seen["strips"][4] == ["paid"] * 90 + ["stood"] * 10
+    assert "2023-11-14" in seen["text"]
+    assert (seen["height"] <= 900, seen["scrolling"]) == (True, 0)
 
 
 def test_text_from_files_stays_text(tmp_path, look):

@@ -113,6 +113,14 @@ def test_after_counts_and_replays_only_what_is_new(site, monkeypatch):
     assert (nothing.counted, nothing.checkpoint) == (0, march.checkpoint)
 
 
+def test_logs_that_are_paid_for_may_be_archived(site):
+    earlier = site.ledger()
+    for folder in site.state.glob("*/[jf]*"):
+        shutil.rmtree(folder)
+    march = site.observe(dated("mar")).ledger(after=earlier)
+    assert (names(march), march.log) == (["mar"], "complete")
+
+
 def test_what_a_ledger_had_to_skip_is_owed_until_it_counts(site):
     site.log(transfer="jan").rename(away := site.folder / "away")
     first = site.ledger()

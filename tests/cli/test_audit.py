@@ -15,6 +15,8 @@ def test_a_sound_job_passes_and_prints_each_verdict_and_timeline(site):
     result = nbart("audit", site.cluster, site.state)
     assert result.exit_code == 0
     assert "withheld from producer p1: its block failed its hash" in result.stdout
+    assert "closed 2023-11-14 22:13:20 UTC; a value of 7 bytes" in result.stdout
+    assert "terms: 5 producers (1 may lie), 3 consumers (1 may lie), 4 blocks" in result.stdout
     assert "c0        init 0.000, gotHashes 0.00" in result.stdout
     assert result.stdout.endswith("2 transfers: 2 complete\n")
 
@@ -60,6 +62,15 @@ def test_a_forged_certificate_fails_the_audit_of_a_sound_log(site):
     assert result.exit_code == 1
     assert "c.json is not valid: the certificate is not what observer signed" in result.stdout
     assert result.stdout.endswith("1 transfer: 1 complete; 1 bad certificate\n")
+
+
+def test_a_damaged_register_fails_the_audit_and_is_no_transfer(tmp_path):
+    site = Site(tmp_path).observe(run())
+    site.register.write_text(site.register.read_text().replace('":', '": '))
+    result = nbart("audit", site.cluster, site.state, "--brief", "--html", tmp_path / "a.html")
+    for text in (result.stdout, (tmp_path / "a.html").read_text()):
+        assert ".register is tampered at line 1: it has only been reformatted" in text
+    assert (result.exit_code, result.stdout.splitlines()[-1]) == (1, "1 transfer: 1 complete")
 
 
 def test_a_file_that_is_no_log_is_bad_usage(site):

@@ -39,6 +39,28 @@ def test_json_and_csv_come_from_one_run(site):
         assert [row["certified"] for row in csv.DictReader(file)] == list("21222222")
 
 
+def test_a_month_is_listed_in_text_and_csv_and_the_next_goes_on_from_its_json(tmp_path):
+    site = Site(tmp_path).observe(run("t1", on="2026-01-31T23:00"), run("t2", on="2026-02-01"))
+    words, listed = ("ledger", site.cluster, site.state), tmp_path / "transfers.csv"
+    text = nbart(*words, "--until", "2026-01", "--transfers", "--transfers-csv", listed).stdout
+    assert text.splitlines()[1].startswith("t1        2026-01-31T23:00:00")
+    assert "period: closed before 2026-02-01 00:00:00 UTC" in text
+    with listed.open(newline="") as file:
+        assert [(row["transfer"], row["value_bytes"]) for row in csv.DictReader(file)] == [
+            ("t1", "7")
+        ]
+    (january := tmp_path / "january.json").write_text(
+        nbart(*words, "--until", "2026-01-31", "--json").stdout
+    )
+    february = json.loads(nbart(*words, "--after", january, "--json").stdout)
+    assert february == site.ledger(after=january).document()
+    assert [each["transfer"] for each in february["transfers"]] == ["t2"]
+    assert nbart(*words, "--after", january, "--csv", january).exit_code == 2
+    site.register.unlink()
+    result = nbart(*words, "--after", january, "--json")
+    assert (result.exit_code, result.stdout) == (1, "")
+
+
 @pytest.mark.parametrize(("dropped", "code"), [(slice(2, None), 3), (slice(1, 2), 1)])
 def test_a_transfer_that_does_not_count_is_named_and_sets_the_exit_code(site, dropped, code):
     lines = lines_of(run("t3"))

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 
-from benchmarks import grids, large, links, plot, small
+from benchmarks import grids, large, links, plot, service, small
 from nbart.coding.stripes import coder_name
 
 BUILD = Path(__file__).parents[1] / "build"
@@ -26,6 +26,7 @@ CASES: dict[str, Callable[[Path], None]] = {
     "links": links.slow_uplinks,
     "throughput": small.throughput,
     "latency": small.latency,
+    "service": service.measure,
     "observer": _standalone("observer"),
     "folders": _standalone("folders"),
     "audit": _standalone("audit"),

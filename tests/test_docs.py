@@ -12,6 +12,7 @@ import pytest
 
 from tests import namespaces
 from tests.lab import PATIENCE_S, need
+from tests.service.services import stop_detached
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -76,3 +77,9 @@ def test_links_lead_somewhere(page):
             assert anchor in [
                 re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings
             ], link
+
+
+@pytest.fixture(autouse=True)
+def _no_service_outlives_its_page(tmp_path):
+    yield
+    stop_detached(tmp_path)

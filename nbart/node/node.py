@@ -1,6 +1,5 @@
 """The public Node."""
 
-import math
 import os
 import secrets
 import threading
@@ -11,15 +10,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self, overload
 
-from nbart.crypto.keys import SecretKey
 from nbart.errors import Cancelled, Error, UsageError
 from nbart.model.certificate import Certificate
 from nbart.model.endpoint import Endpoint
-from nbart.model.names import Party, Role, listed, node_name
+from nbart.model.names import Party, Role, node_name
 from nbart.model.progress import Progress
 from nbart.model.records import State
 from nbart.model.terms import Member, Roster, Terms
 from nbart.net.gate import DialGate
+from nbart.node import arguments
+from nbart.node.arguments import PathLike
 from nbart.node.descriptors import make_room_for
 from nbart.node.handle import Handle
 from nbart.node.link import End, Link
@@ -36,13 +36,10 @@ from nbart.protocol.participant import PATIENCE_S
 from nbart.protocol.producer import Producer
 from nbart.store.assembly import Assembly
 from nbart.store.folder import StateFolder
-from nbart.store.keyfiles import load_key
 from nbart.store.register import Register
 from nbart.store.source import Source
 
 STOP_WAIT_S = 0.5  # a sync under way cannot be interrupted, so the loop may end later
-
-PathLike = str | os.PathLike[str]
 
 
 class Node:
@@ -73,8 +70,8 @@ class Node:
         if not durable and key is not None:  # after a crash it could sign against itself
             raise UsageError("a node with a lasting key must be durable. Leave out one of them.")
         self.name = node_name(f"node-{secrets.token_hex(4)}" if name is None else name)
-        self._key = _secret(key)
-        self._patience_s = _positive("patience", patience)
+        self._key = arguments.secret_key(key)
+        self._patience_s = arguments.positive("patience", patience)
         listen, admit = None if bind is None else Endpoint.parse(bind), list(admit)
         self._peers = {member.key for member in admit}
         self._registry = Registry(self.name)
@@ -97,7 +94,7 @@ class Node:
             self._main()
             raise UsageError(NO_THREADS) from None
         try:
-            endpoint = _advertised(self._loop.endpoint, advertise)
+            endpoint = arguments.advertised(self._loop.endpoint, advertise)
             self.member = Member(self.name, endpoint, str(self._key.public))
         except BaseException:
             self.close(wait=False)
@@ -193,10 +190,19 @@ class Node:
         for those whom the evidence shows at fault.
         """
         roster = self._roster(terms, Role.OBSERVER)
-        grace, min_rate = _positive("grace", grace, or_zero=True), _positive("min_rate", min_rate)
+        grace, min_rate = (
+            arguments.positive("grace", grace, or_zero=True),
+            arguments.positive("min_rate", min_rate),
+        )
         shared = self._loop.workload, self._loop.stalls
         observer = Observer(
-            roster, self._key, grace, min_rate, _standby(roster, standby), *shared, settle=settle
+            roster,
+            self._key,
+            grace,
+            min_rate,
+            arguments.standbys(roster, standby),
+            *shared,
+            settle=settle,
         )
         with self._registry.reserving(terms.name, Role.OBSERVER):
             return self._open(self._new_run(observer, timeout))
@@ -300,10 +306,10 @@ class Node:
         return roster
 
     def _patience(self, seconds: float | None) -> float:
-        return self._patience_s if seconds is None else _positive("patience", seconds)
+        return self._patience_s if seconds is None else arguments.positive("patience", seconds)
 
     def _new_run(self, machine: Machine, timeout: float | None) -> Run:
-        timeout = None if timeout is None else _positive("timeout", timeout, or_zero=True)
+        timeout = None if timeout is None else arguments.positive("timeout", timeout, or_zero=True)
         return Run(self._driven(machine), self._folder, self._key, self._loop.stalls, timeout)
 
     def _dial_gate(self) -> DialGate | None:
@@ -329,11 +335,11 @@ class Node:
             loop.call(partial(loop.feed, run, TimedOut()))
 
         def stand_by(producers: Iterable[str]) -> None:
-            loop.call(partial(loop.feed, run, StandBy(_standby(roster, producers))))
+            loop.call(partial(loop.feed, run, StandBy(arguments.standbys(roster, producers))))
 
         def excuse(producers: Iterable[str], consumers: Iterable[str]) -> None:
-            members = _named(roster, Role.PRODUCER, producers)
-            members |= _named(roster, Role.CONSUMER, consumers)
+            members = arguments.named(roster, Role.PRODUCER, producers)
+            members |= arguments.named(roster, Role.CONSUMER, consumers)
             loop.call(partial(loop.feed, run, Excuse(members)))
 
         progress = partial(self._progress, run)
@@ -352,51 +358,3 @@ class Node:
         if threading.current_thread() is self._thread or not self._loop.call(ask):
             return self._loop.status.of(run)
         return answer.result()
-
-
-def _secret(key: PathLike | SecretKey | None) -> SecretKey:
-    if isinstance(key, SecretKey):  # read already, perhaps from a pipe
-        return key
-    return SecretKey.generate() if key is None else load_key(Path(key))
-
-
-def _advertised(bound: Endpoint | None, advertise: str | None) -> str | None:
-    if bound is None or advertise is None:
-        if bound and bound.wildcard:
-            raise UsageError(f"nobody can dial {bound}. Pass `advertise`, this machine's address.")
-        return str(bound) if bound else None
-    if advertise.count(":") == 1 or "://" in advertise or "]:" in advertise:
-        return advertise
-    return str(Endpoint(advertise.strip("[]"), bound.port))
-
-
-def _named(roster: Roster, role: Role, names: Iterable[str]) -> frozenset[Party]:
-    if isinstance(names, str):
-        raise UsageError(f"give a list of names, such as [{names!r:.80}].")
-    for party in (parties := [Party(role, name) for name in names]):
-        if party not in roster.parties:
-            raise UsageError(f"{party.node!r:.80} is not a {role} in {roster.transfer}.")
-    return frozenset(parties)
-
-
-def _standby(roster: Roster, producers: Iterable[str]) -> frozenset[str]:
-    standby = frozenset(party.node for party in _named(roster, Role.PRODUCER, producers))
-    most = roster.shape.faulty_producers
-    if len(standby) > most:
-        raise UsageError(
-            f"{listed(sorted(standby))} cannot all stand by in {roster.transfer}: "
-            f"the limit is faulty_producers = {most}."
-        )
-    return standby
-
-
-def _positive(name: str, number: float, or_zero: bool = False) -> float:
-    if (
-        not isinstance(number, int | float)
-        or math.isnan(number)
-        or number < 0
-        or not (number or or_zero)
-    ):
-        least = "0 or more" if or_zero else "above 0"
-        raise UsageError(f"{name} must be a number, {least}. It is {number!r}.")
-    return number

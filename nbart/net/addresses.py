@@ -14,7 +14,7 @@ LOOK_UP_EVERY_S = 2.0
 
 # What systems call a machine's own name in /etc/hosts, whatever its peers call it.
 _OWN_NAME = {"127.0.0.1", "127.0.1.1", "::1"}
-_LOOPBACK_NAMES = ("localhost", "ip6-localhost", "ip6-loopback", "localhost4", "localhost6")
+_LOOPBACK_NAMES = ("localhost", "ip6-localhost", "ip6-loopback", "localhost4", "localhost6", "127")
 
 
 def resolve(endpoint: Endpoint) -> list[Endpoint]:

@@ -1,5 +1,7 @@
 """The ROUTER that a node with an endpoint binds, for all its roles and transfers."""
 
+import errno
+import socket
 import time
 from contextlib import suppress
 from dataclasses import dataclass
@@ -63,12 +65,7 @@ class Listener:
             bound = forks.listening[self] = self._bind(places_to_listen(bind))
         except (zmq.ZMQError, OSError, UnicodeError) as error:
             self.close(0)
-            in_use = getattr(error, "errno", None) == zmq.EADDRINUSE
-            raise UsageError(
-                f"cannot bind {bind}: the port is in use. Stop what holds it, or choose another."
-                if in_use
-                else f"cannot bind {bind}: {error}. Bind an address of this machine instead."
-            ) from None
+            raise UsageError(f"cannot bind {bind}: {_advice(bind, error)}") from None
         self.endpoint = Endpoint(bind.host, bound[0].port)
         self.watch(0.0)
 
@@ -163,3 +160,18 @@ class Listener:
         self._socket.close(int(linger_s * 1000))
         self.connections.close()
         self.zap.close()
+
+
+def _advice(bind: Endpoint, error: Exception) -> str:
+    code = getattr(error, "errno", None)
+    if code == errno.EADDRINUSE:
+        return "the port is in use. Stop what holds it, or choose another."
+    if code == errno.EACCES:
+        return "this user may not listen on that port. Choose one above 1023."
+    if isinstance(error, socket.gaierror | UnicodeError):
+        why = f"the name does not resolve here ({error})"
+    elif code in (errno.EADDRNOTAVAIL, errno.ENODEV):
+        why = "this machine does not have that address"
+    else:
+        why = str(error)
+    return f"{why}. If peers do reach this node there, bind tcp://0.0.0.0:{bind.port} instead."

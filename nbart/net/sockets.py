@@ -29,6 +29,9 @@ _EVENTS = zmq.EVENTS
 _ZERO_COPY_RECV = 10
 _raw = zmq.backend.Socket
 _seeding = threading.Lock()
+os.register_at_fork(
+    before=_seeding.acquire, after_in_parent=_seeding.release, after_in_child=_seeding.release
+)
 
 
 def new_context() -> Context:

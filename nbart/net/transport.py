@@ -20,6 +20,7 @@ __all__ = ["Arrival", "News", "Transport"]
 
 BEAT_S = 1.0
 IDLE_LINK_S = 60.0
+DIAL_IN_S = 5.0  # how long a peer without an endpoint may take before it is named
 _ROUTE_RETRY_S = 0.002  # a ROUTER cannot be asked for room towards one peer
 
 
@@ -42,6 +43,7 @@ class News:
 class _Link:
     """The way to one peer: over this node's dial if that is up, else over the peer's."""
 
+    made: float
     backlog: Backlog = field(default_factory=Backlog)
     used: float = 0.0
     stuck_since: float = math.inf
@@ -114,7 +116,10 @@ class Transport:
         if board.admission.bars(peer, self._now):
             return "has flooded this node, and is refused for a while"
         if not (dial := board.dials.get(peer)):
-            return ""
+            link = self._links.get(peer)
+            overdue = link and self._now > link.made + DIAL_IN_S and not self.connected(peer)
+            awaited = board.admission.welcomes(peer, self._now)
+            return "has no endpoint, and has not dialled this node" if overdue and awaited else ""
         why = dial.refusal or ("" if self.connected(peer) else dial.absence(self._now))
         return f"at {dial.whereabouts.endpoint} {why}" if why else ""
 
@@ -181,7 +186,7 @@ class Transport:
     def _link(self, peer: bytes) -> _Link:
         link = self._links.get(peer)
         if link is None:
-            link = self._links[peer] = _Link()
+            link = self._links[peer] = _Link(self._now)
             if endpoint := self._endpoints.get(peer):
                 self._board.dial(peer, endpoint)
         link.used = self._now

@@ -48,6 +48,23 @@ def test_another_machines_name_is_refused_at_the_start(names):
         nbart.Node(bind="tcp://beta:7400")
 
 
+def test_each_address_that_cannot_be_bound_gets_one_line_with_its_cause(network, make_lab):
+    network.add_host("a")
+    lab = make_lab(1, 1, 0, 0)
+    (hosts := lab.folder / "hosts").write_text("")
+    powerless = [*network.with_names("a", hosts), "setpriv", "--bounding-set=-net_bind_service"]
+    causes = {
+        "10.77.0.9:7400": "does not have that address. If peers do reach this node there, bind",
+        "nowhere.invalid:7400": "the name does not resolve here",
+        "127.0.0.1:80": "Choose one above 1023",
+    }
+    for bind, cause in causes.items():
+        process = lab.start("c0", "--bind", bind, prefix=powerless)
+        process.finish(2)
+        (line,) = process.stderr.splitlines()
+        assert cause in line
+
+
 def test_peers_reach_a_name_in_either_family_though_its_own_machine_calls_it_loopback(
     network, make_lab
 ):

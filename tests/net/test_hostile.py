@@ -16,9 +16,11 @@ from nbart.model.manifest import Manifest
 from nbart.model.messages import Chunk, Envelope, Hello, Pull, Summary
 from nbart.model.names import Role
 from nbart.model.terms import Roster
-from nbart.wire import packets
+from nbart.wire import bodies, packets
+from nbart.wire import messages_pb2 as pb
 from tests.lab import MIB, PATIENCE_S, until
 from tests.net.raw_peer import RawPeer
+from tests.wire import costly
 
 MAX_GROWTH_BYTES = 100 * MIB
 ROUNDS = 1000
@@ -90,6 +92,10 @@ def undecodable_frames(attacker):
     attacker.flood([random.Random(number).randbytes(number)] for number in range(ROUNDS))
 
 
+def costly_frames(attacker):
+    attacker.flood([frame] for frame in costly.frames(40))
+
+
 def endless_pulls_that_are_never_read(attacker):
     pulls = (Pull(number % 3, 2**31, rewind=number % 2 == 0) for number in range(5 * ROUNDS))
     attacker.flood([attacker.packet(pull) + attacker.packet(Hello())] for pull in pulls)
@@ -140,6 +146,7 @@ def beside(attack, attacker):
         ("c0", a_flood_of_chunks_that_nobody_pulled),
         ("c0", unknown_transfers),
         ("c0", undecodable_frames),
+        ("c0", costly_frames),
         ("c0", raw_junk),
         ("p0", endless_pulls),
         ("p0", endless_pulls_that_are_never_read),
@@ -195,6 +202,22 @@ def test_the_sender_is_who_curve_says(lab):
     impostor.flood([[impostor.summary(1, lab.keys["p0"])], [impostor.summary(2)]])
     until(lambda: "summary_received" in lab.events("c0"))
     assert '"value_bytes":1,' not in lab.log("c0").read_text()
+
+
+@pytest.mark.parametrize("transfer", ["t", "unknown"])
+@pytest.mark.parametrize("role", [pb.ROLE_PRODUCER, pb.ROLE_OBSERVER])
+def test_a_certificate_from_anyone_but_the_observer_is_never_expanded(
+    lab, monkeypatch, transfer, role
+):
+    expanded = []
+    monkeypatch.setattr(bodies, "read_certificate", lambda *call: expanded.append(call))
+    lab.play("c0")
+    liar, packet = Attacker(lab, "c0"), pb.Packet.FromString(costly.certificates(1))
+    address = pb.Envelope(transfer=transfer, terms_digest=liar.roster.digest, sender_role=role)
+    packet.envelopes[0].MergeFrom(address)
+    liar.flood([[packet.SerializeToString()], [liar.summary(1)]])
+    until(lambda: "summary_received" in lab.events("c0"))
+    assert expanded == []
 
 
 def test_a_newer_peer_is_named_with_the_advice_to_upgrade(lab):

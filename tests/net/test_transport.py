@@ -82,6 +82,16 @@ def test_a_peer_that_cannot_be_reached_is_named_after_a_moment_until_it_dials_in
     ends.until(lambda: not node.transport.trouble(peer.id))
 
 
+def test_a_peer_without_an_endpoint_is_named_until_it_dials_in(ends):
+    node, peer = ends.new(), ends.new(None)
+    node.dial(peer)
+    assert node.transport.trouble(peer.id) == ""
+    node.skip(10)
+    trouble_of(ends, node, peer, "has no endpoint, and has not dialled")
+    peer.dial(node)
+    ends.until(lambda: not node.transport.trouble(peer.id))
+
+
 def test_a_paused_peer_is_not_said_to_have_a_wrong_key(ends, monkeypatch):
     monkeypatch.setattr(dial, "TROUBLE_AFTER_S", 0.1)
     node, peer = ends.new(None), ends.new()

@@ -75,6 +75,7 @@ def _start(state: State, value: Value, need: Need, source: Worker) -> None:
     need.limit = need.due + (value.fingerprint.size_bytes / MIN_RATE_BYTES_PER_S) * 2**need.round
     value.holders[source.name] = value.holders.pop(source.name)  # the next copy asks another
     state.timers.wake(value, need.due)
+    value.fetching.add(need.node.name)
     state.do(Copy(need.node.name, value.name, value.fingerprint, source.name))
 
 
@@ -131,7 +132,7 @@ def _tidy(state: State, value: Value) -> None:
     """A value that is with its consumers need not stay with its makers."""
     if not value.needs and not any(name in value.shunned for name in value.consumers):
         for node in list(value.nodes.values()):
-            if node.name not in value.consumers and node.name != DRIVER:
+            if node.name not in (*value.consumers, DRIVER) and node.name not in value.fetching:
                 state.drop(value, node)
 
 

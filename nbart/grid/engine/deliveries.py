@@ -117,6 +117,7 @@ def _open(state: State, value: Value, task: Task, shipment: Shipment, nodes: lis
     state.do(Observe(shipment, transfer.expected.standby))
     for node in nodes:
         value.touch(node)
+        value.fetching.add(node.name)
         state.do(Consume(node.name, shipment))
     if value.attempts > 1:
         _wake_standbys(state, task, shipment)

@@ -190,6 +190,7 @@ def _arrived(state: State, event: ev.Arrived) -> None:
             del transfer.waiting[node.name]
             transfer.arrived += 1
             transfer.moved_at = state.now
+        value.fetching.discard(node.name)
         state.hold(value, node)
 
 

@@ -180,6 +180,8 @@ class Value:
     fault: Fault | None = None
     holders: dict[str, Worker] = field(default_factory=dict)
     nodes: dict[str, Worker] = field(default_factory=dict)  # all that may have bytes of it
+    # Told to get it. A Drop could cross their word that it has come, which would then be believed.
+    fetching: set[str] = field(default_factory=set)
     needs: dict[str, Need] = field(default_factory=dict)
     shunned: dict[str, Worker] = field(default_factory=dict)  # no copy got through to them
     transfer: Transfer | None = None

@@ -77,6 +77,7 @@ class State:
 
     def drop(self, value: Value, node: Worker) -> None:
         value.holders.pop(node.name, None)
+        value.fetching.discard(node.name)
         del value.nodes[node.name], node.values[value.name]
         if node.alive:
             self.do(Drop(node.name, value.name))
@@ -105,6 +106,7 @@ class State:
         self.review(value)
         for node in list(value.nodes.values()):
             wanted = node.name in value.needs or node.name in value.consumers
+            wanted = wanted or node.name in value.fetching
             if not wanted and node.name not in value.holders:  # what was outvoted
                 self.drop(value, node)
         task.unsettled -= 1

@@ -19,7 +19,7 @@ class Node:
     def __init__(self, world, name, seat):
         self.world, self.name, self.seat = world, name, seat
         self.alive, self.paused_until = True, 0.0
-        self.values = {}  # their fingerprints, by name
+        self.computed, self.values = {}, {}  # fingerprints by name: its own, and checked copies
         self.copies = {}  # the orders under way, by value
         self.consuming, self.producing = {}, {}  # shipments, by transfer
         self.running = 0
@@ -31,8 +31,14 @@ class Node:
     def reaches(self, other):
         return self is other or not (self.seat.hidden and other.seat.hidden)
 
+    def holds(self, value, wanted):
+        return wanted in (self.values.get(value), self.computed.get(value))
+
     def serves(self, value, wanted):
-        return self.alive and self.values.get(value) == wanted and self.lie(value) != Lie.WITHHOLD
+        return self.alive and self.holds(value, wanted) and self.lie(value) != Lie.WITHHOLD
+
+    def produces(self, value, wanted):
+        return self.serves(value, wanted) and self.computed.get(value) == wanted
 
     def later(self, seconds, action, *args):
         """Not if it dies first, and not while it is paused."""
@@ -57,8 +63,8 @@ class Node:
     def _obey(self, order):
         match order:
             case fx.Drop(value=value):
-                self.values.pop(value, None)
-                self.copies.pop(value, None)
+                for held in (self.computed, self.values, self.copies):
+                    held.pop(value, None)
                 self.consuming = {n: s for n, s in self.consuming.items() if s.value != value}
             case fx.Produce(shipment=shipment):
                 self.world.observer.offered(self, shipment)
@@ -106,15 +112,15 @@ class Node:
 
     # Replicas come through the backend, so they may overtake orders, or be overtaken.
 
-    def start(self, call):
+    def start(self, call, inputs):
         self.running += 1
         assert self.running <= self.seat.slots, f"{self.name} has more replicas than slots"
-        self.later(self.world.soon() - self.world.now, self._run, call)
+        self.later(self.world.soon() - self.world.now, self._run, call, inputs)
 
-    def _run(self, call):
-        lie, inputs = self.lie(call.plan.name), [self.values.get(n) for n in call.plan.inputs]
+    def _run(self, call, wanted):
+        lie, inputs = self.lie(call.plan.name), [wanted[name] for name in call.plan.inputs]
         seconds = call.seconds * self.seat.slowness * self.world.chance.uniform(0.9, 1.1)
-        if lie is Lie.FAIL or None in inputs:
+        if lie is Lie.FAIL or not all(map(self.holds, call.plan.inputs, inputs)):
             self._end(call, ev.Vote((), ev.Failure("it has no result")))
         elif lie in (Lie.WRONG, Lie.RAISE):
             wrong = tuple(fingerprint("lie", output) for output in call.plan.outputs)
@@ -134,7 +140,7 @@ class Node:
         self._end(call, vote)
 
     def _end(self, call, vote):
-        self.values.update(zip(call.plan.outputs, vote.outputs, strict=False))
+        self.computed.update(zip(call.plan.outputs, vote.outputs, strict=False))
         self.running -= 1
         ended = ev.ReplicaEnded(call.plan.name, self.name, vote)
         self.world.at(self.world.soon(), self.world.tell, ended)

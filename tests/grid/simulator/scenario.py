@@ -69,6 +69,7 @@ class Scenario:
     calls: list[Call]
     lies: list[Lie] = field(default_factory=list)
     mishaps: list[Mishap] = field(default_factory=list)
+    delayed: float = 0.03  # the share of messages that are slow
 
     @property
     def has_liars(self):
@@ -78,8 +79,10 @@ class Scenario:
     def is_calm(self):
         """Nothing at all goes wrong."""
         plain = all(s.slowness == 1 and not s.hidden and not s.joins_at for s in self.seats)
+        plain = plain and self.delayed < 0.1
         sound = all(call.code is Code.SOUND for call in self.calls)
-        return plain and sound and not self.has_liars and not self.mishaps
+        brief = sum(call.seconds for call in self.calls) < 3  # or a queued replica may be late
+        return plain and sound and brief and not self.has_liars and not self.mishaps
 
     @property
     def is_survivable(self):
@@ -128,7 +131,8 @@ def draw(chance, extra_liars=0):
             for k, seat in enumerate(chance.sample(seats, len(seats)))
         ]
     pauses = (0, SPACING_S, SPACING_S) if rolling else (0, 0, 0, 0.3, 4)
-    return Scenario(faulty, seats, _calls(chance, faulty, seats, pauses), lies, mishaps)
+    calls = _calls(chance, faulty, seats, pauses)
+    return Scenario(faulty, seats, calls, lies, mishaps, delayed=chance.choice((0.03, 0.3)))
 
 
 def _seats(chance, faulty, extra_liars):

@@ -82,7 +82,7 @@ class Observer:
     def _feed(self, transfer, consumer, producers):
         shipment, value = transfer.shipment, transfer.shipment.value
         near = [node for node in producers if consumer.reaches(node)]
-        sources = [node.name for node in near if node.serves(value, shipment.fingerprint)]
+        sources = [n.name for n in near if n.produces(value, shipment.fingerprint)]
         if consumer.name not in transfer.reported:
             if len(sources) < len(shipment.producers) - shipment.faulty_producers:
                 for node in producers:
@@ -93,7 +93,7 @@ class Observer:
             consumer.receive(value, shipment.fingerprint)
         transfer.vouched.update(sources)
         right = (None, shipment.fingerprint)
-        transfer.dissenters.update(n.name for n in near if n.values.get(value) not in right)
+        transfer.dissenters.update(n.name for n in near if n.computed.get(value) not in right)
 
     def _complain(self, consumer, peer, shipment):
         if shipment.name in consumer.consuming:

@@ -47,9 +47,9 @@ class World:
         self.at(self.now + seconds, action, *args)
 
     def soon(self):
-        """When a message that is sent now arrives. A few are slow."""
+        """When a message that is sent now arrives."""
         luck = self.chance.random()
-        return self.now + (luck / 100 if luck < 0.97 else self.chance.random() / 2)
+        return self.now + (luck / 100 if luck > self.scenario.delayed else self.chance.random() / 2)
 
     def travel_s(self):
         return 5 * (self.soon() - self.now) / 2
@@ -96,9 +96,9 @@ class World:
         match effect:
             case fx.Drop() | fx.Produce() | fx.Consume() | fx.Copy() | fx.Abandon():
                 self.nodes[effect.node].order(effect)
-            case fx.Start(task=task, worker=worker):
+            case fx.Start(task=task, worker=worker, inputs=inputs):
                 self.caller.started(task)
-                self.nodes[worker].start(self.caller.calls[task])
+                self.nodes[worker].start(self.caller.calls[task], inputs)
             case fx.Observe(shipment=shipment, standby=standby):
                 self.observer.observe(shipment, standby)
             case fx.Expect():
@@ -144,7 +144,8 @@ class World:
         held = [*state.tasks, *state.values, *self.observer.open]
         for node in self.nodes.values():
             if node.alive and not node.seat.faulty:
-                things = (*node.values, *node.copies, *node.consuming, *node.producing)
+                things = [*node.computed, *node.values, *node.copies]
+                things += [*node.consuming, *node.producing]
                 held += [f"{thing} on {node.name}" for thing in things]
         assert not held, f"left held: {held}"
         if all(call.code not in (Code.COIN, Code.RANDOM) for call in self.scenario.calls):

@@ -1,8 +1,9 @@
 """What `nbart audit` and `nbart ledger` cost over many transfers of 5×3, in time and memory.
 
-Run `python -m benchmarks.audit [TRANSFERS...]`. The simulator writes all nine logs of each transfer
-first, which takes longer than the audit, and about 150 kB of disk a transfer. `ledger --after` is
-given a ledger of all but the last 100. The last column is the start of the observer's register.
+Run `python -m benchmarks.audit [--quick] [TRANSFERS...]`. The simulator writes all nine logs of each
+transfer first, which takes longer than the audit, and about 150 kB of disk a transfer. `--quick`
+takes transfers of 1×1, and only ledgers. `start` opens the observer's register, as a node does, and
+`ledger --after` counts 100 more transfers.
 """
 
 import os
@@ -29,9 +30,9 @@ CORRUPT = {Party(Role.PRODUCER, "p1"): partial(misbehave, fault=Fault("corrupt-b
 NEW_TRANSFERS = 100
 
 
-def write_transfer(state: Path, register: Register, number: int) -> None:
+def write_transfer(state: Path, register: Register, shape: Shape, number: int) -> None:
     """Each has its own name and value, so no signature is checked for two. One in ten is faulty."""
-    roster = roster_of(SHAPE, f"t{number}")
+    roster = roster_of(shape, f"t{number}")
     wraps = {} if number % 10 else CORRUPT
     world = World(roster, number.to_bytes(8), wraps=wraps, seed=number, logs=True)
     with patch("nbart.sim.world.world.EPOCH_S", EPOCH_S + 60 * number):
@@ -65,31 +66,30 @@ def open_register(state: Path) -> Register:
     return Register(state / "observer", "observer", key_of("observer"), durable=False)
 
 
-def main(counts: Sequence[int] = (1000, 10000)) -> None:
-    print("| transfers | audit | ledger | ledger --after | start |\n|---|---|---|---|---|")
+def main(counts: Sequence[int] = (1000, 10000), shape: Shape = SHAPE, audit: bool = True) -> None:
+    print("| transfers | start | ledger | ledger --after | audit |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         cluster, state = Path(folder, "cluster.toml"), Path(folder, "state")
         earlier, output = Path(folder, "earlier.json"), Path(folder, "output")
-        members = roster_of(SHAPE).members.values()
+        members = roster_of(shape).members.values()
         cluster.write_text(cluster_text(members, {"observer": "observer"}))
         (state / "observer").mkdir(parents=True)
         register, written = open_register(state), 0
         for count in sorted(counts):
             for number in range(written, count):
-                if number == max(written, count - NEW_TRANSFERS, 1):
-                    measure(earlier, "ledger", cluster, state / "observer", "--json")
-                write_transfer(state, register, number)
-            written, began = count, time.process_time()
-            register = open_register(state)
-            start = f"{(time.process_time() - began) * 1000:.1f} ms"
-            cells = [
-                measure(output, "audit", cluster, state),
-                measure(output, "ledger", cluster, state, "--json"),
-                measure(output, "ledger", cluster, state, "--json", "--after", earlier),
-            ]
-            print(f"| {count:,} | {' | '.join(cells)} | {start} |", flush=True)
+                write_transfer(state, register, shape, number)
+            began, register = time.process_time(), open_register(state)
+            cells = [f"{count:,}", f"{(time.process_time() - began) * 1000:.1f} ms"]
+            cells.append(measure(earlier, "ledger", cluster, state, "--json"))
+            whole = measure(output, "audit", cluster, state) if audit else ""
+            start, written = max(written, count), max(written, count) + NEW_TRANSFERS
+            for number in range(start, written):
+                write_transfer(state, register, shape, number)
+            cells.append(measure(output, "ledger", cluster, state, "--json", "--after", earlier))
+            print(f"| {' | '.join(cells)} | {whole} |", flush=True)
 
 
 if __name__ == "__main__":
-    counts = [int(word) for word in sys.argv[1:]]
-    main(counts) if counts else main()
+    quick = "--quick" in sys.argv
+    counts = [int(word) for word in sys.argv[1:] if word != "--quick"] or [1000, 10000]
+    main(counts, Shape.of(1, 1, 0, 0) if quick else SHAPE, audit=not quick)

@@ -1,9 +1,9 @@
 """Checking transfers afterwards, with nothing but public keys and logs. See docs/audit.md."""
 
-from nbart.audit.all_transfers import audit
-from nbart.audit.certificates import verify
+from nbart.audit.checks.all_transfers import audit
+from nbart.audit.checks.certificates import verify
 from nbart.audit.ledger_forms import Ledger, LedgerRow, LedgerTransfer
-from nbart.audit.page import html_page
+from nbart.audit.page.render import html_page
 from nbart.audit.results import Finding, LogAudit, Moment, Status, TransferAudit
 from nbart.audit.totals import ledger
 

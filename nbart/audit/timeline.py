@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from datetime import datetime
 from itertools import pairwise
 
+from nbart.audit.files.sources import natural
 from nbart.audit.results import Moment, Status, TransferAudit
-from nbart.audit.sources import natural
 from nbart.model.names import Party, Role
 
 _FOLD_PERCENT = 9.0

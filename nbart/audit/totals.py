@@ -6,14 +6,14 @@ from datetime import datetime
 from pathlib import Path
 from typing import Literal, TypeAlias
 
-from nbart.audit.all_transfers import Survey, each_path
 from nbart.audit.checkpoint import Checkpoint, Mark, Unregistered, load_ledger
+from nbart.audit.checks.all_transfers import Survey, each_path
+from nbart.audit.checks.one_transfer import Audited, time_of
+from nbart.audit.files.registers import Listed, Register
+from nbart.audit.files.sources import Index, natural
 from nbart.audit.ledger_forms import Ledger, LedgerRow, LedgerTransfer
-from nbart.audit.one_transfer import Audited, time_of
 from nbart.audit.period import Period, When
-from nbart.audit.registers import Listed, Register
 from nbart.audit.results import Finding, Status, TransferAudit, severity, standing, worst
-from nbart.audit.sources import Index, natural
 from nbart.audit.trust import AnyPath, Trust
 from nbart.cluster import Cluster
 from nbart.model.names import Party, Role

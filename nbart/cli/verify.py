@@ -40,7 +40,7 @@ def verify(
     Example:
       nbart verify run/cluster.toml run/state/c0/t1/certificate.json --value result.bin
     """
-    from nbart.audit.certificates import checked
+    from nbart.audit.checks.certificates import checked
     from nbart.audit.trust import Trust
     from nbart.store.documents import to_document
 

@@ -112,6 +112,7 @@ def test_a_job_of_200_transfers_takes_a_line_each_with_trouble_first(tmp_path, l
     assert seen["height"] < 200 * 36
 
 
+@pytest.mark.long
 def test_1000_transfers_show_each_nodes_record_on_the_first_screen(tmp_path, look):
     worlds = run("a"), run("b", p1="corrupt-block"), run("c", p4="silent")
     site = Site(tmp_path).observe(*worlds, standby=("p4",))

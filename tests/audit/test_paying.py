@@ -7,7 +7,8 @@ from datetime import UTC, date, datetime
 
 import pytest
 
-from nbart.audit import audit, log_replay
+from nbart.audit import audit
+from nbart.audit.checks import log_replay
 from nbart.errors import CheckFailed, NewerFormat, UsageError
 from nbart.model.shape import Shape
 from nbart.sim.members import key_of

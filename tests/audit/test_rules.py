@@ -1,4 +1,4 @@
-"""Both verifiers agree on the corners of docs/formats.md, and nbart names the rule that is broken."""
+"""Both verifiers agree on the corners of docs/formats.md, and nbart names each broken rule."""
 
 import json
 from dataclasses import replace

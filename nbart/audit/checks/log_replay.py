@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime
 from pathlib import Path
 
-from nbart.audit.log_files import Respelt, is_whole, open_log, respelt, whole_lines
+from nbart.audit.files.log_files import Respelt, is_whole, open_log, respelt, whole_lines
+from nbart.audit.files.sources import format_of
 from nbart.audit.results import LogAudit, Moment, Status
-from nbart.audit.sources import format_of
 from nbart.errors import CheckFailed, NewerFormat, UsageError
 from nbart.model import records, statements
 from nbart.model.certificate import Certificate

@@ -11,10 +11,10 @@ from functools import cached_property
 from itertools import chain, islice
 
 from nbart.audit.checkpoint import Checkpoint
-from nbart.audit.one_transfer import Audited, Auditor
-from nbart.audit.registers import Listed, RegisterFile, Registers
+from nbart.audit.checks.one_transfer import Audited, Auditor
+from nbart.audit.files.registers import Listed, RegisterFile, Registers
+from nbart.audit.files.sources import Index, Sources
 from nbart.audit.results import OTHER_FILES, Finding, Status, TransferAudit, worst
-from nbart.audit.sources import Index, Sources
 from nbart.audit.trust import AnyPath, Trust
 from nbart.cluster import Cluster
 from nbart.store.register_lines import REGISTER_FILE

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from nbart.audit import timeline
 from nbart.audit.ledger_forms import cells
-from nbart.audit.node_history import KINDS, history
+from nbart.audit.page.node_history import KINDS, history
 from nbart.audit.results import (
     OTHER_FILES,
     Status,
@@ -67,7 +67,7 @@ def _template() -> "jinja2.Template":
     import jinja2  # slow to import, and most audits make no page
 
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("nbart.audit"),
+        loader=jinja2.PackageLoader("nbart.audit.page"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

@@ -4,8 +4,8 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+from nbart.audit.checks.value_manifest import manifest_of
 from nbart.audit.trust import AnyPath, Trust
-from nbart.audit.value_manifest import manifest_of
 from nbart.cluster import Cluster
 from nbart.errors import CheckFailed
 from nbart.model.certificate import Certificate, Outcome, check_certificate

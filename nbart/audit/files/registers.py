@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from nbart.audit.checkpoint import Checkpoint, Mark
-from nbart.audit.log_files import open_log, whole_lines
+from nbart.audit.files.log_files import open_log, whole_lines
 from nbart.audit.results import Finding, Status
 from nbart.audit.trust import Trust
 from nbart.crypto.keys import PublicKey

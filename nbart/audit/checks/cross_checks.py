@@ -8,9 +8,9 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from nbart.audit.log_replay import ReplayedLog
+from nbart.audit.checks.log_replay import ReplayedLog
+from nbart.audit.files.sources import natural
 from nbart.audit.results import Finding, Status
-from nbart.audit.sources import natural
 from nbart.model.certificate import Certificate
 from nbart.model.names import counted, listed
 from nbart.model.terms import Outline, Roster

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cache, partial
 
-from nbart.audit import cross_checks
-from nbart.audit.cross_checks import Held, certificates_in
-from nbart.audit.log_files import open_log
-from nbart.audit.log_replay import ReplayedLog
-from nbart.audit.name_uses import Use, uses_of
-from nbart.audit.registers import Listed
+from nbart.audit.checks import cross_checks
+from nbart.audit.checks.cross_checks import Held, certificates_in
+from nbart.audit.checks.log_replay import ReplayedLog
+from nbart.audit.checks.name_uses import Use, uses_of
+from nbart.audit.files.log_files import open_log
+from nbart.audit.files.registers import Listed
+from nbart.audit.files.sources import Sources, natural
 from nbart.audit.results import Finding, Status, TransferAudit, severity, worst
-from nbart.audit.sources import Sources, natural
 from nbart.audit.trust import Trust
 from nbart.errors import CheckFailed, UsageError
 from nbart.model.certificate import Certificate, check_certificate

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from nbart.audit.log_files import open_log, unreadable
-from nbart.audit.registers import RegisterFile
+from nbart.audit.files.log_files import open_log, unreadable
+from nbart.audit.files.registers import RegisterFile
 from nbart.errors import NewerFormat, UsageError
 from nbart.model.names import Party, Role
 from nbart.store.certificates import load_certificate

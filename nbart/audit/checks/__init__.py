@@ -1,0 +1,1 @@
+"""The checks: of one log, of one transfer, of many, and of a certificate with its value."""

@@ -20,7 +20,7 @@ from nbart.net.sockets import HANDSHAKE_S, Message, Monitor, MonitorEvent
 
 MAX_AHEAD_BYTES = 11 * MAX_FRAME_BYTES
 MAX_NAMELESS = 256  # connections that have yet to deliver anything, beyond one for each member
-MAX_NAMELESS_BYTES = 2 * MAX_AHEAD_BYTES  # for all of those together
+MAX_NAMELESS_BYTES = 4 * MAX_FRAME_BYTES  # for all of those. An nbart starts with an empty ping.
 
 OPENED = int(zmq.EVENT_ACCEPTED | zmq.EVENT_CONNECT_DELAYED | zmq.EVENT_CONNECTED)
 ENDED = int(zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED)

@@ -46,7 +46,6 @@ from nbart.protocol.grace import Workload
 from nbart.protocol.reporting import Inflow
 from nbart.protocol.stalls import Stalls
 from nbart.store.folder import StateFolder
-from nbart.store.register import Register
 
 LONGEST_SLEEP_S = 0.25
 STALL_S = 2 * LONGEST_SLEEP_S  # so long without a look at the clock, and the node was not running
@@ -63,11 +62,11 @@ class Loop:
         name: str,
         key: SecretKey,
         folder: StateFolder,
-        register: Register,
         registry: Registry,
         bind: Endpoint | None,
         gate: DialGate | None,
     ) -> None:
+        self.writer = Writer(folder, name, key)
         self._inbox: Inbox[_Item] = Inbox()
         try:
             self._transport = Transport(key, bind, self._inbox.fd, gate)
@@ -81,7 +80,6 @@ class Loop:
         self.stalls, self.workload, self.inflow = Stalls(), Workload(), Inflow()
         self.peers = Peers(key.public.curve_key, self._transport)
         self.links = Links(self.peers, self.stalls)
-        self.writer = Writer(folder, register)
         self.status = Status(name, self.peers, folder, self.writer.threads, self._looked)
         self._registry = registry
         self._pools, self._archive = Pools(), Archive(name, folder)
@@ -115,6 +113,7 @@ class Loop:
 
     def open(self, run: Run) -> None:
         self._runs[run.name] = run
+        self.writer.note_opening(run.started)
         self.peers.hold(partners(run.roster, run.machine.role))
         if self._stopping:
             return self.end(run, self._stopping)
@@ -153,6 +152,7 @@ class Loop:
         self._transport.flush()
         self._start_reads()  # for which the flush has made room
         self._router.early.expire(now)
+        self.writer.tend(now)
         self.status.publish(self._runs, now)
 
     def _deadline(self) -> float:

@@ -36,7 +36,6 @@ from nbart.protocol.participant import PATIENCE_S
 from nbart.protocol.producer import Producer
 from nbart.store.assembly import Assembly
 from nbart.store.folder import StateFolder
-from nbart.store.register import Register
 from nbart.store.source import Source
 
 STOP_WAIT_S = 0.5  # a sync under way cannot be interrupted, so the loop may end later
@@ -79,9 +78,8 @@ class Node:
         self._folder = StateFolder(Path(state) if state else None, self.name, durable)
         self._folder.lock()
         try:
-            register = Register(self._folder.path, self.name, self._key, self._folder.durable)
-            shared = self._folder, register, self._registry
-            self._loop = Loop(self.name, self._key, *shared, listen, self._dial_gate())
+            gate = self._dial_gate()
+            self._loop = Loop(self.name, self._key, self._folder, self._registry, listen, gate)
         except BaseException:
             self._folder.unlock()
             raise

@@ -32,12 +32,13 @@ LAZY_WRITE_S = 0.5  # lines that nobody waits for may wait this long, to share a
 RunName: TypeAlias = tuple[str, Role]
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Write:
     """All that one run has for the disk, in the order in which it must get there."""
 
     run: "Run"
     register_before: list[Change]
+    value: bytes | None  # a consumer's small one, which its receipt will say is safe
     lines: bytes
     sync: bool
     certificate: Certificate | None
@@ -146,6 +147,7 @@ class Run:
         write = Write(
             self,
             self._unregistered,
+            self.assembly.unsaved if self.assembly else None,
             b"".join(self.journal.unwritten),
             sync=bool(held) and not self.ended,
             certificate=None if self.ended else self._unsaved,
@@ -158,6 +160,8 @@ class Run:
                 write.register_after.append(Closed(write.certificate, observer.value_bytes))
             if write.last:
                 write.register_after.append(Stopped(self.roster.transfer))
+        if self.assembly:
+            self.assembly.unsaved = None
         self.journal.unwritten.clear()
         self._unregistered, self._unsaved = [], None
         self._write_due, self._writing = math.inf, True

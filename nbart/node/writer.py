@@ -1,18 +1,29 @@
 """The way to the state folder: all that a turn's runs have for the disk goes in one hop."""
 
+import math
 import threading
-from collections.abc import Callable
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
+from nbart.crypto.keys import SecretKey
+from nbart.errors import UsageError
 from nbart.node.jobs import as_error
 from nbart.node.run import Write
 from nbart.node.workers import Workers
-from nbart.store.folder import StateFolder
+from nbart.store.assembly import VALUE_SPOOL
+from nbart.store.certificates import certificate_text
+from nbart.store.folder import CERTIFICATE_NAME, StateFolder
 from nbart.store.register import Change, Register
+from nbart.store.write_ahead import REMOVED, WHOLE, Piece, WriteAhead
 
 MAX_BATCHES = 4
 OVERTAKE_S = 0.02  # a batch that takes longer is waiting for the disk, and the next need not
+# Writing ahead pays only when its cost is shared: from this many new roles in this many seconds.
+BUSY_ROLES, BUSY_S = 8, 5.0
+MAX_AHEAD_BYTES = 128 * 1024  # of one run's lines. More is cheaper to sync than to write twice.
 
 
 @dataclass(slots=True)
@@ -21,11 +32,14 @@ class Written:
 
 
 class Writer:
-    """The loop calls `begin` and `end`. The rest runs on this writer's threads."""
+    """The loop calls the public methods. The others run on this writer's threads."""
 
-    def __init__(self, folder: StateFolder, register: Register) -> None:
-        self.threads = Workers("write", MAX_BATCHES + 1)  # and one for the progress file
-        self._folder, self._register = folder, register
+    def __init__(self, folder: StateFolder, node: str, key: SecretKey) -> None:
+        """Mends what a crash has left in the folder, which the caller has locked."""
+        self.threads = Workers("write", MAX_BATCHES + 2)  # one for progress, and one for retiring
+        self._folder, self._ahead = folder, WriteAhead(folder.path)
+        self._register = Register(folder.path, node, key, folder.durable)
+        self._openings = deque([-math.inf], maxlen=BUSY_ROLES)
         self._register_lock = threading.Lock()
         # A node's roles in one transfer share its certificate's file.
         self._certificate_locks = [threading.Lock() for _ in range(16)]
@@ -36,23 +50,41 @@ class Writer:
     def free_at(self) -> float:
         """When the next batch may begin, unless one ends first. Until then, writes gather."""
         if self._batches >= MAX_BATCHES:
-            return float("inf")
+            return math.inf
         return self._last_began + OVERTAKE_S if self._batches else 0.0
+
+    def note_opening(self, now: float) -> None:
+        self._openings.append(now)
 
     def begin(self, writes: list[Write], now: float, tell: Callable[[Written], object]) -> None:
         self._batches, self._last_began = self._batches + 1, now
-        self.threads.submit(lambda: tell(self._write_all(writes)))
+        busy = self._folder.durable and now < self._openings[0] + BUSY_S
+        self.threads.submit(lambda: tell(self._write_all(writes, busy)))
 
     def end(self) -> None:
         self._batches -= 1
 
-    def _write_all(self, writes: list[Write]) -> Written:
+    def tend(self, now: float) -> None:
+        if now >= self._ahead.retire_at:
+            self._ahead.retire_at = math.inf
+            self.threads.submit(self._ahead.retire, lane="retire")
+
+    def close(self) -> None:
+        self.threads.close()
+        self._ahead.close()
+        self._register.close()
+
+    def _write_all(self, writes: list[Write], busy: bool) -> Written:
         self._note([(write, write.register_before) for write in writes])
-        for write in writes:
-            try:
-                self._write(write)
-            except Exception as error:  # one run's trouble must not take the others with it
-                write.error = as_error(error)
+        # No log may close a transfer whose opening the register lacks.
+        left = {write: _certificate(write) for write in writes if not write.error}
+        if ahead := [write for write in left if busy and _may_go_ahead(write)]:
+            pieces = [piece for write in ahead for piece in _pieces(write, left[write])]
+            with self._ahead.covering(pieces, time.monotonic()) as covered:
+                for write in ahead if covered else ():
+                    self._write(write, left.pop(write), covered=True)
+        for write, certificate in left.items():
+            self._write(write, certificate, covered=False)
         self._note([(write, write.register_after) for write in writes if not write.error])
         for write in writes:
             if write.last:
@@ -69,14 +101,22 @@ class Writer:
                 for write, _ in changes:
                     write.error = as_error(error)
 
-    def _write(self, write: Write) -> None:
-        if write.error:  # no log may close a transfer whose opening the register lacks
-            return
-        if write.lines or write.sync:
-            write.run.journal.write(write.lines, write.sync)
-        if certificate := write.certificate:
-            with self._certificate_locks[hash(certificate.transfer) % 16]:
-                self._folder.save_certificate(certificate)
+    def _write(self, write: Write, certificate: str | None, covered: bool) -> None:
+        run = write.run
+        try:
+            if run.assembly and write.value is not None:
+                run.assembly.save(write.value, sync=not covered)
+            if covered:
+                run.journal.write_covered(write.lines)
+            elif write.lines or write.sync:
+                run.journal.write(write.lines, write.sync)
+            if certificate:
+                with self._certificate_locks[hash(run.roster.transfer) % 16]:
+                    self._folder.save_certificate(run.roster.transfer, certificate, not covered)
+        except Exception as error:  # one run's trouble must not take the others with it
+            write.error = as_error(error)
+            if not isinstance(error, UsageError):
+                self._ahead.distrust()
 
     def _put_away(self, write: Write) -> None:
         run, resumable = write.run, write.resumable or write.error is not None
@@ -85,6 +125,24 @@ class Writer:
         if run.assembly:
             (run.assembly.suspend if resumable else run.assembly.discard)()
 
-    def close(self) -> None:
-        self.threads.close()
-        self._register.close()
+
+def _certificate(write: Write) -> str | None:
+    return certificate_text(write.certificate) if write.certificate else None
+
+
+def _may_go_ahead(write: Write) -> bool:
+    """Only what can never be confused with the files of an earlier run, or of a later step."""
+    is_final = write.certificate is None or write.certificate.closed
+    small = len(write.lines) <= MAX_AHEAD_BYTES
+    return write.sync and write.run.journal.is_new and is_final and small
+
+
+def _pieces(write: Write, certificate: str | None) -> Iterator[Piece]:
+    run, transfer = write.run, write.run.roster.transfer
+    yield Piece(f"{transfer}/{run.journal.path.name}", *run.journal.uncovered(write.lines))
+    if write.value is not None:
+        yield Piece(f"{transfer}/{VALUE_SPOOL}", WHOLE, write.value)
+    if run.assembly and write.last and not write.resumable:
+        yield Piece(f"{transfer}/{VALUE_SPOOL}", REMOVED, b"")
+    if certificate:
+        yield Piece(f"{transfer}/{CERTIFICATE_NAME}", WHOLE, certificate.encode())

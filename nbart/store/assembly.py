@@ -30,7 +30,7 @@ _BOOKMARK = struct.Struct(">Q64s")  # one slot for each block
 _BOOKMARK_EVERY_CHUNKS = 4
 _PARITY, _BOOKMARKS = "parity.spool", "bookmarks.spool"
 # The draft is in the transfer's folder if the value is wanted in memory, or cannot be beside it.
-_FOR_MEMORY, _FOR_OUTPUT = "value.spool", "output.spool"
+VALUE_SPOOL, _FOR_OUTPUT = "value.spool", "output.spool"
 
 
 class NotUnpacked(TransferFailed):
@@ -57,12 +57,14 @@ class Assembly:
         self._roster, self._folder, self._interrupt = roster, folder, interrupt
         self._durable = durable
         self._output = Output(output, unpack, self._tag, interrupt) if output else None
-        self._draft = self._output.draft if self._output else folder / _FOR_MEMORY
+        self._draft = self._output.draft if self._output else folder / VALUE_SPOOL
         self._hashers: dict[int, blake3] = {}
         self._disk: DiskBlocks | None = None
         self._memory: MemoryBlocks | None = None
         self._choosing = threading.Lock()
         self._value: bytes | None = None  # a small one, wanted in memory, once it is rebuilt
+        # That value, until the owner takes it to `save`, which must come before the logged receipt.
+        self.unsaved: bytes | None = None
         self._rebuilt = self._undelivered = False
         self._earlier = os.path.isdir(folder)  # an earlier run may have left files
         if self._earlier:
@@ -77,8 +79,8 @@ class Assembly:
 
     def diskless(self, layout: Layout) -> bool:
         """Whether `rebuild` and `deliver` touch none either."""
-        unkept = self._output is None and not self._durable
-        return unkept and self.in_memory(layout) and (self._rebuilt or self._memory is not None)
+        in_hand = self._rebuilt or self._memory is not None
+        return self._output is None and self.in_memory(layout) and in_hand
 
     def prepare(self) -> None:
         """Find out now, rather than after the download, whether the output can be written."""
@@ -170,7 +172,7 @@ class Assembly:
         return {b: mark for b, mark in found.items() if 0 < mark.chunks < job.layout.chunks}
 
     def rebuild(self, layout: Layout, blocks: tuple[int, ...]) -> dict[int, bytes]:
-        """Once this returns, the value outlasts a crash, as the logged receipt will say."""
+        """Once this returns, the value outlasts a crash, or else is `unsaved`."""
         roster, held = self._roster, self._blocks(layout)
         read = self._stoppable(held.read)
         fingerprints = stripes.rebuild(
@@ -188,9 +190,17 @@ class Assembly:
     def _keep_small(self, value: bytes) -> None:
         if self._output is None:
             self._value = value
-        if self._output or self._durable:
+            self.unsaved = value if self._durable else None
+        else:
             self._write_whole(value)
             files.sync_folder(self._draft.parent)
+
+    def save(self, value: bytes, sync: bool) -> None:
+        """Write what was `unsaved`."""
+        with files.failing_as("write", self._draft):
+            files.write_in(self._draft, value, sync)
+            if sync:
+                files.sync_folder(self._folder)
 
     def _write_whole(self, value: bytes) -> None:
         if self._hidden:
@@ -273,7 +283,7 @@ class Assembly:
         if self._undelivered:
             return
         if self._earlier:
-            files.remove(self._folder / _FOR_MEMORY)
+            files.remove(self._folder / VALUE_SPOOL)
             files.remove(self._folder / _FOR_OUTPUT)
         if self._earlier or self._hidden:
             drafts.forget(self._folder)

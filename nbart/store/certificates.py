@@ -12,10 +12,14 @@ CERTIFICATE_FORMAT = 1
 
 
 def save_certificate(path: Path, certificate: Certificate, durable: bool = True) -> None:
+    files.replace(path, certificate_text(certificate), durable)
+
+
+def certificate_text(certificate: Certificate) -> str:
     """One field to a line."""
     document = {"format": CERTIFICATE_FORMAT, **to_document(certificate)}
     lines = (f' "{key}": {json.dumps(value)}' for key, value in document.items())
-    files.replace(path, "{\n" + ",\n".join(lines) + "\n}\n", durable)
+    return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
 def load_certificate(path: Path) -> Certificate:

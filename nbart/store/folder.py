@@ -6,15 +6,14 @@ from contextlib import suppress
 from pathlib import Path
 
 from nbart.errors import Malformed, UsageError
-from nbart.model.certificate import Certificate
 from nbart.model.names import Role
 from nbart.model.progress import Progress
 from nbart.store import drafts, files, locks
-from nbart.store.certificates import save_certificate
 from nbart.store.documents import from_document, parse_object, to_document
 from nbart.store.forks import Scratch
 
 PROGRESS_FORMAT = 1
+CERTIFICATE_NAME = "certificate.json"
 
 
 class StateFolder:
@@ -31,10 +30,10 @@ class StateFolder:
         self._lock: locks.Lock | None = None
 
     def log(self, transfer: str, role: Role) -> Path:
-        return self.path / transfer / f"{role}.jsonl"
+        return self.path.joinpath(transfer, f"{role}.jsonl")
 
     def certificate(self, transfer: str) -> Path:
-        return self.path / transfer / "certificate.json"
+        return self.path.joinpath(transfer, CERTIFICATE_NAME)
 
     def has_certificate(self, transfer: str) -> bool:
         found = os.path.exists(f"{self.path}/{transfer}/certificate.json")
@@ -44,10 +43,10 @@ class StateFolder:
         """The hidden file, beside a consumer's output, that holds what has not been delivered."""
         return drafts.left_behind(self.path / transfer)
 
-    def save_certificate(self, certificate: Certificate) -> None:
-        path = self.certificate(certificate.transfer)
+    def save_certificate(self, transfer: str, text: str, sync: bool = True) -> None:
+        path = self.certificate(transfer)
         with files.failing_as("write the certificate", path):
-            save_certificate(path, certificate, self.durable)
+            files.replace(path, text, sync and self.durable)
 
     def save_progress(self, running: dict[tuple[str, Role], Progress]) -> None:
         """What the running roles say of themselves, for `nbart status`. Nothing depends on it."""
@@ -93,9 +92,7 @@ class StateFolder:
         if len(new) > 1:
             self.path.parent.mkdir(parents=True, exist_ok=True)
         files.make_folder(self.path)
-        for path in (
-            new if self.durable else ()
-        ):  # a synced log is no use in a folder that is lost
+        for path in new if self.durable else ():  # a synced log is no use in a folder that is lost
             files.sync_folder(path.parent)
 
     def unlock(self) -> None:

@@ -27,13 +27,13 @@ class Journal:
         # Each sync writes these again, since a sync that failed makes the next one lie. That
         # takes in the whole of an earlier run's log, of whose syncs nothing is known.
         self._unsynced = bytearray()
-        self._trimmed = self._failed = False
+        self.is_new = self._trimmed = self._failed = False
         self._named = not durable
         recovery = Recovery(machine)
         try:
             self._recover(recovery)
         except FileNotFoundError:
-            self._trimmed = True
+            self.is_new = self._trimmed = True
         except OSError as error:
             raise UsageError(f"cannot read the log {path}: {error.strerror}.") from None
         except NewerFormat as error:
@@ -73,6 +73,15 @@ class Journal:
             f"{self.path} holds the transfer {entries[0].transfer} under other terms: "
             f"{outline.difference(first.terms)}. Use the same terms, or a new transfer name."
         )
+
+    def uncovered(self, lines: bytes) -> tuple[int, bytes]:
+        """With these lines, all that is not yet safe, and the offset at which it begins."""
+        return self._size - len(self._unsynced), bytes(self._unsynced) + lines
+
+    def write_covered(self, lines: bytes) -> None:
+        """What `uncovered` gave is safe in another file, so this one needs no sync."""
+        self.write(lines, sync=False)
+        self._kept, self._unsynced = self._size, bytearray()
 
     def write(self, lines: bytes, sync: bool) -> None:
         if self._failed:  # these lines would follow a gap

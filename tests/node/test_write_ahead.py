@@ -1,0 +1,153 @@
+"""A busy node syncs one file for many transfers, and a power cut takes none of its promises."""
+
+import errno
+import os
+import shutil
+from pathlib import Path
+from unittest.mock import Mock
+
+import pytest
+
+import nbart
+from nbart.audit import ledger
+from nbart.store import files, write_ahead
+from nbart.store.write_ahead import REMOVED, WHOLE, Piece, WriteAhead
+from tests.lab import PATIENCE_S, until
+
+FIXTURE = Path(__file__).parents[1] / "contract" / "write-ahead1"
+
+
+class Disk:
+    """What a power cut would leave of a folder: of each file, what it held at its last sync."""
+
+    def __init__(self, folder, monkeypatch):
+        self.folder, self.syncs, self._synced, real = folder, 0, {}, files.sync
+
+        def sync(fd):
+            if os.path.isfile(path := f"/proc/self/fd/{fd}"):
+                self.syncs += 1
+                self._synced[os.fstat(fd).st_ino] = Path(path).read_bytes(), os.dup(fd)
+            real(fd)
+
+        monkeypatch.setattr(files, "sync", sync)
+
+    def cut_power(self, copy, loss):
+        shutil.copytree(self.folder, copy)
+        for path in self.folder.glob("*/*/*"):
+            kept, _ = self._synced.get(path.stat().st_ino, (b"", None))
+            cut = copy / path.relative_to(self.folder)
+            cut.write_bytes(kept.ljust(path.stat().st_size, b"\0") if loss == "zeros" else kept)
+            if loss == "names" and not kept:
+                cut.unlink()
+        while self._synced:
+            os.close(self._synced.popitem()[1][1])  # held so that no inode was used twice
+
+
+@pytest.fixture
+def busy(make_lab, monkeypatch):
+    if not os.path.isdir("/proc/self/fd"):
+        pytest.skip("needs /proc, to see what each sync covers")
+    monkeypatch.setattr("nbart.node.writer.BUSY_S", float("inf"))
+    monkeypatch.setattr("nbart.node.writer.BUSY_ROLES", 1)
+    monkeypatch.setattr(write_ahead, "RETIRE_AFTER_S", 1e6)
+    return make_lab(1, 1, 0, 0, size=100)
+
+
+@pytest.mark.parametrize("loss", ["tails", "zeros", "names"])
+def test_a_power_cut_takes_no_certificate_signature_or_value(busy, monkeypatch, loss):
+    lab, disk = busy, Disk(busy.folder / "state", monkeypatch)
+    nodes = p0, c0, observer = [lab.node(name) for name in lab.names]
+    closed = [lab.terms(f"closed{k}") for k in range(20)]
+    handles = [(p0.produce(t, b"v"), c0.consume(t), observer.observe(t)) for t in closed]
+    certificates = [[handle.certificate(PATIENCE_S) for handle in row] for row in handles]
+    p0.produce(lab.terms(), b"signed")
+    assert c0.consume(lab.terms()).result(PATIENCE_S) == b"signed"
+    assert disk.syncs < 3 * 3 * 20, "each role used to sync its log twice, and its certificate"
+    disk.cut_power(state := lab.folder / "after", loss)
+    for node in nodes:
+        node.close(wait=False)
+
+    p0, c0, observer = [lab.node(name, state=state) for name in lab.names]
+    assert not list(state.glob("*/.write-ahead/*")) + list(state.glob("*/closed*/*.spool"))
+    assert [row.certified for row in ledger(lab.path, [state]).rows] == [20, 20]
+    for terms, row in zip(closed, certificates, strict=True):
+        assert p0.produce(terms, b"v").result(PATIENCE_S) == row[0]
+    with pytest.raises(nbart.UsageError, match="already signed another value"):
+        p0.produce(lab.terms(), b"another").result(PATIENCE_S)
+    assert c0.consume(lab.terms()).result(PATIENCE_S) == b"signed"
+
+
+def test_the_files_are_synced_before_their_cover_goes(busy, monkeypatch):
+    monkeypatch.setattr(write_ahead, "RETIRE_AFTER_S", 0.1)
+    lab, disk = busy, Disk(busy.folder / "state", monkeypatch)
+    lab.check_complete(lab.finish(lab.play_all()))
+    until(lambda: not list(lab.folder.glob("state/*/.write-ahead/*")))
+    assert list(lab.folder.glob("state/*/.write-ahead"))
+    disk.cut_power(after := lab.folder / "after", "names")
+    for name in lab.names:
+        log = lab.log(name)
+        assert (after / log.relative_to(disk.folder)).read_bytes() == log.read_bytes()
+        assert (after / name / "t" / "certificate.json").exists()
+
+
+def test_a_node_that_is_not_busy_writes_nothing_ahead(lab):
+    lab.check_complete(lab.finish(lab.play_all()))
+    assert not list(lab.folder.glob("state/*/.write-ahead"))
+
+
+def cover(folder, *batches):
+    ahead = WriteAhead(folder)
+    for pieces in batches:
+        with ahead.covering(pieces, 0.0) as covered:
+            assert covered
+    return ahead
+
+
+def contents(folder):
+    return {str(p.relative_to(folder)): p.read_bytes() for p in folder.glob("[!.]*/*")}
+
+
+def test_a_record_that_is_not_whole_is_left_out(tmp_path):
+    cover(tmp_path, [Piece("t/a.jsonl", 0, b"one\n")], [Piece("t/a.jsonl", 4, b"two\n")])
+    (path,) = tmp_path.glob(".write-ahead/*")
+    path.write_bytes(path.read_bytes()[:-2] + b"\0\0")
+    WriteAhead(tmp_path)
+    assert contents(tmp_path) == {"t/a.jsonl": b"one\n"}
+
+
+def test_a_folder_that_has_since_been_used_for_another_transfer_is_left_alone(tmp_path):
+    cover(tmp_path, [Piece("t/a.jsonl", 0, b"old\n"), Piece("t/c.json", WHOLE, b"old")])
+    (tmp_path / "t").mkdir()
+    (tmp_path / "t/a.jsonl").write_bytes(b"new\n")
+    WriteAhead(tmp_path)
+    assert contents(tmp_path) == {"t/a.jsonl": b"new\n"}
+
+
+def test_after_a_failed_sync_the_cover_stays_and_nothing_more_goes_under_it(tmp_path, monkeypatch):
+    ahead = cover(tmp_path, [Piece("t/a.jsonl", 0, b"one\n")])
+    with monkeypatch.context() as failing:
+        failing.setattr(files, "sync", Mock(side_effect=OSError(errno.EIO, "Input/output error")))
+        ahead.retire()
+    with ahead.covering([Piece("t/a.jsonl", 4, b"two\n")], 0.0) as covered:
+        assert not covered
+    ahead.close()
+    WriteAhead(tmp_path)
+    assert contents(tmp_path) == {"t/a.jsonl": b"one\n"}
+
+
+def test_format_1_opens_and_a_newer_one_says_to_upgrade(tmp_path):
+    (own := tmp_path / ".write-ahead").mkdir()
+    shutil.copy(FIXTURE / "0", own)
+    WriteAhead(tmp_path)
+    assert contents(tmp_path) == {"t/consumer.jsonl": b"one\ntwo\n", "t/certificate.json": b"{}"}
+    (own / "0").write_bytes(b"nbart write-ahead 2\n")
+    with pytest.raises(nbart.UsageError, match="Upgrade"):
+        WriteAhead(tmp_path)
+
+
+def test_no_piece_can_name_a_file_outside_a_transfers_folder(tmp_path):
+    (node := tmp_path / "node").mkdir()
+    (tmp_path / "key.secret").write_text("kept")
+    cover(node, [Piece("../key.secret", REMOVED, b"")])
+    WriteAhead(node)
+    assert (tmp_path / "key.secret").read_text() == "kept"

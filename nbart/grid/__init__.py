@@ -1,8 +1,10 @@
 """nbart inside a grid that you already have. See docs/grids.md and docs/mapreduce.md."""
 
-from nbart.grid.adapters import Adapter
-from nbart.grid.calls import current_worker
-from nbart.grid.faults import JobFailed
-from nbart.grid.grid import Delivery, Grid, Job
+from nbart.grid.backends.base import Adapter
+from nbart.grid.driver.futures import Kept
+from nbart.grid.errors import JobFailed
+from nbart.grid.grid import Grid
+from nbart.grid.results import Delivery, Job
+from nbart.grid.worker.context import current_worker, scratch
 
-__all__ = ["Adapter", "Delivery", "Grid", "Job", "JobFailed", "current_worker"]
+__all__ = ["Adapter", "Delivery", "Grid", "Job", "JobFailed", "Kept", "current_worker", "scratch"]

@@ -1,111 +1,179 @@
-"""The public Grid, and what its two calls return."""
+"""The public Grid."""
 
+import atexit
 import itertools
-import math
 import os
 import secrets
-import sys
-import tempfile
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass, field
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent import futures
+from contextlib import AbstractContextManager, ExitStack, suppress
 from functools import partial
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-from nbart.cluster import cluster_text
-from nbart.errors import UsageError
-from nbart.grid import addresses, mapreduce
-from nbart.grid.adapters import adapt
-from nbart.grid.crew import Crew
+from nbart.errors import Cancelled, UsageError
+from nbart.grid import mapreduce
+from nbart.grid.backends.choice import adapt
+from nbart.grid.backends.courier import Courier
+from nbart.grid.driver import lifetime, mapping, status
+from nbart.grid.driver.calls import Launcher
+from nbart.grid.driver.futures import GridFuture, Kept
+from nbart.grid.driver.jobs import JobRun, widest_team
+from nbart.grid.driver.options import Labeller, Options, PathLike, check_callable, seconds
+from nbart.grid.driver.progress import display_for
+from nbart.grid.driver.submitting import Submitter
+from nbart.grid.errors import Closed
+from nbart.grid.exchange import folders
 from nbart.grid.mapreduce import Mapper, Reducer
-from nbart.grid.plan import DRIVER, Task
-from nbart.grid.runner import Runner
-from nbart.grid.station import Setup, find_kept
-from nbart.model.certificate import Certificate
-from nbart.model.names import listed
-from nbart.model.terms import Terms
-from nbart.store import files
+from nbart.grid.results import Delivery, Job
+from nbart.grid.steps import DRIVER, Step, call_alone
+from nbart.model.names import counted, listed
+from nbart.model.shape import Shape
 
 if TYPE_CHECKING:
     from nbart.audit import Ledger
 
-PathLike = str | os.PathLike[str]
+T = TypeVar("T")
+CALLBACK_THREADS = 32
 
 
-@dataclass(frozen=True)
-class Delivery:
-    """A value that `Grid.run` has left with its consumers. Can be pickled, and holds no data."""
-
-    certificate: Certificate
-    _grid: str = field(repr=False)
-
-    def path(self) -> Path:
-        """On a consumer, the file that holds the value. It lasts until the grid is closed."""
-        transfer = self.certificate.transfer
-        if (path := find_kept(self._grid, transfer)) is None:
-            raise UsageError(
-                f"the value of {transfer} is not here. It is with "
-                f"{listed(self.certificate.certified_consumers)}, until the grid is closed."
-            )
-        return path
-
-
-@dataclass(frozen=True)
-class Job:
-    """A finished MapReduce job."""
-
-    results: dict[Any, Any]  # the reducer's result for each key
-    certificates: dict[str, Certificate] = field(repr=False)  # by transfer
-
-
-class Grid:
-    """An nbart node on each worker of a grid, and their observer in this process, the driver.
+class Grid(futures.Executor):
+    """An Executor whose results are checked by independent workers, and paid for in a ledger.
 
     `backend` is an ipyparallel or Dask Client, a Parsl Config or DataFlowKernel, an `Adapter`, or
-    a number of local processes to start.
+    a number of local processes to start. docs/grids.md has the rest in full.
 
+    - `faulty` is how many domains may lie. A domain is a machine, or what `domain(worker)` says.
+    - `kind(worker)` names the workers that compute the same bits.
+    - `standby` is whether `faulty` of a task's 2·faulty + 1 replicas run only when needed.
     - `logs` is a new folder for the cluster file and the driver's logs. Without it they go when
       the grid is closed. `worker_logs` is where each worker keeps its own, on its machine.
     - `advertise` is the network on which nodes listen, such as "10.1.0.0/16", or a function that
       returns the host of the machine that calls it.
     - `scratch` is the folder for values and spills on each machine.
-    - `grace` is how many seconds of silence, beyond its longest task, a job that has its result
-      allows the replicas that are still out.
-    - `progress` is True for lines on standard error, or a function that takes each line.
+    - `grace` is how many seconds a replica may take beyond the others, and still be paid.
+    - `orphan_timeout` is how long a worker's node outlives a driver that has gone.
+    - `progress` is True for a bar or lines on standard error, or a function that takes each line.
     """
 
     def __init__(
         self,
         backend: Any = 3,
         *,
+        faulty: int = 1,
+        domain: Labeller | None = None,
+        kind: Labeller | None = None,
+        standby: bool | None = None,
         logs: PathLike | None = None,
         worker_logs: PathLike | None = None,
         advertise: str | Callable[[], str] | None = None,
         scratch: PathLike | None = None,
         grace: float = 10.0,
         start_timeout: float = 60.0,
+        orphan_timeout: float = 60.0,
         progress: bool | Callable[[str], object] = True,
     ) -> None:
-        addresses.check(advertise)
-        self._grace_s, timeout_s = (
-            _seconds("grace", grace),
-            _seconds("start_timeout", start_timeout),
+        options = self._options = Options(
+            secrets.token_hex(8),
+            faulty,
+            standby,
+            domain,
+            kind,
+            advertise,
+            None if scratch is None else os.fspath(scratch),
+            None if worker_logs is None else os.fspath(worker_logs),
+            grace,
+            start_timeout,
+            orphan_timeout,
         )
-        self._say = progress if callable(progress) else partial(_print_if, progress)
-        self._numbers = itertools.count(1)
-        self._id, self._patient, self._closed = secrets.token_hex(8), True, False
-        folders = (None if path is None else os.fspath(path) for path in (scratch, worker_logs))
-        setup = Setup(self._id, advertise, next(folders), next(folders))
+        self._numbers, self._pid = itertools.count(1), os.getpid()
+        self._closing, self._closed = threading.Lock(), threading.Event()
+        display = display_for(progress)
+        self._callbacks = futures.ThreadPoolExecutor(CALLBACK_THREADS, "nbart-callback")
         with ExitStack() as stack:
-            self.logs = _log_folder(logs, stack)
-            stack.callback(setup.sweep)
-            crew = self._crew = Crew(adapt(backend, stack), setup, self.logs / "state", timeout_s)
-            stack.callback(lambda: crew.stop(self._patient))
-            self.workers = crew.workers
-            with files.failing_as("write", cluster := self.logs / "cluster.toml"):
-                cluster.write_text(cluster_text(crew.members.values(), {"observer": DRIVER}))
+            stack.callback(display.show, ())
+            self.logs = lifetime.log_folder(logs, options, stack)
+            for parent in {options.scratch, None}:
+                stack.callback(folders.sweep, parent)
+            courier = Courier(adapt(backend))
+            stack.callback(courier.close)
+            self._driver = lifetime.start(
+                options, courier, self.logs, logs is not None, display, stack
+            )
             self._stack = stack.pop_all()
+        self._launcher = Launcher(self._driver)
+        self._submitter = Submitter(self._launcher, self._callbacks)
+        atexit.register(self._abandon)
+
+    @property
+    def workers(self) -> tuple[str, ...]:
+        """The names of all that have joined. `status` says which are still there."""
+        return tuple(sorted(self._driver.names, key=lambda name: int(name[1:])))
+
+    @property
+    def _max_workers(self) -> int:
+        """How many calls Dask runs at once on an executor that it is given."""
+        return max(1, self._driver.members.slots)
+
+    # The Executor.
+
+    def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> GridFuture[T]:
+        """Run `fn(*args, **kwargs)` on several workers. The future has the result they agree on.
+
+        A future or a kept result among the arguments is replaced by its value.
+        """
+        self._check_call(fn)
+        return self._submitter.submit(fn, args, kwargs)
+
+    def keep(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Kept:
+        """As `submit`, but the result stays on the workers, for later calls to take."""
+        self._check_call(fn)
+        return self._submitter.keep(fn, args, kwargs)
+
+    def map(
+        self,
+        fn: Callable[..., T],
+        *iterables: Iterable[Any],
+        timeout: float | None = None,
+        chunksize: int = 1,
+        buffersize: int | None = None,
+    ) -> Iterator[T]:
+        """The results in order. Short calls are batched: by `chunksize`, if that is above 1.
+
+        With `buffersize`, only that many calls are taken from the iterables ahead of their results.
+        """
+        self._check_call(fn)
+        for name, number in (("chunksize", chunksize), ("buffersize", buffersize)):
+            if number is not None and (type(number) is not int or number < 1):
+                raise UsageError(f"{name} must be a whole number, 1 or more. It is {number!r}.")
+        deadline = None if timeout is None else time.monotonic() + timeout
+        return mapping.results(self._launcher, fn, iterables, deadline, chunksize, buffersize)
+
+    def compute(self, *collections: Any, **options: Any) -> tuple[Any, ...]:
+        """As `dask.compute`, with every task checked."""
+        from nbart.grid import dask_graphs
+
+        return dask_graphs.compute(self, *collections, **options)
+
+    def as_dask_scheduler(self) -> AbstractContextManager[Any]:
+        """Inside it, all that Dask computes is checked, also while it only builds a graph."""
+        from nbart.grid import dask_graphs
+
+        return dask_graphs.as_scheduler(self)
+
+    def _check_call(self, function: object) -> None:
+        check_callable(function)
+        self._driver.unfinished.check()
+        count, wanted = len(self._driver.members.posts), self._options.team_size
+        if count < wanted and self._driver.courier.backend.fixed:
+            raise UsageError(
+                f"it takes {wanted} workers to tolerate {self._options.faulty} faulty, and the "
+                f"grid has {count}. Add {counted(wanted - count, 'worker')}, or pass a lower "
+                "`faulty`."
+            )
+
+    # Jobs.
 
     def run(
         self,
@@ -119,26 +187,38 @@ class Grid:
     ) -> Delivery:
         """Run `function(*args)` on each producer, and deliver its result to each consumer.
 
-        The result is bytes-like or a `pathlib.Path`. By default every worker produces, the driver
-        consumes, and each side tolerates as many faults as its number allows.
+        The result is bytes-like or a `pathlib.Path`. By default a worker of each domain produces,
+        the driver consumes, and each side tolerates as many faults as its number allows.
         """
-        _check_callable(function=function)
-        senders = self.workers if producers is None else self._known("producers", producers)
-        takers, members = self._known("consumers", consumers), self._crew.members
-        terms = Terms(
-            self._new_job(),
-            [members[name] for name in senders],
-            [members[name] for name in takers],
-            members[DRIVER],
-            max(0, len(senders) - 1) // 2 if faulty_producers is None else faulty_producers,
+        check_callable(function)
+        driver = self._driver
+        driver.unfinished.check()
+        senders = () if producers is None else self._known("producers", producers)
+        takers, count = self._known("consumers", consumers), len(senders)
+        if producers is None:
+            wanted = faulty_producers if type(faulty_producers) is int else None
+            count = driver.loop.call(partial(widest_team, driver.engine.state, wanted))
+        shape = Shape.of(
+            count,
+            len(takers),
+            max(0, count - 1) // 2 if faulty_producers is None else faulty_producers,
             max(0, len(takers) - 1) if faulty_consumers is None else faulty_consumers,
         )
-        compute = partial(_call_alone, function, args)
-        tasks = [
-            Task("the function", senders, terms.faulty_producers, (), (terms,), compute),
-            Task("the delivery", takers, terms.faulty_consumers, (terms,)),
-        ]
-        return Delivery(self._carry_out(terms.name, tasks, timeout)[terms.name], self._id)
+        step = Step(
+            "the function",
+            partial(call_alone, function, args),
+            outputs=("",),
+            faulty=shape.faulty_producers,
+            replicas=count,
+            consumers=takers,
+            faulty_consumers=shape.faulty_consumers,
+            producers=senders,
+        )
+        job = self._run([step], timeout)
+        fingerprint = job.results[job.name]
+        assert fingerprint
+        receipt = driver.deliveries[job.name] = job.receipts[job.name]
+        return Delivery(self._options.grid, job.name, fingerprint.digest, takers, receipt)
 
     def mapreduce(
         self,
@@ -159,107 +239,117 @@ class Grid:
         Each task runs on `replicas` workers, by default 2·faulty + 1. A map task spills to disk
         at about `memory` bytes. docs/mapreduce.md has the rules for keys, values and combiners.
         """
-        crew, name = self._crew, self._new_job()
-        sizes: dict[str, Any] = {"partitions": partitions, "faulty": faulty, "replicas": replicas}
-        sizes |= {"map_tasks": map_tasks, "memory": memory, "combiner": combiner}
-        steps = mapreduce.plan(len(self.workers), mapper, reducer, inputs, **sizes)
-        sound = [worker for worker in self.workers if not crew.doubtful(worker)]
-        ring = itertools.cycle(sound if len(sound) >= steps[0].replicas else self.workers)
-        teams = [(step, tuple(itertools.islice(ring, step.replicas))) for step in steps]
-        takers = {output: team for step, team in teams for output in step.inputs}
-        terms = {
-            output: Terms(
-                f"{name}-{output}",
-                [crew.members[worker] for worker in team],
-                [crew.members[worker] for worker in step.consumers or takers[output]],
-                crew.members[DRIVER],
-                faulty,
-                0 if step.consumers else faulty,
-            )
-            for step, team in teams
-            for output in step.outputs
-        }
-        tasks = []
-        for step, team in teams:
-            ins, outs = (tuple(terms[n] for n in names) for names in (step.inputs, step.outputs))
-            tasks.append(Task(step.title, team, faulty, ins, outs, step.compute, step.code))
-        last = tuple(terms[step.outputs[0]] for step in steps if step.consumers)
-        tasks.append(Task("collecting the results", (DRIVER,), 0, last))
-        certificates = self._carry_out(name, tasks, timeout)
-        paths = [Delivery(certificates[each.name], self._id).path() for each in last]
-        results = mapreduce.collect(paths)
-        for path in paths:
-            path.unlink()
-        return Job(results, certificates)
+        driver = self._driver
+        driver.unfinished.check()
+        steps = mapreduce.plan(
+            max(driver.members.most, self._options.team_size * driver.courier.backend.adaptive),
+            mapper,
+            reducer,
+            inputs,
+            combiner=combiner,
+            partitions=partitions,
+            faulty=faulty,
+            replicas=replicas,
+            map_tasks=map_tasks,
+            memory=memory,
+        )
+        lifetime.check_domains(driver, steps[0].replicas, faulty)
+        job, holdings = self._run(steps, timeout), driver.exchange.holdings
+        try:
+            paths = [holdings.path(name, it.digest) for name, it in job.results.items() if it]
+            if not all(paths):
+                raise Cancelled(f"the grid was closed before {job.name} was read.")
+            return Job(mapreduce.collect(filter(None, paths)), job.receipts)
+        finally:
+            job.release()
+
+    def _run(self, steps: Sequence[Step], timeout: float | None) -> JobRun:
+        timeout_s = None if timeout is None else seconds("timeout", timeout)
+        job = JobRun(self._driver, f"job{next(self._numbers)}", steps)
+        job.run(timeout_s)
+        return job
+
+    def _known(self, role: str, names: Iterable[str]) -> tuple[str, ...]:
+        if isinstance(names, str) or not isinstance(names, Iterable):
+            raise UsageError(f"{role} must be a list of names, such as grid.workers[:3].")
+        names, known = tuple(names), (*self.workers, DRIVER)
+        for place, name in enumerate(names):
+            if not isinstance(name, str) or name not in known:
+                raise UsageError(f"{name!r:.80} is not in this grid, which has {listed(known)}.")
+            if name in names[:place]:
+                raise UsageError(f"{name} stands twice among the {role}. List it once.")
+        return names
+
+    # Looking on.
+
+    def status(self) -> status.Status:
+        """Each worker's name, domain, kind, state and counts. It prints as a table."""
+        driver = self._driver
+        look = partial(status.workers_of, driver.engine.state)
+        workers = look() if self._closed.is_set() else driver.loop.call(look)
+        return status.Status(workers, driver.unfinished.calls, driver.unfinished.done)
 
     def ledger(self) -> "Ledger":
-        """Each node's rewards so far, as `nbart ledger` totals them from `logs`."""
+        """Each node's rewards, once the transfers that are under way have closed."""
         from nbart.audit import ledger  # workers import this module too, and audit nothing
 
+        with suppress(Cancelled):
+            futures.wait(self._driver.loop.call(self._driver.open_receipts))
         return ledger(self.logs / "cluster.toml", self.logs / "state")
 
+    # Ending.
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Take no more calls, let those that were made finish, and then `close`."""
+        for request in self._driver.unfinished.refuse_more(Closed()):
+            if cancel_futures:
+                request.cancel()
+        if wait:
+            self._finish(self._options.grace_s)
+        else:
+            threading.Thread(target=self._finish, args=(self._options.grace_s,)).start()
+
     def close(self) -> None:
-        """Stop the nodes and remove their files. A client that you passed in stays open."""
-        self._closed = True
-        self._stack.close()
+        """Stop the nodes and remove their files. A client that you passed in stays open.
+
+        Calls that are not finished are given up.
+        """
+        self._close(self._options.grace_s)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        self._patient = kind is None
-        self.close()
+        self._driver.unfinished.refuse_more(Closed())
+        if kind is None or issubclass(kind, Exception):
+            self._finish(0.0 if kind else self._options.grace_s)
+        else:  # Ctrl-C
+            self._abandon()
 
-    def _new_job(self) -> str:
-        if self._closed:
-            raise UsageError("the grid is closed.")
-        return f"job{next(self._numbers)}"
+    def _finish(self, grace_s: float) -> None:
+        try:
+            self._driver.unfinished.wait()
+        except BaseException:
+            self._abandon()
+            raise
+        self._close(grace_s)
+        with suppress(RuntimeError):  # a callback has shut the grid down
+            self._callbacks.shutdown()
 
-    def _carry_out(
-        self, name: str, tasks: Sequence[Task], timeout: float | None
-    ) -> dict[str, Certificate]:
-        timeout_s = math.inf if timeout is None else _seconds("timeout", timeout)
-        return Runner(self._crew, name, tasks, self._grace_s, self._say).run(timeout_s)
+    def _abandon(self) -> None:
+        self._close(0.0)
 
-    def _known(self, role: str, names: Iterable[str]) -> tuple[str, ...]:
-        if isinstance(names, str) or not isinstance(names, Iterable):
-            raise UsageError(f"{role} must be a list of names, such as grid.workers[:3].")
-        names = tuple(names)
-        for name in names:
-            if not isinstance(name, str) or name not in self._crew.members:
-                known = listed(self._crew.members)
-                raise UsageError(f"{name!r:.80} is not in this grid, which has {known}.")
-        return names
-
-
-def _call_alone(function: Callable[..., Any], args: Sequence[Any], *_: object) -> list[Any]:
-    return [function(*args)]
-
-
-def _log_folder(logs: PathLike | None, stack: ExitStack) -> Path:
-    if logs is None:
-        return Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="nbart-logs-")))
-    folder = Path(logs).absolute()
-    if (folder / "cluster.toml").exists():
-        raise UsageError(
-            f"{folder} already has a cluster.toml, without which its logs could not be audited. "
-            "Give each grid a new folder."
-        )
-    return folder
-
-
-def _print_if(wanted: bool, line: str) -> None:
-    if wanted:
-        print(line, file=sys.stderr, flush=True)
-
-
-def _check_callable(**functions: object) -> None:
-    for name, function in functions.items():
-        if not callable(function):
-            raise UsageError(f"the {name} must be callable. It is {function!r:.80}.")
-
-
-def _seconds(name: str, number: float) -> float:
-    if not isinstance(number, int | float) or not number >= 0:
-        raise UsageError(f"{name} must be a number of seconds, 0 or more. It is {number!r}.")
-    return number
+    def _close(self, grace_s: float) -> None:
+        if os.getpid() != self._pid:  # a forked child has none of its threads
+            return
+        self._driver.unfinished.refuse_more(Closed())
+        with self._closing:
+            if self._closed.is_set():
+                return
+            try:
+                with self._stack:
+                    lifetime.settle(self._driver, grace_s and max(grace_s, lifetime.LAST_WORDS_S))
+            finally:
+                self._closed.set()
+                self._callbacks.shutdown(wait=False)
+                atexit.unregister(self._abandon)

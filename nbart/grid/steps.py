@@ -25,3 +25,8 @@ class Step:
     code: str = "function"  # the user's, which is suspected when replicas disagree
     faulty_consumers: int = 0
     producers: tuple[str, ...] = ()  # or else whoever is free
+
+
+def call_alone(function: Callable[..., Any], args: Sequence[Any], *_: object) -> list[Any]:
+    """A function of the caller's, as a step's `compute`."""
+    return [function(*args)]

@@ -1,0 +1,1 @@
+"""The grids that start workers and run replicas. `choice.adapt` picks one."""

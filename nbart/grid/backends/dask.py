@@ -1,0 +1,97 @@
+"""Dask distributed. The scheduler knows each worker's host, so a worker cannot lie about that."""
+
+import itertools
+import math
+import secrets
+from collections.abc import Callable, Collection
+from typing import Any
+
+from nbart.grid.backends.base import Backend, Place
+
+RESULT_S = 10.0
+# An adaptive cluster wants a thread for each 5 s of work, and guesses half a second for a task.
+TASKS_PER_WANTED_THREAD = 10
+MAX_WANTING_TASKS = 5000
+
+
+class Dask(Backend):
+    regrows = True
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        self._tag, self._numbers = secrets.token_hex(8), itertools.count()
+        self._places: dict[str, Place] = {}
+        self._wanting: list[Any] = []
+        self._stays: dict[Place, Any] = {}
+
+    def places(self) -> list[Place]:
+        if self._client.nthreads().keys() != self._places.keys():
+            workers = self._client.sync(self._identity)["workers"]
+            self._places = {
+                address: Place(
+                    address, address, address, str(info["name"]), info["host"], info["nthreads"]
+                )
+                for address, info in sorted(workers.items())
+            }
+        return list(self._places.values())
+
+    async def _identity(self) -> Any:
+        """Client.scheduler_info lists only a few workers, and in ways that vary by version."""
+        return await self._client.scheduler.identity()
+
+    def submit(self, place: Place, task: Callable[[], Any]) -> Any:
+        return self._submit("nbart", task, workers=[place.handle])
+
+    def _submit(self, name: str, *call: Any, **options: Any) -> Any:
+        key = f"{name}-{self._tag}{next(self._numbers):016x}"
+        return self._client.submit(*call, key=key, retries=0, allow_other_workers=False, **options)
+
+    def result(self, pending: Any) -> Any:
+        try:
+            if pending.status == "finished" and pending.type is type(None):
+                return None  # without asking the worker for it
+            return pending.result(timeout=RESULT_S)  # the worker may die meanwhile
+        finally:
+            pending.release()
+
+    def discard(self, pending: Any) -> None:
+        """A task that is aimed at a dead worker would wait for ever, in case that returns."""
+        pending.release()
+
+    @property
+    def adaptive(self) -> bool:
+        adaptive = getattr(self._client.cluster, "_adaptive", None)
+        return adaptive is not None and getattr(adaptive, "state", "running") != "stopped"
+
+    def want(self, workers: int) -> None:
+        """The scheduler does not see the tasks that wait in the driver. These stand for them."""
+        slots = [place.slots for place in self._places.values()] or [1]
+        threads = math.ceil(workers * sum(slots) / len(slots))
+        count = min(threads * TASKS_PER_WANTED_THREAD, MAX_WANTING_TASKS)
+        while len(self._wanting) > count:
+            self._wanting.pop().release()
+        while len(self._wanting) < count:
+            nobody = {"nbart-wants-workers": 1}
+            self._wanting.append(self._submit("nbart-wants-workers", int, resources=nobody))
+
+    def retain(self, stays: Collection[tuple[Place, Callable[[], Any]]]) -> None:
+        for place, future in list(self._stays.items()):
+            if future.done() or place.key not in self._places:
+                self._stays.pop(place).release()
+        for place, task in stays:
+            if place not in self._stays and place.key in self._places:
+                self._stays[place] = self._submit(
+                    "nbart-holds-values", _without_a_slot, task, workers=[place.handle]
+                )
+
+    def close(self) -> None:
+        self.want(0)
+        while self._stays:
+            self._stays.popitem()[1].release()
+
+
+def _without_a_slot(task: Callable[[], Any]) -> None:
+    from distributed import secede
+
+    secede()  # type: ignore[no-untyped-call]
+    task()

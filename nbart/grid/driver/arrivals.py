@@ -1,0 +1,80 @@
+"""A value that has reached the driver, taken apart into its calls' outcomes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from nbart.errors import Error
+from nbart.grid import values
+from nbart.grid.engine.events import Fingerprint
+from nbart.grid.errors import JobFailed, RemoteTraceback
+from nbart.grid.exchange import outcomes
+from nbart.grid.exchange.holdings import Holdings, reader
+from nbart.grid.exchange.outcomes import Frame, Kind
+from nbart.grid.values import Classes
+from nbart.store import files
+
+
+@dataclass(slots=True)
+class Outcome:
+    """One call's, still pickled. Only agreed bytes get here."""
+
+    frame: Frame | None = None
+    path: Path | None = None  # of a file that it returned
+    classes: Classes | None = None
+    trace: str = ""
+    error: BaseException | None = None  # nbart's own, or an input's
+
+    def open(self) -> tuple[Any, BaseException | None]:
+        """Its result, or its exception. This runs the caller's code."""
+        if self.path or self.frame is None:
+            return self.path, self.error
+        try:
+            thing = values.loads(self.frame.data, self.classes or {})
+        except Error as error:
+            thing = error
+        else:
+            if self.frame.kind is Kind.RETURNED:
+                return thing, None
+        if not isinstance(thing, BaseException):
+            thing = JobFailed(f"the call raised an exception that unpickles as {type(thing)}.")
+        if self.trace:
+            BaseException.__setattr__(thing, "__cause__", RemoteTraceback(f"\n{self.trace}"))
+        return None, thing
+
+
+@dataclass(frozen=True)
+class Arrival:
+    holdings: Holdings
+    value: str
+    fingerprint: Fingerprint
+    classes: Classes
+    traces: Mapping[int, str]
+
+    def outcomes(self, count: int) -> list[Outcome]:
+        try:
+            found = self._read()
+            if len(found) == count:
+                return found
+            error: Error = JobFailed(f"{self.value} does not hold the outcomes of its calls.")
+        except Error as caught:
+            error = caught
+        return [Outcome(error=error)] * count
+
+    def _read(self) -> list[Outcome]:
+        content = self.holdings.get(self.value, self.fingerprint.digest)
+        if self.fingerprint.raw:
+            return [Outcome(path=self.holdings.path(self.value, self.fingerprint.digest))]
+        with files.failing_as("read", Path(self.value)), reader(content) as file:
+            return [
+                self._outcome(file, place, kind, size_bytes)
+                for place, (kind, size_bytes) in enumerate(outcomes.headers(file))
+            ]
+
+    def _outcome(self, file: BinaryIO, place: int, kind: Kind, size_bytes: int) -> Outcome:
+        frame, path = Frame(kind, file.read(size_bytes)), None
+        if kind is Kind.FILE:
+            with files.failing_as("write", path := self.holdings.new_path(self.value)):
+                path.write_bytes(frame.data)
+        return Outcome(frame, path, self.classes, self.traces.get(place, ""))

@@ -1,0 +1,318 @@
+"""The engine's loop: events from the workers go in, and its effects are carried out."""
+
+import logging
+import time
+from collections import deque
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from nbart.errors import Error, Malformed
+from nbart.grid import texts
+from nbart.grid.backends.courier import Courier
+from nbart.grid.driver import demand
+from nbart.grid.driver.labels import ClusterFile
+from nbart.grid.driver.members import Members
+from nbart.grid.driver.observing import Observing, terms_of
+from nbart.grid.driver.options import Options
+from nbart.grid.driver.progress import Display
+from nbart.grid.driver.tasks import Submission
+from nbart.grid.driver.unfinished import Unfinished
+from nbart.grid.engine import effects as fx
+from nbart.grid.engine import events as ev
+from nbart.grid.engine.engine import Engine
+from nbart.grid.engine.state import Rules
+from nbart.grid.exchange import messages
+from nbart.grid.exchange.exchange import LOOK_EVERY_S, Exchange
+from nbart.grid.exchange.folders import Folder
+from nbart.grid.exchange.messages import CertificateWanted, Certified, Notice, Supply, Take, Voted
+from nbart.grid.loop import Loop
+from nbart.grid.results import Receipt
+from nbart.grid.steps import DRIVER
+from nbart.grid.worker import errands
+from nbart.grid.worker.replica import Replica, Work
+from nbart.model.certificate import Certificate
+from nbart.model.control import Cancel, Consume, RoleName
+from nbart.model.names import Role
+from nbart.model.terms import Member
+from nbart.node.node import Node
+
+STATIC_JOIN_S = 10.0  # how long a task waits for workers on a grid that does not replace them
+
+_log = logging.getLogger("nbart")
+
+
+@dataclass
+class _Task:
+    submission: Submission
+    work: Work | None = None
+    started: dict[str, float] = field(default_factory=dict)
+    ended: dict[str, tuple[float, Mapping[int, str]]] = field(default_factory=dict)
+
+
+class Driver:
+    """It belongs to `loop`. Whatever runs the caller's code is handed on to `results`."""
+
+    def __init__(
+        self,
+        options: Options,
+        setup: bytes,
+        courier: Courier,
+        node: Node,
+        folder: Folder,
+        cluster: ClusterFile,
+        display: Display,
+    ) -> None:
+        self.options, self.courier, self.cluster, self._display = options, courier, cluster, display
+        join_s = options.start_s if courier.backend.regrows else min(options.start_s, STATIC_JOIN_S)
+        rules = Rules(options.faulty, options.domain is not None, options.grace_s, join_s=join_s)
+        self.engine = Engine(rules)
+        self.loop = Loop("engine", self._turn, self._crashed)
+        self.results = Loop("results")
+        self._own_replicas: Loop | None = None
+        self.exchange = Exchange(node, folder.path, self.loop, self._tell, self._hear, self._expel)
+        self.members = Members(
+            options, setup, courier, self.loop, self.exchange, self.feed, self._member_changed
+        )
+        self.observing = Observing(self.exchange, self.loop, self._transfer_ended)
+        self.unfinished = Unfinished()
+        self.names: list[str] = []  # of all the workers that have joined
+        self.on_member: Callable[[], None] = lambda: None
+        self.on_room: Callable[[], bool] = lambda: False  # whether it has submitted a task
+        self.receipts: dict[str, Receipt] = {}  # of the values that are not settled
+        self.deliveries: dict[str, Receipt] = {}  # which workers may ask for
+        self.lasting: list[object] = []  # what holds the files that the caller has been given
+        self.frozen = False  # the grid is closing, and the engine is told nothing more
+        self._tasks: dict[str, _Task] = {}
+        self._held: dict[str, Submission] = {}
+        self._certificates: dict[str, Certificate | None] = {}
+        self._events: deque[ev.Event] = deque()
+        self._now, self._read_at, self._next_look = 0.0, time.monotonic(), 0.0
+
+    # For those who submit.
+
+    def submit(
+        self, plan: ev.Plan, submission: Submission, receipts: Mapping[str, Receipt]
+    ) -> None:
+        self._tasks[plan.name] = _Task(submission)
+        self._held.update(dict.fromkeys(plan.outputs, submission))
+        self.receipts.update(receipts)
+        self.feed(ev.Submitted(plan))
+
+    def release(self, value: str) -> None:
+        if self._held.pop(value, None):
+            self.feed(ev.Released(value))
+
+    def release_all(self) -> None:
+        for value in list(self._held):
+            self.release(value)
+
+    def open_receipts(self) -> list[Receipt]:
+        values = self.engine.state.values
+        return [
+            it for name, it in self.receipts.items() if name in values and values[name].attempts
+        ]
+
+    def say(self, line: str) -> None:
+        self.results.post(self._display.say, line)
+
+    # Events.
+
+    def _clock(self) -> float:
+        """The driver's own stalls are nobody's lateness, so they do not count."""
+        before, self._read_at = self._read_at, time.monotonic()
+        self._now += min(self._read_at - before, 1.5 * LOOK_EVERY_S)
+        return self._now
+
+    def feed(self, event: ev.Event) -> None:
+        """An effect may lead to another event, which waits until this one's effects are done."""
+        if self.frozen:
+            return
+        self._events.append(event)
+        if len(self._events) > 1:
+            return
+        while self._events:
+            for effect in self.engine.handle(self._events[0], self._clock()):
+                _EFFECTS[type(effect)](self, effect)
+            self._events.popleft()
+
+    def _turn(self) -> float:
+        if not self.frozen:
+            if self._clock() >= self.engine.deadline:
+                self.feed(ev.Tick())
+            while not self.engine.state.ready and self.on_room():
+                pass
+            if self._now >= self._next_look:
+                self._next_look = self._now + LOOK_EVERY_S
+                self._look()
+        self.members.flush()
+        return (
+            LOOK_EVERY_S if self.frozen else min(self.engine.deadline, self._next_look) - self._now
+        )
+
+    def _look(self) -> None:
+        self.members.look()
+        self.exchange.look()
+        demand.signal(self.courier, self.engine.state, self.members, self.unfinished, self.options)
+        self.results.post(self._display.show, self.unfinished.standings(self.engine.state))
+
+    def _crashed(self, error: Exception) -> None:
+        _log.error("the grid's engine has stopped", exc_info=error)
+        self.frozen = True
+        failure = Error(f"the grid's engine has stopped: {texts.brief(error)}")
+        failure.__cause__ = error
+        self.results.post(self.abort, failure)
+
+    def abort(self, error: Error) -> None:
+        """Nothing that is unfinished will finish."""
+        self.unfinished.abort(error)
+        for receipt in list(self.receipts.values()):
+            if not receipt.done():
+                receipt.set_result(None)
+
+    def _member_changed(self, member: Member | None) -> None:
+        if member:
+            self.names.append(member.name)
+            self.cluster.add(member)
+            self.loop.post(self._write_cluster)  # once, for all that join in this turn
+        self.loop.post(self.on_member)
+
+    def _write_cluster(self) -> None:
+        try:
+            self.cluster.write()
+        except Error as error:
+            _log.warning("the logs cannot be audited until this is mended: %s", error)
+
+    def _hear(self, worker: str, data: bytes) -> None:
+        if not data.startswith(messages.NOTICES):
+            raise Malformed("it sent a message that nbart does not know")
+        notices = messages.decode_notices(worker, data)
+        for notice in notices if self.members.heard(worker) else ():
+            self._take(worker, notice)
+
+    def _tell(self, notice: Notice) -> None:
+        self.loop.post(self._take, DRIVER, notice)
+
+    def _expel(self, worker: str, why: str) -> None:
+        if peer := self.members.peers.get(worker):
+            _log.warning("%s is put out of the grid: %s", worker, why)
+            self.members.dismiss(worker, why)
+            peer.post.retry_at = float("inf")
+
+    def _take(self, worker: str, notice: Notice) -> None:
+        if isinstance(notice, Voted):
+            if (task := self._tasks.get(notice.task)) and worker in task.started:
+                task.ended[worker] = self._clock() - task.started.pop(worker), notice.traces
+            self.feed(ev.ReplicaEnded(notice.task, worker, notice.vote))
+        elif isinstance(notice, CertificateWanted):
+            answer = partial(self.loop.post, self._send_certificate, worker, notice.value)
+            if receipt := self.deliveries.get(notice.value):
+                receipt.add_done_callback(answer)
+            else:
+                answer(None)
+        elif not (isinstance(notice, ev.Unreachable) and self._may_be_stalled(notice.peer)):
+            self.feed(notice)
+
+    def _may_be_stalled(self, worker: str) -> bool:
+        link = self.exchange.links.get(worker)
+        return link is None or link.silent_s > 2 * LOOK_EVERY_S
+
+    def _send_certificate(self, worker: str, value: str, receipt: Receipt | None) -> None:
+        self.members.order(worker, Certified(value, receipt.result() if receipt else None))
+
+    def _transfer_ended(self, value: str, certificate: Certificate | None) -> None:
+        if certificate:
+            self._certificates[value] = certificate
+        if self.frozen:
+            self._settled(fx.Settled(value, ""))
+        self.feed(ev.TransferEnded(value, certificate is not None))
+
+    # Effects.
+
+    def _start(self, effect: fx.Start) -> None:
+        task = self._tasks[effect.task]
+        task.work = task.work or task.submission.work()
+        task.started[effect.worker] = self._now
+        if effect.worker != DRIVER:
+            errand = errands.Run(self.options.grid, effect.worker, task.work, effect.inputs)
+            self.members.run(effect.worker, errand)
+            return
+        if self._own_replicas is None:
+            self._own_replicas = Loop("driver-replicas")
+            self._own_replicas.start()
+        replica = Replica(DRIVER, self.exchange.folder, self.exchange.holdings, effect.inputs)
+        self._own_replicas.post(lambda work: self._tell(replica.run(work)), task.work)
+
+    def _produce(self, effect: fx.Produce) -> None:
+        shipment = effect.shipment
+        names = (*shipment.producers, *shipment.consumers)
+        self.members.order(effect.node, Supply(shipment.value, terms_of(shipment)), names)
+
+    def _consume(self, effect: fx.Consume) -> None:
+        shipment = effect.shipment
+        order = Take(shipment.value, shipment.fingerprint, Consume(terms_of(shipment)))
+        self.members.order(effect.node, order, (*shipment.producers, *shipment.consumers))
+
+    def _abandon(self, effect: fx.Abandon) -> None:
+        for role in (Role.PRODUCER, Role.CONSUMER):
+            self.members.order(effect.node, Cancel(RoleName(effect.transfer, role)))
+
+    def _copy(self, effect: fx.Copy) -> None:
+        self.members.link(effect.node, effect.source)
+        self.members.order(effect.node, effect)
+
+    def _agreed(self, effect: fx.Agreed) -> None:
+        task = self._tasks[effect.task]
+        ended = [task.ended[worker] for worker in effect.workers]
+        task.submission.agreed(effect, max(seconds for seconds, _ in ended), ended[0][1])
+
+    def _ready(self, effect: fx.Ready) -> None:
+        if submission := self._held.get(effect.value):
+            submission.ready(effect.value)
+
+    def _failed(self, effect: fx.Failed) -> None:
+        if submission := self._held.get(effect.value):
+            submission.failed(effect.value, effect.fault)
+
+    def _settled(self, effect: fx.Settled) -> None:
+        certificate = self._certificates.pop(effect.value, None)
+        if receipt := self.receipts.pop(effect.value, None):
+            self.results.post(receipt.set_result, certificate)  # after the lines that led to it
+
+    def _note(self, effect: fx.Note) -> None:
+        task = self._tasks.get(effect.task)
+        self.say(task.submission.note(effect.text) if task else effect.text)
+
+    def stop(self) -> None:
+        self.loop.stop()
+        if self._own_replicas:
+            self._own_replicas.stop(0.1)
+        with suppress(Error):
+            self.exchange.node.close(wait=False)
+
+
+_EFFECTS: dict[type, Callable[[Driver, Any], object]] = {
+    fx.Start: Driver._start,
+    fx.Observe: lambda driver, effect: driver.observing.observe(effect),
+    fx.Expect: lambda driver, effect: driver.observing.expect(effect),
+    fx.Expire: lambda driver, effect: driver.observing.expire(effect.transfer),
+    fx.Produce: Driver._produce,
+    fx.Consume: Driver._consume,
+    fx.Abandon: Driver._abandon,
+    fx.Copy: Driver._copy,
+    fx.Drop: lambda driver, effect: driver.members.order(effect.node, effect),
+    fx.Agreed: Driver._agreed,
+    fx.Ready: Driver._ready,
+    fx.Failed: Driver._failed,
+    fx.Settled: Driver._settled,
+    fx.Finished: lambda driver, effect: driver._tasks.pop(effect.task),
+    fx.Note: Driver._note,
+    fx.Warn: lambda driver, effect: _warn(driver, effect),
+}
+
+
+def _warn(driver: Driver, effect: fx.Warn) -> None:
+    _log.warning("%s", effect.text)
+    driver.results.post(driver._display.warn, effect.text)

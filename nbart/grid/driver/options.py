@@ -1,0 +1,72 @@
+"""What the caller has chosen for a grid, checked."""
+
+import os
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from nbart.errors import UsageError
+from nbart.grid import addresses
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class WorkerInfo:
+    """What is known of a worker when it joins, for the functions `domain` and `kind`."""
+
+    name: str  # nbart's, such as `w2`
+    host: str  # from the backend where it knows, and otherwise `hostname`
+    backend_name: str  # a Dask address, an engine's id, a Parsl label
+    slots: int
+    hostname: str  # by its own word, as are its traits
+    traits: Mapping[str, str]  # its processor, its Python, its numeric libraries and their threads
+
+
+Labeller: TypeAlias = Callable[[WorkerInfo], Hashable]
+
+
+@dataclass(frozen=True)
+class Options:
+    grid: str  # tells apart the Grids that share a worker
+    faulty: int
+    standby: bool | None
+    domain: Labeller | None
+    kind: Labeller | None
+    advertise: addresses.Advertise
+    scratch: str | None
+    worker_logs: str | None
+    grace_s: float
+    start_s: float
+    orphan_s: float
+
+    def __post_init__(self) -> None:
+        addresses.check(self.advertise)
+        if type(self.faulty) is not int or not 0 <= self.faulty <= 127:
+            raise UsageError(f"faulty must be a whole number from 0 to 127. It is {self.faulty!r}.")
+        if self.standby is not None and not isinstance(self.standby, bool):
+            raise UsageError(f"standby must be True or False. It is {self.standby!r:.80}.")
+        for name, function in (("domain", self.domain), ("kind", self.kind)):
+            if function is not None and not callable(function):
+                raise UsageError(
+                    f"{name} must be a function of a worker, such as `lambda worker: worker.host`. "
+                    f"It is {function!r:.80}."
+                )
+        seconds("grace", self.grace_s)
+        seconds("start_timeout", self.start_s)
+        seconds("orphan_timeout", self.orphan_s, least=3)  # a few of a link's beats
+
+    @property
+    def team_size(self) -> int:
+        return 2 * self.faulty + 1
+
+
+def seconds(name: str, number: float, least: int = 0) -> float:
+    if not isinstance(number, int | float) or not number >= least:
+        raise UsageError(f"{name} must be a number of seconds, {least} or more. It is {number!r}.")
+    return number
+
+
+def check_callable(function: object) -> None:
+    if not callable(function):
+        raise UsageError(f"the function must be callable. It is {function!r:.80}.")

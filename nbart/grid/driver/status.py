@@ -1,0 +1,81 @@
+"""A snapshot of a grid, which prints as a table."""
+
+import html
+from collections.abc import Iterator
+from dataclasses import astuple, dataclass, fields
+
+from nbart.grid.engine.records import Worker
+from nbart.grid.engine.state import State
+
+
+@dataclass(frozen=True)
+class WorkerStatus:
+    name: str
+    domain: str
+    kind: str
+    state: str  # idle, busy, benched, stuck, silent or gone
+    slots: int
+    running: int  # replicas
+    ran: int
+    outvoted: int
+    values: int  # that it holds, or is being sent
+
+
+@dataclass(frozen=True, repr=False)
+class Status:
+    workers: tuple[WorkerStatus, ...]
+    unfinished_calls: int
+    finished_calls: int
+
+    def __iter__(self) -> Iterator[WorkerStatus]:
+        return iter(self.workers)
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return "\n".join([*lines, self._calls()])
+
+    def _repr_html_(self) -> str:
+        rows = (
+            "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+            for place, row in enumerate(self._rows())
+            for tag in ["td" if place else "th"]
+        )
+        return f"<table><tr>{'</tr><tr>'.join(rows)}</tr></table><p>{self._calls()}</p>"
+
+    def _rows(self) -> list[list[str]]:
+        heading = [field.name for field in fields(WorkerStatus)]
+        return [heading, *([str(cell) for cell in astuple(row)] for row in self.workers)]
+
+    def _calls(self) -> str:
+        return f"calls: {self.finished_calls} finished, {self.unfinished_calls} unfinished"
+
+
+def workers_of(state: State) -> tuple[WorkerStatus, ...]:
+    pool = state.pool
+    one_machine = len(pool.seen(True)) == 1 and not state.rules.always_apart
+    return tuple(
+        WorkerStatus(
+            worker.name,
+            worker.seat.replace(" ", "/") if one_machine else worker.domain,
+            worker.kind,
+            _condition(state, worker),
+            worker.slots,
+            len(worker.running),
+            worker.ran,
+            worker.outvoted,
+            len(worker.values),
+        )
+        for worker in sorted(pool.workers.values(), key=lambda worker: int(worker.name[1:]))
+    )
+
+
+def _condition(state: State, worker: Worker) -> str:
+    if not worker.alive:
+        return "gone"
+    if state.pool.is_benched(worker):
+        return "benched"
+    if not worker.responsive:
+        return "silent" if worker.silent else "stuck"
+    return "busy" if worker.load else "idle"

@@ -1,0 +1,145 @@
+"""Plain copies over links. The receiver pulls, so it never gets more than it has asked for.
+
+A copy earns nothing and is in no log. It needs no vote either, as its digest is agreed already.
+"""
+
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from blake3 import blake3
+
+from nbart.grid.engine.effects import Copy
+from nbart.grid.engine.events import Arrived, Missed, Moved
+from nbart.grid.exchange import messages
+from nbart.grid.exchange.holdings import SMALL_BYTES, Holdings, reader
+from nbart.grid.exchange.messages import Notice, Piece, Pull
+from nbart.node.link import Link
+from nbart.store import files
+
+PIECE_BYTES = 256 * 1024
+WINDOW = 8  # pieces asked of one source at a time
+MAX_UNSENT_BYTES = 32 * 2**20  # a peer that pulls and does not read gets no more
+
+
+@dataclass
+class _Incoming:
+    order: Copy
+    path: Path | None  # a small value stays in memory
+    since: float
+    asked_bytes: int = 0
+    got_bytes: int = 0
+    data: bytes = b""
+    hasher: blake3 = field(default_factory=blake3)
+
+
+class Copier:
+    def __init__(
+        self, holdings: Holdings, links: Mapping[str, Link], tell: Callable[[Notice], None]
+    ) -> None:
+        self._holdings, self._links, self._tell = holdings, links, tell
+        self._numbers = itertools.count()
+        self._from: defaultdict[str, dict[int, _Incoming]] = defaultdict(dict)  # by source
+        self._of: dict[str, tuple[str, int]] = {}  # by value
+        self._unanswered: Counter[str] = Counter()
+        self._moved: set[str] = set()  # sources
+
+    def start(self, order: Copy, now: float) -> None:
+        self.cancel(order.value)
+        small = order.fingerprint.size_bytes <= SMALL_BYTES
+        copy = _Incoming(order, None if small else self._holdings.new_path(order.value), now)
+        number = next(self._numbers)
+        self._from[order.source][number], self._of[order.value] = copy, (order.source, number)
+        if order.fingerprint.size_bytes:
+            self._pull(order.source)
+        else:
+            self._finish(copy)
+
+    def cancel(self, value: str) -> None:
+        if place := self._of.pop(value, None):
+            copy = self._from[place[0]].pop(place[1])
+            if copy.path:
+                files.remove(copy.path)
+
+    def _pull(self, source: str) -> None:
+        link = self._links.get(source)
+        for number, copy in self._from[source].items():
+            size_bytes, digest, _ = copy.order.fingerprint
+            while link and copy.asked_bytes < size_bytes and self._unanswered[source] < WINDOW:
+                pull = Pull(number, copy.order.value, digest, copy.asked_bytes)
+                link.send(messages.encode_pull(pull))
+                copy.asked_bytes += PIECE_BYTES
+                self._unanswered[source] += 1
+            if self._unanswered[source] >= WINDOW:
+                return
+
+    def serve(self, peer: str, pull: Pull) -> None:
+        link, data = self._links[peer], b""
+        if link.unsent_bytes > 2 * MAX_UNSENT_BYTES:
+            return
+        content = self._holdings.find(pull.value, pull.digest)
+        if content is not None and link.unsent_bytes <= MAX_UNSENT_BYTES:
+            try:
+                with reader(content) as file:
+                    file.seek(pull.offset)
+                    data = file.read(PIECE_BYTES)
+            except OSError:
+                data = b""
+        link.send(messages.encode_piece(Piece(pull.copy, pull.offset, data)))
+
+    def take(self, peer: str, piece: Piece) -> None:
+        self._unanswered[peer] = max(0, self._unanswered[peer] - 1)
+        if copy := self._from[peer].get(piece.copy):
+            due_bytes = min(PIECE_BYTES, copy.order.fingerprint.size_bytes - copy.got_bytes)
+            if (piece.offset, len(piece.data)) == (copy.got_bytes, due_bytes):
+                self._moved.add(peer)
+                self._append(copy, piece.data)
+            else:
+                self._miss(copy, f"{peer} does not have it")
+        self._pull(peer)
+
+    def _append(self, copy: _Incoming, data: bytes) -> None:
+        try:
+            if copy.path:
+                with copy.path.open("ab") as file:
+                    file.write(data)
+            else:
+                copy.data = data
+        except OSError as error:
+            self._miss(copy, f"cannot write {copy.path}: {files.cause(error)}")
+            return
+        copy.hasher.update(data)
+        copy.got_bytes += len(data)
+        if copy.got_bytes == copy.order.fingerprint.size_bytes:
+            self._finish(copy)
+
+    def _finish(self, copy: _Incoming) -> None:
+        order = copy.order
+        if copy.hasher.digest() != order.fingerprint.digest:
+            self._miss(copy, f"{order.source} sent other bytes than the agreed ones")
+            return
+        source, number = self._of.pop(order.value)
+        del self._from[source][number]
+        self._holdings.put(order.value, order.fingerprint.digest, copy.path or copy.data)
+        self._tell(Arrived(order.value, order.node))
+
+    def _miss(self, copy: _Incoming, why: str) -> None:
+        order = copy.order
+        self.cancel(order.value)
+        self._tell(Missed(order.value, order.node, order.source, why))
+
+    def look(self) -> list[tuple[Copy, float]]:
+        """Report what has moved, and return what has not, with when it began.
+
+        Copies from one source wait for each other, so a piece of one is news for all.
+        """
+        moved, self._moved, still = self._moved, set(), []
+        for source, copies in self._from.items():
+            for copy in copies.values():
+                if source in moved:
+                    self._tell(Moved(copy.order.value, copy.order.node))
+                else:
+                    still.append((copy.order, copy.since))
+        return still

@@ -1,0 +1,122 @@
+"""The values that one node holds: small ones in memory, and the rest in files."""
+
+import hashlib
+import io
+import itertools
+import os
+import threading
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO, TypeAlias
+
+from blake3 import blake3
+
+from nbart.errors import UsageError
+from nbart.grid.engine.events import Fingerprint
+from nbart.store import files
+
+SMALL_BYTES = 64 * 1024
+
+Content: TypeAlias = bytes | Path
+
+
+def fingerprint_of(content: Content, raw: bool) -> Fingerprint:
+    if isinstance(content, bytes):
+        return Fingerprint(len(content), blake3(content).digest(), raw)
+    # Not by mapping it: Dask counts a mapped file against the worker's memory limit.
+    with files.failing_as("read", content), content.open("rb") as file:
+        digest = hashlib.file_digest(file, blake3).digest()  # type: ignore[arg-type]
+        return Fingerprint(file.tell(), digest, raw)
+
+
+def reader(content: Content) -> BinaryIO:
+    return io.BytesIO(content) if isinstance(content, bytes) else content.open("rb")
+
+
+def discard(content: Content) -> None:
+    if isinstance(content, Path):
+        files.remove(content)
+
+
+@dataclass
+class _Held:
+    content: Content
+    stamp: tuple[int, int] | None  # by which a file shows that it has been changed
+
+
+class Holdings:
+    """Safe to use from any thread.
+
+    A value is found by its name and its digest. So what a replica computed wrongly is never taken
+    for the agreed value, which the same worker may be sent as well.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._numbers = folder, itertools.count()
+        self._lock = threading.Lock()
+        self._values: dict[str, dict[bytes, _Held]] = {}
+        self._made: dict[str, bytes] = {}
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def new_path(self, value: str) -> Path:
+        return self._folder / f"{value}.{next(self._numbers)}.value"
+
+    def put(self, value: str, digest: bytes, content: Content, made: bool = False) -> None:
+        """It takes a file over."""
+        with self._lock:
+            versions = self._values.setdefault(value, {})
+            if made:
+                self._made[value] = digest
+            old = versions.get(digest)
+            if old and _intact(old):
+                discard(content)
+            else:
+                versions[digest] = _Held(content, _stamp(content))
+
+    def find(self, value: str, digest: bytes | None = None) -> Content | None:
+        """Without a digest, what was computed here."""
+        with self._lock:
+            held = self._values.get(value, {}).get(digest or self._made.get(value, b""))
+            return held.content if held and _intact(held) else None
+
+    def get(self, value: str, digest: bytes | None = None) -> Content:
+        if (content := self.find(value, digest)) is None:
+            raise UsageError(
+                f"the file of {value} has been changed or removed. A task may only read its inputs."
+            )
+        return content
+
+    def path(self, value: str, digest: bytes) -> Path | None:
+        """The value's file, whatever has been written to it since."""
+        with self._lock:
+            if (held := self._values.get(value, {}).get(digest)) is None:
+                return None
+            if isinstance(held.content, bytes):
+                with files.failing_as("write", path := self.new_path(value)):
+                    path.write_bytes(held.content)
+                held.content, held.stamp = path, _stamp(path)
+            return held.content if held.content.exists() else None
+
+    def drop(self, value: str) -> None:
+        with self._lock:
+            self._made.pop(value, None)
+            versions = self._values.pop(value, {})
+        for held in versions.values():
+            discard(held.content)
+
+
+def _stamp(content: Content) -> tuple[int, int] | None:
+    try:
+        status = None if isinstance(content, bytes) else os.stat(content)
+    except OSError:
+        return None
+    return status and (status.st_size, status.st_mtime_ns)
+
+
+def _intact(held: _Held) -> bool:
+    return isinstance(held.content, bytes) or (held.stamp or ()) == _stamp(held.content)
+
+
+in_this_process: dict[tuple[str, str], Holdings] = {}  # by grid and node

@@ -1,0 +1,61 @@
+"""What a running task can ask about itself."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from nbart.errors import UsageError
+from nbart.store import files
+
+
+@dataclass
+class Context:
+    worker: str
+    parent: Path | None = None  # of its scratch folder
+    folder: Path | None = None
+    load: Callable[[int], Any] | None = None  # the argument that a pickled call refers to
+
+
+# Not a plain global: the workers of some grids are threads of one process.
+_context: ContextVar[Context | None] = ContextVar("nbart_task", default=None)
+
+
+@contextmanager
+def entered(context: Context) -> Iterator[Context]:
+    token = _context.set(context)
+    try:
+        yield context
+    finally:
+        _context.reset(token)
+
+
+def current_worker() -> str | None:
+    """The name of the worker whose task this is, such as `w2`. None outside nbart's tasks."""
+    context = _context.get()
+    return context.worker if context else None
+
+
+def scratch() -> Path:
+    """In a task, an empty folder for this call alone. It is removed when the call has ended.
+
+    To keep a file from it, return the file's path.
+    """
+    context = _context.get()
+    if context is None or context.parent is None:
+        raise UsageError("scratch() is for a function that a grid runs. Call it in that function.")
+    if context.folder is None:
+        with files.failing_as("make a folder in", context.parent):
+            context.folder = Path(tempfile.mkdtemp(prefix="scratch-", dir=context.parent))
+    return context.folder
+
+
+def argument(place: int) -> Any:
+    """What a future or a kept result is unpickled as."""
+    context = _context.get()
+    assert context
+    assert context.load
+    return context.load(place)

@@ -1,0 +1,160 @@
+"""A worker's node. It outlives the backend's tasks, and takes its orders on a thread of its own."""
+
+import logging
+import shutil
+import threading
+import time
+from collections.abc import Mapping
+from concurrent.futures import Future
+from dataclasses import dataclass
+from pathlib import Path
+
+from nbart.errors import Cancelled
+from nbart.grid import addresses
+from nbart.grid.engine.events import Fingerprint
+from nbart.grid.exchange import folders, messages
+from nbart.grid.exchange.exchange import LOOK_EVERY_S, Exchange
+from nbart.grid.exchange.holdings import in_this_process
+from nbart.grid.exchange.messages import CertificateWanted, Certified, Notice, Stop, Voted
+from nbart.grid.loop import Loop
+from nbart.grid.steps import DRIVER
+from nbart.grid.worker.replica import Replica, Work
+from nbart.model.certificate import Certificate
+from nbart.model.terms import Member
+from nbart.node.node import Node
+
+LAST_CERTIFICATES_S = 2.0
+NOTICES_PER_MESSAGE = 256
+
+_log = logging.getLogger("nbart")
+nodes: dict[tuple[str, str], "WorkerNode"] = {}  # of this process, by grid and name
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What every worker of a grid starts with."""
+
+    grid: str  # tells apart the Grids that share a worker
+    driver: Member
+    advertise: addresses.Advertise
+    loopback_on: str | None  # the machine whose workers listen on loopback, if the grid began there
+    scratch: str | None
+    logs: str | None
+    orphan_s: float
+
+
+class WorkerNode:
+    def __init__(self, setup: Setup, name: str) -> None:
+        local = setup.loopback_on == addresses.machine()
+        bind, host = addresses.choose(addresses.LOOPBACK if local else setup.advertise)
+        folders.sweep(setup.scratch)
+        self._setup, self._name = setup, name
+        self._folder = folders.Folder(setup.grid, setup.scratch)
+        try:
+            logs = self._folder.path / "logs"
+            node = Node(name, bind=bind, advertise=host, state=setup.logs or logs)
+        except BaseException:
+            self._folder.remove()
+            raise
+        self.stopped = threading.Event()
+        self._loop = Loop(f"{name}-orders", self._turn)
+        self.exchange = Exchange(
+            node,
+            self._folder.path,
+            self._loop,
+            self._tell,
+            self._hear,
+            self._offended,
+            logs=None if setup.logs else logs / name,
+        )
+        self._notices: list[Notice] = []
+        self._certificates: dict[str, Future[Certificate | None]] = {}
+        self._next_look, self._stop_by = 0.0, float("inf")
+        self._stopping = False
+        self.exchange.meet(setup.driver, link=True)
+        self._link = self.exchange.links[DRIVER]
+        self._link.send(messages.encode_notices([]))  # the driver learns that the link works
+        nodes[setup.grid, name] = self
+        in_this_process[setup.grid, name] = self.exchange.holdings
+        self._loop.start()
+
+    # Called by the backend's tasks.
+
+    def run(self, work: Work, inputs: Mapping[str, Fingerprint]) -> None:
+        voted = Replica(self._name, self._folder.path, self.exchange.holdings, inputs).run(work)
+        self._link.send(messages.encode_notices([voted]))
+        if self.stopped.is_set():
+            shutil.rmtree(self._folder.path, ignore_errors=True)
+
+    def certificate(self, value: str) -> Certificate | None:
+        """Ask the driver, who answers when the transfer has closed."""
+        answer = self._loop.call(lambda: self._ask_for(value))
+        while not answer.done():
+            if self.stopped.wait(0.05):
+                raise Cancelled("the grid is closed.")
+        return answer.result()
+
+    def stop(self) -> None:
+        self._loop.post(self._begin_stop)
+
+    @property
+    def folder(self) -> Path:
+        return self._folder.path
+
+    # On its own thread.
+
+    def _ask_for(self, value: str) -> Future[Certificate | None]:
+        self._tell(CertificateWanted(value))
+        return self._certificates.setdefault(value, Future())
+
+    def _tell(self, notice: Notice) -> None:
+        assert not isinstance(notice, Voted)
+        self._notices.append(notice)
+
+    def _hear(self, peer: str, data: bytes) -> None:
+        if peer != DRIVER or not data.startswith(messages.ORDERS):
+            self._offended(peer, "it sent orders, which only the driver may")
+            return
+        for order in messages.decode_orders(data):
+            if isinstance(order, Stop):
+                self._begin_stop()
+            elif isinstance(order, Certified):
+                if answer := self._certificates.pop(order.value, None):
+                    answer.set_result(order.certificate)
+            else:
+                self.exchange.obey(order)
+
+    def _offended(self, peer: str, why: str) -> None:
+        _log.warning("%s no longer listens to %s: %s", self._name, peer, why)
+        self.exchange.part(peer)
+
+    def _begin_stop(self) -> None:
+        # Logs that are kept should end in their certificates.
+        patience_s = LAST_CERTIFICATES_S if self._setup.logs else 0.0
+        self._stop_by = min(self._stop_by, time.monotonic() + patience_s)
+        self._stopping = True
+
+    def _turn(self) -> float:
+        now = time.monotonic()
+        if self.stopped.is_set():
+            return 0.0
+        if now >= self._next_look:
+            self._next_look = now + LOOK_EVERY_S
+            self.exchange.look()
+            if self._link.silent_s > self._setup.orphan_s:
+                self._stopping, self._stop_by = True, now
+        notices, self._notices = self._notices, []
+        for start in range(0, len(notices), NOTICES_PER_MESSAGE):
+            self._link.send(messages.encode_notices(notices[start : start + NOTICES_PER_MESSAGE]))
+        if self._stopping and (now >= self._stop_by or not self.exchange.busy):
+            self._end()
+        return min(self._next_look, self._stop_by) - now
+
+    def _end(self) -> None:
+        try:
+            self._loop.stop()
+            self.exchange.node.close(wait=False)
+        finally:
+            self._folder.remove()
+            del nodes[self._setup.grid, self._name], in_this_process[self._setup.grid, self._name]
+            self.stopped.set()

@@ -165,7 +165,8 @@ class Grid(futures.Executor):
     def _check_call(self, function: object) -> None:
         check_callable(function)
         self._driver.unfinished.check()
-        count, wanted = len(self._driver.members.posts), self._options.team_size
+        members, wanted = self._driver.members, self._options.team_size
+        count = max(members.most, len(members.posts))
         if count < wanted and self._driver.courier.backend.fixed:
             raise UsageError(
                 f"it takes {wanted} workers to tolerate {self._options.faulty} faulty, and the "

@@ -6,7 +6,8 @@ from functools import partial
 import pytest
 
 from nbart import NotFinished
-from nbart.grid import Grid, JobFailed, station
+from nbart.grid import Grid, JobFailed
+from nbart.grid.worker import worker_node
 from nbart.sim.faults.faulty_node import Liar
 from tests.grid import scenes
 from tests.grid.scenes import COUNTS, LINES, PATIENT_S, add, on, withheld, words
@@ -111,12 +112,12 @@ def test_a_timeout_says_whom_the_job_waits_for(grid, tmp_path):
 
 
 def test_a_node_that_corrupts_its_block_is_caught(monkeypatch):
-    honest = station.Node
+    honest = worker_node.Node
 
     def node(name, **options):
         return (partial(Liar, "corrupt-block") if name == "w0" else honest)(name, **options)
 
-    monkeypatch.setattr(station, "Node", node)
+    monkeypatch.setattr(worker_node, "Node", node)
     with Grid(Threads(3), grace=PATIENT_S) as grid:
         delivery = grid.run(lambda: b"the whole truth" * 1000)
         assert delivery.path().read_bytes() == b"the whole truth" * 1000

@@ -71,7 +71,7 @@ def start(
     folder = folders.Folder(options.grid, options.scratch)
     stack.callback(folder.remove)
     bind, host = _own_address(addresses.LOOPBACK if local else options.advertise)
-    node = Node(DRIVER, bind=bind, advertise=host, state=logs / "state")
+    node = Node(DRIVER, bind=bind, advertise=host, state=logs / "state", durable=keep_logs)
     stack.callback(node.close, wait=False)
     setup = Setup(
         options.grid,

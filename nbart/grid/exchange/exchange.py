@@ -43,8 +43,8 @@ class Exchange:
     """All but `holdings` and `busy` belongs to the loop's thread.
 
     `tell` takes what the engine should learn. `hear` takes a peer's messages that are not part of a
-    copy, and `offended` the name of a peer that has sent what no nbart would. Where `logs` is given,
-    each transfer's folder in it is removed soon after the transfer.
+    copy, and `offended` the name of a peer that has sent what no nbart would. Where `logs` is
+    given, each transfer's folder in it is removed soon after the transfer.
     """
 
     def __init__(

@@ -120,9 +120,10 @@ class Replica:
             return path
         source = Path(result)
         with files.failing_as("read", source):
-            if context.folder and source.resolve().is_relative_to(context.folder.resolve()):
-                if source.is_file() and source.resolve().stat().st_nlink == 1:
-                    return source.resolve().rename(path)
+            real = source.resolve()
+            own = context.folder and real.is_relative_to(context.folder.resolve())
+            if own and real.is_file() and real.stat().st_nlink == 1:
+                return real.rename(path)
             # The caller's own file may be written again long before the value is dropped.
             with source.open("rb") as origin, path.open("wb") as copy:
                 shutil.copyfileobj(origin, copy, 2**20)

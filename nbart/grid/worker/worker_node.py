@@ -52,7 +52,8 @@ class WorkerNode:
         self._folder = folders.Folder(setup.grid, setup.scratch)
         try:
             logs = self._folder.path / "logs"
-            node = Node(name, bind=bind, advertise=host, state=setup.logs or logs)
+            state, durable = setup.logs or logs, setup.logs is not None
+            node = Node(name, bind=bind, advertise=host, state=state, durable=durable)
         except BaseException:
             self._folder.remove()
             raise

@@ -83,7 +83,6 @@ def test_a_hung_worker_is_waited_for_once_and_then_passed_over():
         assert job.results == COUNTS
         assert withheld(job)["w1"] == {"silent"}
         assert "job1: gave up on w1" in lines
-        assert any("waiting for" in line and "w1 (map task 0)" in line for line in lines)
 
         job = count(grid)
         assert job.results == COUNTS
@@ -91,12 +90,16 @@ def test_a_hung_worker_is_waited_for_once_and_then_passed_over():
 
         assert grid.run(bytes, 3).path().read_bytes() == bytes(3)
         assert "job3: gave up on w1" not in lines
+        assert [worker.state for worker in grid.status()][1] == "stuck"
 
 
-def test_too_many_dead_workers_fail_the_job():
+def test_dead_workers_fail_a_job_only_if_nobody_may_replace_them():
     expected = "w0 and w1 failed: its process was killed by signal 9"
-    with Grid(3) as grid, pytest.raises(JobFailed, match=expected):
-        count(grid, on(["w0", "w1"], scenes.die, words))
+    with Grid(3) as grid:
+        with pytest.raises(JobFailed, match=expected):
+            grid.run(on(["w0", "w1"], scenes.die, bytes), producers=grid.workers)
+        assert count(grid, on(["w2"], scenes.die, words)).results == COUNTS
+        assert {"w3", "w4"} <= set(grid.workers)
 
 
 def test_a_timeout_says_whom_the_job_waits_for(grid, tmp_path):

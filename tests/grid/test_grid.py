@@ -42,7 +42,30 @@ def test_a_result_goes_to_the_chosen_workers_and_no_others(grid):
 
     assert grid.run(shout, producers=consumers).path().read_bytes() == b"SEVEN"
     with pytest.raises(JobFailed, match=r"is not here\. It is with w3 and w4"):
-        grid.run(shout, producers=producers)
+        grid.run(lambda it: pickle.loads(it).path(), pickle.dumps(first), producers=producers)
+
+
+def test_a_delivery_is_an_input_wherever_the_task_lands(grid):
+    first = grid.run(str.encode, "seven", producers=grid.workers[3:], faulty_producers=0)
+
+    def describe():
+        return first.path().read_bytes(), first.certificate.certified_producers
+
+    assert grid.submit(describe).result() == (b"seven", ("w3", "w4"))
+    assert grid.run(first.path, producers=grid.workers[:3]).path().read_bytes() == b"seven"
+    job = grid.mapreduce(lambda it: [(it.path().read_text(), 1)], add, [first, first])
+    assert job.results == {"seven": 2}
+    assert pickle.loads(pickle.dumps(first)).certificate == first.certificate
+
+
+def test_the_driver_can_produce(grid):
+    sent = grid.run(current_worker_bytes, producers=["driver"], consumers=grid.workers)
+    assert sent.certificate.certified_consumers == grid.workers
+    assert grid.submit(lambda: sent.path().read_text()).result() == "driver"
+
+
+def current_worker_bytes():
+    return current_worker().encode()
 
 
 def test_a_result_can_be_a_file(grid, tmp_path):

@@ -138,6 +138,9 @@ def _recruit(driver: Driver, places: list[Place], awaited: list[Place], late: st
                 _log.warning("%s is left out of the grid until it answers: %s", post.name, late)
         check_domains(driver, options.team_size, options.faulty)
         driver.cluster.write()
+        pool = driver.engine.state.pool
+        for worker in sorted(pool.living, key=lambda worker: worker.order):
+            pool.turn(worker)  # so that the first teams do not depend on who started first
 
     driver.on_member = check
     driver.loop.post(members.on_places, places)

@@ -67,7 +67,7 @@ def workers_of(state: State) -> tuple[WorkerStatus, ...]:
             worker.outvoted,
             len(worker.values),
         )
-        for worker in sorted(pool.workers.values(), key=lambda worker: int(worker.name[1:]))
+        for worker in sorted(pool.workers.values(), key=lambda worker: worker.order)
     )
 
 

@@ -67,13 +67,13 @@ def _destination(value: Value, task: Task) -> tuple[tuple[str, ...], int]:
     takers = (user for user in value.users.values() if user.team)
     if not (taker := next(takers, None if value.users else task)):
         return (), 0
-    team = sorted((replica.worker for replica in taker.team.values()), key=_number)
+    team = sorted((replica.worker for replica in taker.team.values()), key=_order)
     team = [worker for worker in team if not worker.silent] or team
     return tuple(worker.name for worker in team), min(taker.plan.faulty, max(0, len(team) - 1))
 
 
-def _number(worker: Worker) -> int:
-    return worker.number
+def _order(worker: Worker) -> tuple[int, str]:
+    return worker.order
 
 
 def _producers(state: State, task: Task) -> list[Worker]:
@@ -92,7 +92,7 @@ def _producers(state: State, task: Task) -> list[Worker]:
             if len(chosen) == plan.replicas:
                 break
             chosen.setdefault(task.voter(worker), worker)
-    producers = list(chosen.values()) if plan.team else sorted(chosen.values(), key=_number)
+    producers = list(chosen.values()) if plan.team else sorted(chosen.values(), key=_order)
     if plan.standby:  # the first hold the data blocks, so a consumer has nothing to decode
         producers.sort(key=lambda w: w.name not in task.team or not task.team[w.name].right)
     return producers
@@ -142,8 +142,7 @@ def tend(state: State, value: Value, task: Task, transfer: Transfer) -> None:
     members = [task.team[name] for name in shipment.producers if name in task.team]
     for replica in members:
         if replica.vote and replica.vote.outputs and replica.worker.name not in transfer.told:
-            transfer.told[replica.worker.name] = None
-            transfer.moved_at = state.now
+            transfer.told[replica.worker.name] = transfer.moved_at = state.now
             state.do(Produce(replica.worker.name, shipment))
     stalled = state.now >= transfer.moved_at + transfer.allowance_s
     transfer.stalled |= stalled

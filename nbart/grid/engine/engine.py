@@ -20,6 +20,8 @@ from nbart.grid.engine.records import Replica, Stage, Task, Value, Worker
 from nbart.grid.engine.state import Rules, State, Thing
 from nbart.grid.steps import DRIVER
 
+DIAL_S = 2.0
+
 
 class Engine:
     def __init__(self, rules: Rules) -> None:
@@ -218,7 +220,9 @@ def _unreachable(state: State, event: ev.Unreachable) -> None:
     if not (value and node and peer) or peer.silent or DRIVER in (node.name, peer.name):
         return
     transfer, need = value.transfer, value.needs.get(node.name)
-    if transfer and node.name in transfer.waiting and peer.name in transfer.told:
+    # A producer dials only once it is told to produce.
+    told_at = transfer.told.get(peer.name, state.now) if transfer else state.now
+    if transfer and node.name in transfer.waiting and state.now >= told_at + DIAL_S:
         deliveries.excuse(transfer, node.name)
     elif need and need.source is peer:
         need.due = state.now
@@ -226,7 +230,7 @@ def _unreachable(state: State, event: ev.Unreachable) -> None:
         return
     if node.reaches(peer) and node is not peer:
         node.hidden = peer.hidden = True
-        one, other = sorted((node, peer), key=lambda worker: worker.number)
+        one, other = sorted((node, peer), key=lambda worker: worker.order)
         state.warn_once(f"{one.name} {other.name}", explain.unreachable(one, other))
     state.review(value)
 

@@ -14,14 +14,14 @@ MAX_TRAIT_CHARS = 60
 
 def failure(task: Task) -> Fault:
     """Why a task's replicas have not agreed."""
-    plan, votes = task.plan, sorted(task.votes.values(), key=lambda pair: pair[0].number)
+    plan, votes = task.plan, sorted(task.votes.values(), key=lambda pair: pair[0].order)
     camps, troubles = defaultdict(list), defaultdict(list)
     for worker, vote in votes:
         if vote.failure:
             troubles[vote.failure.summary].append(worker.name)
         else:
             camps[camp(vote)].append(worker)
-    for worker, why in sorted([*task.gone, *task.barred], key=lambda pair: pair[0].number):
+    for worker, why in sorted([*task.gone, *task.barred], key=lambda pair: pair[0].order):
         troubles[why].append(worker.name)
     facts = [f"{listed(names)} failed: {why}" for why, names in troubles.items()]
     if len(camps) > 1:

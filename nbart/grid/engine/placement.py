@@ -127,7 +127,10 @@ def top_up(state: State, task: Task) -> None:
     while len(task.team) < plan.replicas and not plan.team and not task.doom:
         others = [*taken(task), *(replica.worker for replica in task.team.values())]
         worker = None if plan.standby else _choose(state, task, pool.free[task.kind], others)
-        if not (worker := worker or _choose(state, task, pool.usable[task.kind], others)):
+        worker = worker or _choose(state, task, pool.usable[task.kind], others)
+        if not worker and pool.benched and pool.usable[None].voters(task.apart) < plan.replicas:
+            worker = pool.living.choose(others, not task.apart, lambda it: it.responsive)
+        if not worker:
             return
         _enlist(state, task, worker)
 

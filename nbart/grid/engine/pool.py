@@ -86,7 +86,6 @@ class Pool:
         self.benched: dict[str, Record] = {}
 
     def add(self, worker: Worker) -> None:
-        worker.number = len(self.workers)
         self.workers[worker.name] = worker
         self._last_of_domain[worker.domain] = self._last_of_seat[worker.seat] = worker
         self.kinds[worker.kind] = None

@@ -22,7 +22,6 @@ class Worker:
     kind: str = ""
     slots: int = 0
     traits: Mapping[str, str] = field(default_factory=dict)
-    number: int = 0  # in the order of joining
     alive: bool = True
     silent: bool = False
     hidden: bool = False  # it and some other worker could not connect
@@ -34,6 +33,11 @@ class Worker:
     transfers: int = 0
     ran: int = 0
     outvoted: int = 0
+
+    @property
+    def order(self) -> tuple[int, str]:
+        """By name, with w10 after w9."""
+        return len(self.name), self.name
 
     @property
     def load(self) -> int:
@@ -134,7 +138,7 @@ class Transfer:
     allowance_s: float  # how long nothing may move
     moved_at: float
     limit: float  # from then on, a consumer's word that it moves counts for nothing
-    told: dict[str, None] = field(default_factory=dict)  # producers
+    told: dict[str, float] = field(default_factory=dict)  # producers, and when
     arrived: int = 0
     excused: dict[str, None] = field(default_factory=dict)  # consumers
     stalled: bool = False

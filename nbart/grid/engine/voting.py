@@ -193,8 +193,12 @@ def _waits_for_joiners(state: State, task: Task, quietly: bool = False) -> bool:
     state.starved[task.plan.name] = task
     if task.starving_since is None:
         task.starving_since = state.now
-        if not quietly:
-            state.warn_once("starved", explain.waiting_for_workers(state, task))
+    # A worker that is only being restarted is back before there is a word about it.
+    warn_at = task.starving_since + min(state.rules.stall_s, state.rules.join_s / 2)
+    if not quietly and state.now >= warn_at:
+        state.warn_once("starved", explain.waiting_for_workers(state, task))
+    elif not quietly:
+        state.timers.wake(task, warn_at)
     due = task.starving_since + state.rules.join_s
     if state.now >= due and not (quietly and task.starving_since == state.now):
         return False

@@ -5,6 +5,7 @@ CONNECTIONS_PER_S = 4.0
 BURST_WASTE = 5000  # frames that were read for nothing: pings, and those that had no room
 WASTE_PER_S = 1000.0
 MAX_BARRED_S = 25.0
+_BURST_WASTE_S = BURST_WASTE / WASTE_PER_S
 
 
 class Admission:
@@ -28,7 +29,7 @@ class Admission:
         return key in self._connections_paid and not self.bars(key, now)
 
     def bars(self, key: bytes, now: float) -> bool:
-        return self._waste_paid.get(key, 0.0) > now + BURST_WASTE / WASTE_PER_S
+        return self._waste_paid.get(key, 0.0) > now + _BURST_WASTE_S
 
     def allows_connection(self, key: bytes, now: float) -> bool:
         if not self.welcomes(key, now):
@@ -42,4 +43,4 @@ class Admission:
     def charge_waste(self, key: bytes, frames: int, now: float) -> None:
         if key in self._connections_paid:
             paid = max(now, self._waste_paid.get(key, 0.0)) + frames / WASTE_PER_S
-            self._waste_paid[key] = min(paid, now + BURST_WASTE / WASTE_PER_S + MAX_BARRED_S)
+            self._waste_paid[key] = min(paid, now + _BURST_WASTE_S + MAX_BARRED_S)

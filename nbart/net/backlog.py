@@ -45,6 +45,9 @@ class Backlog:
         return len(self._queue) < waiting
 
     def _next_batch(self) -> tuple[list[bytes], Payload | None]:
+        if len(self._queue) == 1:  # as it nearly always is
+            frame, payload = self._queue[0]
+            return [frame], payload
         frames: list[bytes] = []
         size = 0
         for frame, payload in self._queue:

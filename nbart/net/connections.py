@@ -66,10 +66,11 @@ class Connection:
         """Of the bytes that ZeroMQ had at the last `measure`, those still in its hands."""
         return self._taken - self._delivered
 
-    def measure(self, now: float) -> None:
+    def measure(self, now: float) -> int:
+        """Returns `ahead`, which is 0 where the system does not tell."""
         if sys.platform != "linux" or not self._socket:
-            return
-        with suppress(OSError, struct.error):
+            return 0
+        try:
             info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
             (received,) = _TCP_INFO.unpack(info)
             if received != self._received:
@@ -77,7 +78,10 @@ class Connection:
             if received - self._delivered > MAX_FRAME_BYTES:  # then the kernel's part matters
                 unread = fcntl.ioctl(self._socket, termios.FIONREAD, bytes(4))
                 received -= int.from_bytes(unread, sys.byteorder)
-            self._taken = received
+        except (OSError, struct.error):
+            return 0
+        self._taken = received
+        return self.ahead
 
     def close(self, reset: bool) -> None:
         self.closed = True
@@ -133,9 +137,7 @@ class Connections:
 
     def measure(self, now: float) -> bool:
         """Returns whether any is far into a message, or many messages ahead."""
-        for connection in self._open.values():
-            connection.measure(now)
-        return sum(connection.ahead for connection in self._open.values()) > MAX_FRAME_BYTES
+        return sum([c.measure(now) for c in self._open.values()]) > MAX_FRAME_BYTES
 
     def too_far_ahead(self) -> list[Connection]:
         found = [c for c in self._open.values() if c.ahead > MAX_AHEAD_BYTES]

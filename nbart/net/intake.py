@@ -20,14 +20,10 @@ class Arrival(NamedTuple):
     frame: bytes
     payload: memoryview | None
 
-    @property
-    def held_bytes(self) -> int:
-        return _ENTRY_BYTES + len(self.frame) + (len(self.payload) if self.payload else 0)
 
-
-@dataclass
+@dataclass(slots=True)
 class _Queue:
-    arrivals: deque[Arrival] = field(default_factory=deque)
+    arrivals: deque[tuple[Arrival, int]] = field(default_factory=deque)  # and the bytes of each
     held_bytes: int = 0
     used_s: float = 0.0  # the peer that has used least goes next
     paid_at: float = 0.0  # when its share will have made up for what it has used
@@ -47,16 +43,17 @@ class Intake:
         self._used_since_level_s: dict[bytes, float] = {}
 
     def has_news(self, now: float) -> bool:
-        return bool(self._line) or not all(self._must_rest(peer, now) for peer in self._connected)
+        return bool(self._line or [p for p in self._connected if not self._must_rest(p, now)])
 
-    def put(self, arrival: Arrival) -> bool:
+    def put(self, arrival: Arrival, size: int) -> bool:
         queue = self._queues.get(arrival.peer) or self._queues.setdefault(arrival.peer, _Queue())
         if queue.held_bytes >= PEER_BYTES and self._held_bytes >= SHARED_BYTES:
             return False
         if not queue.arrivals:
             self._line_up(arrival.peer)
-        queue.arrivals.append(arrival)
-        queue.held_bytes += (size := arrival.held_bytes)
+        size += _ENTRY_BYTES
+        queue.arrivals.append((arrival, size))
+        queue.held_bytes += size
         self._held_bytes += size
         return True
 
@@ -78,6 +75,8 @@ class Intake:
     @property
     def unread(self) -> bool:
         """Whether anything waits from a peer that has not had OWED_S since this was last false."""
+        if not self._line and not self._behind:
+            return False
         waiting = [*self._behind, *(peer for _, peer in self._line)]
         return any(self._used_since_level_s.get(peer, 0.0) < OWED_S for peer in waiting)
 
@@ -110,8 +109,8 @@ class Intake:
             if self._must_rest(peer, now):
                 self._resting.append(peer)
                 continue
-            arrival = queue.arrivals.popleft()
-            queue.held_bytes -= (size := arrival.held_bytes)
+            arrival, size = queue.arrivals.popleft()
+            queue.held_bytes -= size
             self._held_bytes -= size
             yield arrival
             self.charge(peer, (ended := time.thread_time()) - last, now)

@@ -1,7 +1,6 @@
 """A node's listener and dials: kept connected, read into the intake, and held to their bounds."""
 
 import math
-from collections import Counter
 from collections.abc import Callable
 from functools import partial
 
@@ -123,14 +122,14 @@ class Switchboard:
 
     def _read_listener(self, listener: Listener, most: int, now: float) -> None:
         """ZeroMQ takes connections in turn, so when one has had `most`, all have had their due."""
-        reads: Counter[bytes] = Counter()
+        reads: dict[bytes, int] = {}
         while received := listener.receive(now):
             peer, message, first = received
             welcome = self._take(peer, message, now)
             if first and welcome:
                 self.intake.note_connected(peer)
-            reads[peer] += 1
-            if reads[peer] >= most:
+            reads[peer] = count = reads.get(peer, 0) + 1
+            if count >= most:
                 self.poller.stir(listener.fd)
                 if welcome:
                     self.intake.note_behind(peer)
@@ -150,9 +149,10 @@ class Switchboard:
         """Returns whether the peer is still connected."""
         frames, surplus = message
         frame, payload = frames[0].bytes, frames[1].buffer if len(frames) == 2 else None
-        fits = not surplus and len(frame) + (len(payload) if payload else 0) <= MAX_FRAME_BYTES
+        size = len(frame) + len(payload) if payload else len(frame)
+        fits = not surplus and size <= MAX_FRAME_BYTES
         welcome = self.admission.welcomes(peer, now)
-        if welcome and fits and frame and self.intake.put(Arrival(peer, frame, payload)):
+        if welcome and fits and frame and self.intake.put(Arrival(peer, frame, payload), size):
             return True
         self.admission.charge_waste(peer, 1 + surplus, now)  # a ping is waste too
         if welcome and fits:
@@ -162,25 +162,15 @@ class Switchboard:
 
     def _sweep(self, now: float) -> None:
         alert = False
-        if listener := self.listener:
-            read = partial(self._read_listener, listener, _READS_BEFORE_A_CUT)
-            alert |= self._guard(listener.connections, read, now)
+        if (listener := self.listener) and listener.connections.measure(now):
+            alert, read = True, partial(self._read_listener, listener, _READS_BEFORE_A_CUT)
+            _cut_those_too_far_ahead(listener.connections, read, now)
         for dial in self.dials.values():
-            if (attempt := dial.attempt) and attempt.connection:
-                read = partial(self._read_dial, dial, attempt, _READS_BEFORE_A_CUT)
-                alert |= self._guard(attempt.connections, read, now)
+            if (attempt := dial.attempt) and attempt.connections.measure(now):
+                alert, read = True, partial(self._read_dial, dial, attempt, _READS_BEFORE_A_CUT)
+                _cut_those_too_far_ahead(attempt.connections, read, now)
         soon_s = ALERT_SWEEP_S + _ALERT_SWEEP_S_PER_PEER * len(self.admission)
         self._next_sweep = now + (min(soon_s, SWEEP_S) if alert else SWEEP_S)
-
-    def _guard(self, connections: Connections, read: Callable[[float], None], now: float) -> bool:
-        """Cut what is too far ahead even when it has been read. Returns whether to look soon."""
-        if not connections.measure(now):
-            return False
-        if connections.too_far_ahead():
-            read(now)
-            for connection in connections.too_far_ahead():
-                connections.cut(connection)
-        return True
 
     def close(self, linger_s: float) -> None:
         for peer in list(self.dials):
@@ -190,3 +180,12 @@ class Switchboard:
         self.poller.close()
         self._caller.context.term()
         forks.listening.pop(self.listener, None)
+
+
+def _cut_those_too_far_ahead(
+    connections: Connections, read: Callable[[float], None], now: float
+) -> None:
+    if connections.too_far_ahead():
+        read(now)
+        for connection in connections.too_far_ahead():
+            connections.cut(connection)

@@ -154,19 +154,29 @@ class Transport:
             self._next_retry = min(self._next_retry, self._now + wait_s)
 
     def poll(self, deadline: float) -> News:
-        """Wait for news, until the deadline by `time.monotonic` at most, and never for long."""
-        board, now = self._board, self._board.poller.now()
+        """Wait for news or for room to send, until the deadline by `time.monotonic` at most."""
+        board, intake = self._board, self._board.intake
+        self._now = board.poller.now()
+        while True:  # ZeroMQ also signals for its own bookkeeping, which is not worth a turn
+            self._wait(self._now, deadline)
+            now = self._now = board.poller.now()
+            may_send = board.unblocked or self._next_retry < math.inf
+            if self._woken or may_send or intake.has_news(now) or time.monotonic() >= deadline:
+                break
+        woken, self._woken, board.unblocked = self._woken, False, False
+        return News(intake.hand_out(now), intake.hand_out_connections(now), woken, intake)
+
+    def _wait(self, now: float, deadline: float) -> None:
+        board = self._board
         board.intake.start_turn(now)
         board.attend(now)
         if now >= self._next_beat:
             self._beat(now)
         board.poller.handle_stirred(now)
+        if board.unblocked or board.intake.has_news(now):
+            return board.poller.wait(0.0)
         due_s = min(board.due, self._next_beat, self._next_retry) - now
-        in_hand = board.intake.has_news(now) or board.unblocked
-        board.poller.wait(0.0 if in_hand else min(deadline - time.monotonic(), due_s))
-        now = self._now = board.poller.now()
-        woken, self._woken, board.unblocked, intake = self._woken, False, False, board.intake
-        return News(intake.hand_out(now), intake.hand_out_connections(now), woken, intake)
+        board.poller.wait(min(deadline - time.monotonic(), due_s))
 
     def close(self, linger_s: float) -> None:
         """`linger_s` is how long last acknowledgements may take to leave."""

@@ -15,9 +15,17 @@ from nbart.model.names import node_name
 from nbart.wire import messages_pb2 as pb
 from nbart.wire.certificates import certificate_fields, read_certificate, read_outline
 
+_WITHOUT_FIELDS: dict[type, bytes] = {
+    m.Hello: pb.Envelope(hello={}).SerializeToString(),
+    m.Waiting: pb.Envelope(waiting={}).SerializeToString(),
+    m.Busy: pb.Envelope(busy={}).SerializeToString(),
+}
+
 
 def write_body(message: m.Message) -> bytes:
     """An Envelope with the message alone."""
+    if body := _WITHOUT_FIELDS.get(type(message)):
+        return body
     name = "summary" if isinstance(message, m.Offer) else type(message).__name__.lower()
     fields: dict[str, Any] = {name: _fields(message)}
     return pb.Envelope(**fields).SerializeToString()

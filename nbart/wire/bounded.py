@@ -5,10 +5,9 @@ No protobuf runtime can be told to stop, so the fields of a long frame are count
 """
 
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from google import protobuf
-from google.protobuf.descriptor import Descriptor
 from google.protobuf.message import DecodeError, Message
 
 from nbart.errors import Malformed
@@ -16,6 +15,7 @@ from nbart.errors import Malformed
 MAX_FIELDS = 12_000  # the largest certificate has 11,320
 MAX_JOINED_BYTES = 32 * 1024  # a longer packet holds one message
 
+_Descriptor: TypeAlias = Any  # of a kind of message. Each runtime has its own class for it.
 _M = TypeVar("_M", bound=Message)
 _VARINT, _BYTES = 0, 2
 _FIXED_BYTES = {1: 8, 5: 4}  # by wire type
@@ -33,7 +33,7 @@ def parse(kind: type[_M], frame: bytes) -> _M:
         raise Malformed("the frame is not a packet") from None
 
 
-def _count_down(kind: Descriptor, frame: bytes, at: int, end: int, allowed: int) -> int:
+def _count_down(kind: _Descriptor, frame: bytes, at: int, end: int, allowed: int) -> int:
     """Returns how many more fields are allowed after those of this message."""
     inner, is_map_entry = _outline(kind)
     while at < end:
@@ -60,7 +60,7 @@ def _count_down(kind: Descriptor, frame: bytes, at: int, end: int, allowed: int)
 
 
 @cache
-def _outline(kind: Descriptor) -> tuple[dict[int, Descriptor], bool]:
+def _outline(kind: _Descriptor) -> tuple[dict[int, _Descriptor], bool]:
     inner = {field.number: field.message_type for field in kind.fields if field.message_type}
     return inner, kind.GetOptions().map_entry
 

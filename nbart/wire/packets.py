@@ -153,7 +153,10 @@ def _read_address(raw: pb.Envelope, field: str, payload: m.Payload | None) -> Pa
     if sender is None or recipient is None:
         raise Malformed("the envelope names no role")
     digest = sized(raw.terms_digest, DIGEST_BYTES)
-    return Parcel(transfer_name(raw.transfer), digest, sender, recipient, field, raw, payload)
+    return Parcel(_known_name(raw.transfer), digest, sender, recipient, field, raw, payload)
+
+
+_known_name = lru_cache(maxsize=1024)(transfer_name)  # it keeps only those that pass
 
 
 def _read_segment(s: pb.Segment) -> m.Segment:

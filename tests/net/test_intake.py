@@ -19,7 +19,7 @@ class Loop:
 
     def put(self, peer, cost_ms, count=1):
         for _ in range(count):
-            assert self.intake.put(Arrival(peer, bytes([cost_ms]), None))
+            assert self.intake.put(Arrival(peer, bytes([cost_ms]), None), 1)
 
     def turn(self):
         self.intake.start_turn(self.now)
@@ -99,10 +99,10 @@ def test_unread_lasts_until_honest_peers_are_read_but_no_flood_prolongs_it(loop)
 def test_a_flood_fills_only_its_own_room_and_the_shared_one():
     queues, payload = Intake(), memoryview(bytes(MIB))
     taken = {
-        peer: sum(queues.put(Arrival(peer, b"x", payload)) for _ in range(100))
+        peer: sum(queues.put(Arrival(peer, b"x", payload), MIB) for _ in range(100))
         for peer in (b"flood", b"honest")
     }
     assert taken == {b"flood": 48, b"honest": 12}
     queues.drop(b"flood")
-    assert queues.put(Arrival(b"honest", b"x", payload))
+    assert queues.put(Arrival(b"honest", b"x", payload), MIB)
     assert {arrival.peer for arrival in queues.hand_out(0.0)} == {b"honest"}

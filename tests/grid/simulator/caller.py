@@ -78,19 +78,23 @@ class Caller:
                 assert (outputs, raised) in self._honest, f"wrong result: {effect}"
                 self._agreed.update(zip(self.calls[task].plan.outputs, outputs, strict=True))
             case fx.Ready(value=value):
-                if DRIVER in (self.calls[value.partition("-")[0]].plan.consumers or (DRIVER,)):
+                if DRIVER in (self._plan_of(value).consumers or (DRIVER,)):
                     found = self.world.nodes[DRIVER].values.get(value)
                     assert found == self._agreed[value], f"wrong result: {value} is {found}"
                 self._end(value, None)
             case fx.Failed(value=value, fault=fault):
-                excused = value in self._may_fail or not self.scenario.is_survivable
-                assert excused, f"needless failure: {effect}"
+                plan, scenario = self._plan_of(value), self.scenario
+                possible = scenario.is_survivable or scenario.can_repeat(plan)
+                assert value in self._may_fail or not possible, f"needless failure: {effect}"
                 self._end(value, fault)
             case fx.Settled(value=value, transfer=transfer):
                 self._unsettled.remove(value)
                 assert bool(transfer) == (value in self._paid), f"{effect} hides its pay"
             case fx.Finished(task=task):
                 self._unfinished.remove(task)
+
+    def _plan_of(self, value):
+        return self.calls[value.partition("-")[0]].plan
 
     def _end(self, value, fault):
         if value in self._awaited:

@@ -99,6 +99,15 @@ class Scenario:
         spaced = all(later - earlier > SPACING_S - 5 for earlier, later in pairwise(times))
         return spaced and all(death.over_after_s is not None for death in deaths)
 
+    def can_repeat(self, plan):
+        """It needs nothing that a death can take, and enough honest domains are left to run it."""
+        dead = {mishap.seat for mishap in self.mishaps if mishap.kills}
+        left = {s.domain for s in self.seats if not (s in dead or s.faulty or s.joins_at)}
+        deaths = sum(mishap.kills for mishap in self.mishaps)
+        killer = any(call.code is Code.KILLS for call in self.calls)
+        alone = not plan.inputs and plan.consumers == (DRIVER,)
+        return alone and len(left) >= plan.quorum and deaths <= plan.replicas and not killer
+
 
 def steady(workers, tasks, liar):
     """Two workers to a host. Every other result is kept, and the next task takes it."""

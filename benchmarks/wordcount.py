@@ -1,37 +1,25 @@
-"""Word count through nbart, beside the same replicated map and reduce work with no transfers.
+"""A word count through nbart, beside one process with a Counter, and beside Dask's bag.
 
-Run `python -m benchmarks.wordcount [MEGABYTES...]`. Both run the same tasks on the same processes,
-three replicas each. In the bare run a reducer reads a mapper's files in place, and nothing is
-hashed, signed, sent or logged. Starting the processes and the nodes is outside both.
+Run `python -m benchmarks.wordcount [MEGABYTES]`. CPU is that of every process. Starting the
+workers and their nodes is not counted.
 """
 
 import itertools
 import random
-import statistics
 import string
 import sys
 import tempfile
-import time
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections import Counter
 from pathlib import Path
-from typing import NamedTuple
+from statistics import median
 
-from examples.wordcount import Split, add, count_words, splits_of
-from nbart import Cluster, Member
-from nbart.grid import Grid, mapreduce, phases
-from nbart.grid.calls import Call
-from nbart.grid.local import LocalProcesses
+from benchmarks.cpu import Cost, cost_of, dask_client
+from benchmarks.report import ROUNDS, heading, show, target
+from examples.wordcount import SPLIT_BYTES, add, count_words, splits_of
+from nbart.grid import Grid
 
 WORKERS = 3
-ROUNDS = 3
 VOCABULARY = 200_000
-MEMORY_BYTES = 64 * 1024 * 1024
-
-
-class Cost(NamedTuple):
-    wall_s: float
-    cpu_s: float  # of the driver and all the workers
 
 
 def write_text(path: Path, megabytes: int) -> None:
@@ -47,71 +35,54 @@ def write_text(path: Path, megabytes: int) -> None:
             file.write(" ".join(chance.choices(words, cum_weights=weights, k=10_000)) + "\n")
 
 
-def through_nbart(grid: Grid, splits: Sequence[Split]) -> dict[str, int]:
-    return grid.mapreduce(count_words, add, splits, combiner=add, memory=MEMORY_BYTES).results
+def with_a_counter(path: Path) -> tuple[Cost, Counter[str]]:
+    counts: Counter[str] = Counter()
+    return cost_of(lambda: counts.update(path.read_text().split())), counts
 
 
-def bare(
-    pool: LocalProcesses, members: Mapping[str, Member], splits: Sequence[Split]
-) -> dict[str, int]:
-    places = {f"w{k}": worker for k, worker in enumerate(pool.workers)}
-    sizes = mapreduce.Sizes.of(WORKERS, len(splits), 1, None, None, None, MEMORY_BYTES)
-    *tasks, last = mapreduce.plan("bare", members, [*places], sizes, count_words, add, add, splits)
-    files: dict[str, Path] = {}
-    with tempfile.TemporaryDirectory() as scratch:
-        for phase in (tasks[: sizes.map_tasks], tasks[sizes.map_tasks :]):
-            replicas = []
-            for task in phase:
-                inputs = [files[terms.name] for terms in task.inputs]
-                for name in task.workers:
-                    call = Call(name, task.compute, inputs, Path(tempfile.mkdtemp(dir=scratch)))
-                    replicas.append((task, pool.submit(places[name], call)))
-            for task, future in replicas:
-                files.update(zip((t.name for t in task.outputs), future.result(), strict=True))
-        return dict(pair for t in last.inputs for pair in phases.read_results(files[t.name]))
+def with_nbart(path: Path, standby: bool) -> tuple[Cost, dict[str, int]]:
+    counts: dict[str, int] = {}
+
+    def count() -> None:
+        counts.update(grid.mapreduce(count_words, add, splits_of(path), combiner=add).results)
+
+    with Grid(WORKERS, standby=standby, progress=False) as grid:
+        grid.mapreduce(lambda _: {}, add, range(WORKERS))  # imports what the workers need
+        return cost_of(count), counts
 
 
-def cost_of(pool: LocalProcesses, job: Callable[[], dict[str, int]]) -> tuple[Cost, dict[str, int]]:
-    def cpu_s() -> float:
-        theirs = [pool.submit(worker, time.process_time).result() for worker in pool.workers]
-        return time.process_time() + sum(theirs)
+def with_a_bag(path: Path) -> tuple[Cost, dict[str, int]]:
+    import dask.bag
 
-    before, started = cpu_s(), time.perf_counter()
-    counts = job()
-    return Cost(time.perf_counter() - started, cpu_s() - before), counts
-
-
-def measure(pool: LocalProcesses, grid: Grid, path: Path, rounds: int) -> list[Cost]:
-    """The median cost of the bare run, and of nbart's. They take turns, so both meet any load."""
-    splits = list(splits_of(path))
-    members = Cluster.load(grid.logs / "cluster.toml").members  # to lay out the bare run's tasks
-    jobs = partial(bare, pool, members, splits), partial(through_nbart, grid, splits)
-    costs: list[list[Cost]] = [[], []]
-    for _ in range(rounds):
-        (bare_cost, expected), (cost, counts) = (cost_of(pool, job) for job in jobs)
-        assert counts == expected
-        costs[0].append(bare_cost)
-        costs[1].append(cost)
-    return [Cost(*map(statistics.median, zip(*each, strict=True))) for each in costs]
+    counts: dict[str, int] = {}
+    bag = dask.bag.read_text(path, blocksize=SPLIT_BYTES).map(str.split).flatten().frequencies()
+    with dask_client(WORKERS) as client:
+        client.run(lambda: dask.bag.__name__)
+        return cost_of(lambda: counts.update(client.compute(bag).result())), counts
 
 
-def main(megabytes: Sequence[int] = (10, 100), rounds: int = ROUNDS) -> None:
-    with LocalProcesses(WORKERS) as pool, tempfile.TemporaryDirectory() as folder:
-        for worker in pool.workers:  # both runs import the same code
-            pool.submit(worker, partial(add, "", [])).result()
-        started = time.perf_counter()
-        with Grid(pool, progress=False) as grid:
-            print(f"Starting the nodes took {time.perf_counter() - started:.2f} s.\n")
-            print("| MB | bare, s | nbart, s | added | bare, CPU s | nbart, CPU s | added |")
-            print("|---|---|---|---|---|---|---|")
-            for size in megabytes:
-                write_text(path := Path(folder, "text"), size)
-                cells = (
-                    f"{alone:.2f} | {whole:.2f} | {whole / alone - 1:.0%}"
-                    for alone, whole in zip(*measure(pool, grid, path, rounds), strict=True)
-                )
-                print(f"| {size} | {' | '.join(cells)} |", flush=True)
+def main(megabytes: int = 40) -> None:
+    heading(f"Counting the words in {megabytes} MB, on {WORKERS} workers")
+    contenders = {
+        "one process with a Counter": with_a_counter,
+        "nbart, with standbys": lambda path: with_nbart(path, standby=True),
+        "nbart, all three replicas": lambda path: with_nbart(path, standby=False),
+        "Dask's bag, unchecked": with_a_bag,
+    }
+    costs: dict[str, list[Cost]] = {name: [] for name in contenders}
+    with tempfile.TemporaryDirectory() as folder:
+        write_text(path := Path(folder, "text"), megabytes)
+        expected = Counter(path.read_text().split())
+        for _, (name, count) in itertools.product(range(ROUNDS), contenders.items()):
+            cost, counts = count(path)
+            assert counts == expected, name
+            costs[name].append(cost)
+    cpu_s = [median(cost.cpu_s for cost in each) for each in costs.values()]
+    for (name, each), seconds in zip(costs.items(), cpu_s, strict=True):
+        wall_s = median(cost.wall_s for cost in each)
+        show(name, f"{seconds:.2f} s of CPU ({seconds / cpu_s[0]:.2f}×), {wall_s:.2f} s")
+    target("CPU with standbys / a Counter", cpu_s[1] / cpu_s[0], "×", most=4.5)
 
 
 if __name__ == "__main__":
-    main([int(word) for word in sys.argv[1:]] or (10, 100))
+    main(*map(int, sys.argv[1:]))

@@ -1,0 +1,118 @@
+"""Dask's collections give Dask's own results on the grid, although a worker lies."""
+
+import operator
+from pathlib import Path
+
+import dask
+import dask.array as da
+import dask.bag as db
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+
+from nbart import UsageError
+from nbart.grid import Grid, current_worker
+
+CHANCE = np.random.default_rng(0)
+TABLE = pd.DataFrame(
+    {
+        "k": CHANCE.choice(list("abcdefg"), 300),
+        "v": CHANCE.permutation(300),
+        "x": CHANCE.random(300),
+    }
+)
+MATRIX = CHANCE.integers(0, 9, (8, 8))
+
+
+@pytest.fixture(scope="module")
+def grid():
+    with Grid(3, progress=False) as grid:
+        yield grid
+
+
+def tampering(lie):
+    """For a partition. It lies on w0, and fails wherever it would run unchecked."""
+
+    def tampered(part, checked):
+        if checked and current_worker() is None:
+            raise AssertionError("a task ran unchecked")
+        return lie(part) if current_worker() == "w0" else part
+
+    return tampered
+
+
+def frame(checked):
+    lie = tampering(lambda part: part.assign(v=part.v + 1000))
+    table = dd.from_pandas(TABLE, npartitions=3)
+    return table.map_partitions(lie, checked, meta=table._meta)
+
+
+def matrix(checked):
+    return da.from_array(MATRIX, 4).map_blocks(tampering(np.negative), checked, meta=MATRIX)
+
+
+def words(checked):
+    return db.from_sequence(TABLE.k, npartitions=3).map(tampering(str.upper), checked)
+
+
+GRAPHS = {
+    "group-by": lambda c: frame(c).groupby("k").agg({"v": "sum", "x": ["mean", "std"]}),
+    "merge": lambda c: frame(c).merge(dd.from_pandas(TABLE[::2], npartitions=2), on="v"),
+    "sort": lambda c: frame(c).sort_values("v"),
+    "set_index": lambda c: frame(c).set_index("v"),
+    "matrix product": lambda c: matrix(c) @ matrix(c).T.rechunk((8, 4)),
+    "frequencies": lambda c: words(c).frequencies(sort=True),
+}
+
+
+def assert_same(ours, theirs):
+    if isinstance(theirs, pd.DataFrame):
+        pd.testing.assert_frame_equal(ours, theirs)
+    else:
+        assert np.array_equal(ours, theirs)
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_it_equals_dasks_own_result_and_no_task_runs_unchecked(grid, name):
+    (ours,) = grid.compute(GRAPHS[name](True))
+    with dask.config.set({"dataframe.shuffle.method": "tasks", "scheduler": "sync"}):
+        assert_same(ours, GRAPHS[name](False).compute())
+    assert dask.config.get("scheduler", None) is None
+
+
+def test_it_takes_and_returns_what_dask_compute_does(grid):
+    one, path = dask.delayed(abs)(-1), dask.delayed(Path)("no such file")
+    mixed = ({"both": [one, one + 1]}, "text", path, dask.delayed(7))
+    assert grid.compute(*mixed) == dask.compute(*mixed, scheduler="sync")
+    assert grid.compute() == ()
+    with pytest.raises(UsageError, match="not `scheduler`"):
+        grid.compute(one, scheduler="threads")
+
+
+def test_an_inner_tasks_exception_is_raised_as_itself(grid):
+    broken = dask.delayed(operator.truediv)(1, 0)
+    with pytest.raises(ZeroDivisionError):
+        grid.compute(dask.delayed(max)(broken + 1, broken + 2))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: words(True).groupby(len, shuffle="disk"),
+        lambda: frame(True).shuffle("k", shuffle_method="disk"),
+        lambda: frame(True).shuffle("k", shuffle_method="p2p"),
+        lambda: frame(True).merge(frame(True), on="v", shuffle_method="p2p"),
+        lambda: matrix(True).rechunk((8, 1)).rechunk((1, 8), method="p2p"),
+    ],
+)
+def test_a_graph_that_passes_data_on_the_side_is_refused(grid, build):
+    with pytest.raises(UsageError, match="would go unchecked"):
+        grid.compute(build())
+
+
+def test_as_the_scheduler_it_also_checks_what_is_computed_while_a_graph_is_made(grid):
+    with grid.as_dask_scheduler():
+        assert frame(True).set_index("v").divisions[-1] == TABLE.v.max()
+        groups = words(True).groupby(str).compute()
+    assert {key: len(group) for key, group in groups} == TABLE.k.value_counts().to_dict()

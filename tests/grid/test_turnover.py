@@ -10,8 +10,8 @@ from contextlib import suppress
 import pytest
 
 from tests import namespaces
-from tests.conftest import need
 from tests.grid import turnover
+from tests.lab import need
 
 pytestmark = [pytest.mark.long, pytest.mark.timeout(600)]
 

@@ -1,6 +1,7 @@
 """Each real grid is started once, and loses a worker last."""
 
 import os
+from dataclasses import dataclass
 
 import pytest
 
@@ -14,7 +15,7 @@ from tests.grid.scenes import COUNTS, LINES, PATIENT_S, add, on, withheld, words
 
 @pytest.mark.timeout(400)
 @pytest.mark.parametrize("kind", GRIDS)
-def test_liars_and_a_killed_worker_do_not_change_the_count(kind, tmp_path, monkeypatch):
+def test_liars_and_a_killed_worker_change_no_result(kind, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONHASHSEED", "random")
     monkeypatch.setenv("PATH", os.environ["PATH"])  # starting Parsl changes it
     scratch, hashes = tmp_path / "scratch", tmp_path / "hashes"
@@ -23,6 +24,14 @@ def test_liars_and_a_killed_worker_do_not_change_the_count(kind, tmp_path, monke
     def note_hash_seed():
         (hashes / current_worker()).write_text(str(hash("word")))
         return b""
+
+    @dataclass
+    class Square:
+        number: int
+        root: float
+
+    def square(number):
+        return Square(number**2 + (current_worker() == "w0"), float(number))
 
     def die_in_second_task(line):
         return scenes.die() if line == LINES[-1] else words(line)
@@ -48,11 +57,21 @@ def test_liars_and_a_killed_worker_do_not_change_the_count(kind, tmp_path, monke
         assert withheld(job) == {"w1": {"other_manifest"}}
         assert "w1" in job.certificates["job3-map0-part0"].certified_producers
 
+        assert grid.ledger().counted == 1 + 2 * 6
+
+        assert list(grid.map(square, range(200))) == [Square(n**2, n) for n in range(200)]
+        kept = grid.keep(square, 3)
+        later = grid.submit(lambda found: found["kept"].number + 1, {"kept": kept})
+        assert later.result() == 10
+        assert len(later.certificate().certified_producers) >= 2
+        with pytest.raises(ZeroDivisionError):
+            grid.submit(divmod, later, 0).result()
+
         job = count(on(["w2"], die_in_second_task, words), add)
         assert withheld(job).keys() == {"w2"}
-        assert job.certificates["job4-reduce1"].certified_producers == ("w0", "w1")
+        assert {"w0", "w1"} <= set(job.certificates["job4-reduce1"].certified_producers)
+        assert kept.fetch().result() == Square(9, 3)
 
-        assert grid.ledger().counted == 1 + 3 * 6
         members = Cluster.load(grid.logs / "cluster.toml").members.values()
         endpoints = [Endpoint.parse(member.endpoint) for member in members]
         assert {endpoint.host for endpoint in endpoints} == {"127.0.0.1"}

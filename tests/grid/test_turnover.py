@@ -16,15 +16,15 @@ from tests.lab import need
 pytestmark = [pytest.mark.long, pytest.mark.timeout(600)]
 
 
-def survive(grid, folder):
+def survive(case, folder, count=4):
     need(namespaces.available(), "root, ip and nft, to make network namespaces")
     with namespaces.Network() as network:
-        hosts = {f"host{k}": None for k in range(4)}
+        hosts = [f"host{k}" for k in range(count)]
         plan = {
             "driver": network.add_host("driver"),
             "hosts": {host: (network.add_host(host), network.inside(host)) for host in hosts},
         }
-        command = [sys.executable, turnover.__file__, grid, json.dumps(plan)]
+        command = [sys.executable, turnover.__file__, case, json.dumps(plan)]
         with (folder / "found").open("w") as found:
             driver = subprocess.Popen(
                 [*network.inside("driver"), *command],
@@ -37,30 +37,26 @@ def survive(grid, folder):
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(driver.pid, signal.SIGKILL)
-    return json.loads((folder / "found").read_text())
-
-
-def assert_only_the_liar_is_blamed(found):
-    blamed = {row.split()[0] for row in found["ledger"].splitlines() if "other manifest" in row}
-    on_lying_host = {
-        row.split()[0]
-        for row in found["status"].splitlines()
-        if {turnover.LIAR, "10.77.0.2"} & set(row.split())
-    }
-    assert blamed
-    assert blamed <= on_lying_host
+    found = json.loads((folder / "found").read_text())
+    lying = (turnover.LIAR, network.addresses[turnover.LIAR])
+    liars = {worker["name"] for worker in found["workers"] if worker["domain"] in lying}
+    assert found["blamed"]
+    assert liars.issuperset(found["blamed"]), found["workers"]
+    return found["result"]
 
 
 def test_a_chain_of_kept_results_on_dask(tmp_path):
     history = []
     for _ in range(turnover.STEPS):
         history.append(sum(history) % 1009 + 1)
-    found = survive("dask", tmp_path)
-    assert found["result"] == history
-    assert_only_the_liar_is_blamed(found)
+    assert survive("chain", tmp_path) == history
 
 
 def test_a_sweep_on_ipyparallel(tmp_path):
-    found = survive("ipyparallel", tmp_path)
-    assert found["result"] == [{"square": n**2, "root": n**0.5} for n in range(turnover.POINTS)]
-    assert_only_the_liar_is_blamed(found)
+    rows = [{"square": n**2, "root": n**0.5} for n in range(turnover.POINTS)]
+    assert survive("sweep", tmp_path) == rows
+
+
+def test_two_workers_on_one_lying_host_have_one_vote(tmp_path):
+    squares = [n**2 for n in range(24)]
+    assert survive("crowd", tmp_path, count=3) == [sum(squares), "[1]", squares]

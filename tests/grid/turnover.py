@@ -1,6 +1,6 @@
 """Work on a real grid, while one host lies and each of the original workers is killed in turn.
 
-It runs on the driver's host: `turnover.py dask|ipyparallel PLAN`, and prints what it found as JSON.
+It runs on the driver's host: `turnover.py chain|sweep|crowd PLAN` prints its findings as JSON.
 """
 
 import json
@@ -10,6 +10,8 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack
+from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 from nbart.grid import Grid
@@ -67,7 +69,7 @@ class Hosts:
             wait_for(lambda count=count: len(grid.workers) > count)
 
 
-def dask(hosts, stack):
+def dask(hosts, stack, each=1):
     from distributed import Client
 
     def options(address):
@@ -76,7 +78,7 @@ def dask(hosts, stack):
     scheduler = f"tcp://{hosts.driver}:8786"
     hosts.launch(sys.executable, "-m", "dask", "scheduler", *options(hosts.driver))
     worker = "-m", "dask", "worker", scheduler, "--no-nanny", "--nthreads", "1"
-    count = hosts.start_workers(lambda address: (*worker, *options(address)))
+    count = sum(hosts.start_workers(lambda at: (*worker, *options(at))) for _ in range(each))
     client = stack.enter_context(Client(scheduler, timeout=PATIENCE_S))
     client.wait_for_workers(count, timeout=PATIENCE_S)
     return client
@@ -105,6 +107,7 @@ def chain(grid, killings):
         if number % 6 == 0:
             wait_for(before.done)
             next(killings)
+    assert next(killings, None) is None, "a worker was spared"
     return kept.fetch().result(PATIENCE_S)
 
 
@@ -114,17 +117,36 @@ def sweep(grid, killings):
         rows.append(row)
         if len(rows) % 20 == 0:
             next(killings, None)
+    assert next(killings, None) is None, "a worker was spared"
     return rows
 
 
+def crowd(grid, _):
+    """Nobody is killed, and the lying host has two workers, which could outvote a third."""
+
+    def mapper(number):
+        yield "total", point(number)["square"]
+
+    job = grid.mapreduce(mapper, lambda _, squares: sum(squares), range(24))
+    ran = grid.run(lambda: str(step([])).encode()).path().read_text()
+    return [job.results["total"], ran, [row["square"] for row in grid.map(point, range(24))]]
+
+
+CASES = {
+    "chain": (dask, chain),
+    "sweep": (ipyparallel, sweep),
+    "crowd": (partial(dask, each=2), crowd),
+}
+
+
 if __name__ == "__main__":
-    start, work = {"dask": (dask, chain), "ipyparallel": (ipyparallel, sweep)}[sys.argv[1]]
+    start, work = CASES[sys.argv[1]]
     os.environ["IPYTHONDIR"] = os.environ["TMPDIR"] = os.getcwd()
     with ExitStack() as stack:
         hosts = Hosts(json.loads(sys.argv[2]), stack)
         with Grid(start(hosts, stack), faulty=1) as grid:
-            killings = hosts.replace_in_turn(grid)
-            result = work(grid, killings)
-            assert next(killings, None) is None, "a worker was spared"
-            found = {"result": result, "ledger": str(grid.ledger())}
-            print(json.dumps(found | {"status": str(grid.status())}))
+            result = work(grid, hosts.replace_in_turn(grid))
+            rows = str(grid.ledger()).splitlines()
+            blamed = [row.split()[0] for row in rows if "other manifest" in row]
+            workers = [asdict(worker) for worker in grid.status()]
+            print(json.dumps({"result": result, "blamed": blamed, "workers": workers}))

@@ -156,12 +156,9 @@ def play(
         with node:
             with Display() as display:
                 scene = Scene(node, terms, folder, display, deadline, served)
-                if connection and detach:
-                    start(scene)
-                    connection.detach()
-                else:
-                    certificate, error = _follow(scene, start, on_done)
-            if detach:
+                certificate, error = _follow(scene, start, None if detach else on_done)
+            if connection and detach and not error:
+                connection.detach()
                 return _say_accepted(name, transfer, as_json)
             with redirect_stdout(sys.stderr) if stdout_taken else nullcontext():
                 if certificate:
@@ -202,9 +199,12 @@ def _say_accepted(name: str, transfer: str, as_json: bool) -> Exit:
 def _follow(
     scene: Scene,
     start: "Callable[[Scene], Handle[Any]]",
-    on_done: "Callable[[Scene, Handle[Any]], None]",
+    on_done: "Callable[[Scene, Handle[Any]], None] | None",
 ) -> "tuple[Certificate | None, Error | None]":
-    """Show progress until the close, and tell of each failure the moment that it comes."""
+    """Show progress until the close, and tell of each failure the moment that it comes.
+
+    Without `on_done`, only start.
+    """
 
     def wait_until(ready: Callable[[], bool], wait: Callable[[float], Any]) -> None:
         while not ready():
@@ -222,6 +222,8 @@ def _follow(
         raise
     except Error as error:
         return None, told(error)
+    if on_done is None:
+        return None, None
     failure: Error | None = None
     try:
         wait_until(handle.done, handle.result)

@@ -10,7 +10,6 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 from nbart.errors import Cancelled, Error, UsageError
@@ -30,12 +29,14 @@ from nbart.model.control import (
     Until,
     Watch,
 )
+from nbart.model.names import Role
 from nbart.node.handle import Handle
 from nbart.node.node import Node
 from nbart.service import values
 from nbart.service.folder import Accepted, Outcome, ServiceFolder
 from nbart.service.log import Log
 from nbart.service.members import Members
+from nbart.service.repeats import difference
 from nbart.service.roles import Roles, standing_of
 from nbart.store import files
 
@@ -94,6 +95,7 @@ class DurableRoles:
         if standing.reached is not Until.ENDED:
             try:
                 self._open[name] = replace(self._start(accepted), standing=standing)
+                self._members.welcome(accepted.action.terms)
                 self._log.info("resumed", **name._asdict())
                 return
             except Error as error:
@@ -114,7 +116,7 @@ class DurableRoles:
         elif isinstance(action, Opening):
             role = self._accept(action, role, ids)
         elif isinstance(action, Release):
-            if action.name.role == "consumer":
+            if name.role is Role.CONSUMER:
                 files.remove(self._folder.kept_value(name.transfer))
         elif role:
             self._steer(action, role, ids)
@@ -141,6 +143,7 @@ class DurableRoles:
             role.handle.cancel()
             raise
         self._open[action.name] = role
+        self._members.welcome(action.terms)
         self._log.info("accepted", **action.name._asdict())
         return role
 
@@ -148,7 +151,7 @@ class DurableRoles:
         terms = self._members.fill(action.terms)
         match action:
             case Produce(_, value):
-                return replace(action, terms=terms, value=values.to_keep(value, self._folder.spool))
+                return replace(action, terms=terms, value=values.to_keep(value))
             case Consume(_, None, True):
                 raise UsageError("a folder can be unpacked only into an output.")
             case Consume(_, output):
@@ -158,7 +161,7 @@ class DurableRoles:
 
     def _start(self, accepted: Accepted) -> _Open:
         action = replace(accepted.action, timeout_s=max(0.0, accepted.deadline - time.time()))
-        version = values.version(_value(action))
+        version = values.version(action)
         handle = self._roles.open(action, {})
         if accepted.excused:
             self._roles.steer(accepted.excused)
@@ -167,7 +170,7 @@ class DurableRoles:
     def _join(self, role: _Open, later: Accepted) -> None:
         """Asking for what is under way is waiting for it. The earlier of two timeouts holds."""
         old, new = role.accepted.action, later.action
-        if differs := self._difference(role, old, new):
+        if differs := difference(old, new, role.version, self._folder.spool):
             raise UsageError(
                 f"{self._name} is already running as {new.name.role} in {new.name.transfer}, "
                 f"with {differs}."
@@ -181,26 +184,8 @@ class DurableRoles:
             role.timer = threading.Timer(wait_s, role.handle.expire)
             role.timer.daemon = True
             role.timer.start()
-        if values.version(_value(new)) != role.version:
-            self._drop_spooled(new)
-
-    def _difference(self, role: _Open, old: Opening, new: Opening) -> str | None:
-        if _without_endpoints(old) != _without_endpoints(new):
-            return "other terms"
-        match old, new:
-            case Produce(_, value), Produce(_, other):
-                unchanged = values.version(value) == role.version
-                if not (unchanged and values.same(value, other, self._folder.spool)):
-                    return "another value"
-            case Consume(_, output, unpack), Consume(_, other, unpack_other):
-                if (output, unpack) != (other, unpack_other):
-                    return f"the output {output}"
-            case Observe(), Observe():
-                for option in ("grace_s", "min_rate_bytes_per_s", "standby", "settle"):
-                    left_out = getattr(new, option) is getattr(Observe, option)
-                    if not left_out and getattr(new, option) != getattr(old, option):
-                        return "other options"
-        return None
+        if values.version(new) != role.version:
+            values.drop_spooled(new, self._folder.spool)
 
     def _steer(self, action: Steering, role: _Open, ids: tuple[str, ...]) -> None:
         match action, role.accepted.action:
@@ -249,7 +234,7 @@ class DurableRoles:
             self._folder.note_ended(name)
             try:
                 self._folder.retire(name, durably=isinstance(standing.end_error, Cancelled))
-                self._drop_spooled(accepted.action)
+                values.drop_spooled(accepted.action, self._folder.spool)
             except Error as error:
                 self._log.error("request not removed", **name._asdict(), error=str(error))
             self._tell(standing)
@@ -264,12 +249,6 @@ class DurableRoles:
         else:
             self._log.info("ended", **fields)
 
-    def _drop_spooled(self, action: Opening) -> None:
-        if isinstance(value := _value(action), Path) and values.is_spooled(
-            value, self._folder.spool
-        ):
-            files.remove(value)
-
     def survey(self) -> list[Standing]:
         """Every role that is open, has a value kept, or ended lately. From any thread."""
         found = {name: self._with_progress(role) for name, role in self._open.copy().items()}
@@ -278,10 +257,9 @@ class DurableRoles:
                 found[name] = outcome.standing
         return list(found.values())
 
-    def sweep(self) -> None:
-        """From any thread."""
-        sources = (_value(role.accepted.action) for role in self._open.copy().values())
-        values.sweep(self._folder.spool, {path.name for path in sources if isinstance(path, Path)})
+    def requests(self) -> list[Opening]:
+        """Those of the open roles. From any thread."""
+        return [role.accepted.action for role in self._open.copy().values()]
 
     def _with_progress(self, role: _Open) -> Standing:
         if role.standing.reached is Until.ENDED:
@@ -294,11 +272,3 @@ def _after(earlier: Standing, now: Standing) -> Standing:
     if earlier.reached is Until.DONE:
         return replace(now, value=earlier.value, error=earlier.error)
     return now
-
-
-def _value(action: Opening) -> Path | bytes | None:
-    return action.value if isinstance(action, Produce) else None
-
-
-def _without_endpoints(action: Opening) -> object:
-    return replace(action.terms, members=()), [member.key for member in action.terms.members]

@@ -1,9 +1,12 @@
 """Whom a served node admits, as its cluster file changes."""
 
+import threading
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from nbart.errors import UsageError
-from nbart.model.control import NamedTerms
+from nbart.model.control import NamedTerms, Opening
+from nbart.model.terms import Member
 from nbart.node.node import Node
 from nbart.service.folder import ServiceFolder
 from nbart.service.settings import Settings
@@ -11,19 +14,37 @@ from nbart.service.suspects import Gate
 
 
 class Members:
-    """A node that was removed stays out, even where an open role's terms still name it."""
+    """A node that was removed stays out, even where an open role's terms still name it.
+
+    A guest is a member that only a request has named. It stays until a reload finds no open role
+    that needs it: it may have been in the file, and out again, between two reloads.
+    """
 
     def __init__(self, node: Node, folder: ServiceFolder, gate: Gate, settings: Settings) -> None:
         self._node, self._folder, self._gate = node, folder, gate
-        self.update(settings)
+        self._guests: dict[str, Member] = {}  # by key
+        self._lock = threading.Lock()
+        self.update(settings, list)
 
-    def update(self, settings: Settings) -> None:
+    def update(self, settings: Settings, open_requests: Callable[[], Iterable[Opening]]) -> None:
         listed = list(settings.members.values())
         removed = self._folder.removed_members(listed)
-        self._settings, self._removed = settings, {member.key for member in removed}
         self._gate.introduce(listed, settings.members.get(settings.defaults.get("observer", "")))
-        self._node.expel(removed)
-        self._node.admit(listed)
+        with self._lock:
+            self._settings, self._removed = settings, {member.key for member in removed}
+            self._listed = {member.key for member in listed}
+            needed = {member.key for request in open_requests() for member in request.terms.members}
+            idle = [self._guests.pop(key) for key in self._guests.keys() - needed - self._listed]
+            self._node.expel([*removed, *idle])
+            self._node.admit(listed)
+
+    def welcome(self, whole: NamedTerms) -> None:
+        """Called once the role is among the open ones."""
+        with self._lock:
+            for member in whole.members:
+                if member.key not in self._listed and member.key not in self._removed:
+                    self._guests[member.key] = member
+                    self._node.admit([member])
 
     def fill(self, named: NamedTerms) -> NamedTerms:
         """A new request's terms, whole, so that no later cluster file changes them."""

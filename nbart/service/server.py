@@ -25,7 +25,7 @@ from nbart.service.log import Log
 from nbart.service.members import Members
 from nbart.service.settings import Settings
 from nbart.service.suspects import Gate
-from nbart.service.values import MAX_INLINE_BYTES
+from nbart.service.values import MAX_INLINE_BYTES, sweep
 from nbart.wire.control import MAX_REQUEST_BYTES, decode_request, encode_answer, request_id
 
 _THREADS = 8  # so that syncs overlap, and one slow disk holds up no other role
@@ -73,7 +73,7 @@ class Server:
                 self._give_up_waiting(name, now)
             if now >= next_sweep:
                 next_sweep = now + _SWEEP_S
-                self._submit(self._roles.sweep, Status)
+                self._submit(partial(sweep, self._folder.spool, self._roles.requests), sweep)
         self._lanes.close()
         self._socket.close()
 
@@ -83,7 +83,7 @@ class Server:
 
     def reload(self, settings: Settings) -> None:
         """From any thread but the loop's."""
-        self._members.update(settings)
+        self._members.update(settings, self._roles.requests)
 
     def _read(self, asked: Asked) -> None:
         if len(asked.data) > MAX_REQUEST_BYTES:

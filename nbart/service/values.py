@@ -5,18 +5,18 @@ only once, or only by itself, into the service's spool, where it becomes the ser
 """
 
 import fcntl
-import filecmp
 import itertools
 import os
 import secrets
 import stat
 import time
 import weakref
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from nbart.errors import UsageError
+from nbart.model.control import Opening, Produce
 from nbart.service.address import service_folder
 from nbart.store import files, streams
 from nbart.store.forks import Descriptor
@@ -70,7 +70,8 @@ def _remove(path: Path, owner: int) -> None:
 def to_send(value: object, node_folder: Path, tick: Callable[[], object]) -> Path | bytes | Spooled:
     """A client's side. It takes what `Node.produce` takes; `tick` is called while reading."""
     if isinstance(value, Spooled):
-        return value
+        with files.failing_as("read", value.path):
+            return value if value.size > COPIED_BYTES else value.path.read_bytes()
     if isinstance(value, os.PathLike):
         path = Path(value)
         try:
@@ -125,7 +126,7 @@ def _lasts(path: Path, status: os.stat_result) -> bool:
     return stat.S_ISREG(status.st_mode) and streams.descriptor_of(path) is None
 
 
-def to_keep(value: Path | bytes, spool: Path) -> Path | bytes:
+def to_keep(value: Path | bytes) -> Path | bytes:
     """The service's side: the value as its request will hold it."""
     if isinstance(value, bytes):
         return value
@@ -136,7 +137,7 @@ def to_keep(value: Path | bytes, spool: Path) -> Path | bytes:
                 "Give a plain file or a folder."
             )
         small = stat.S_ISREG(status.st_mode) and status.st_size <= COPIED_BYTES
-        return value.read_bytes() if small and not is_spooled(value, spool) else value
+        return value.read_bytes() if small else value
     except OSError as error:
         raise UsageError(f"cannot read {value}: {files.cause(error)}.") from None
 
@@ -147,36 +148,45 @@ def absolute(path: Path) -> Path:
     return path
 
 
-def is_spooled(value: object, spool: Path) -> bool:
+def is_spooled(value: Path, spool: Path) -> bool:
     with suppress(OSError):
-        return isinstance(value, Path) and value.parent.samefile(spool)
+        return value.parent.samefile(spool)
     return False
 
 
-def version(value: object) -> tuple[int, int, int] | None:
-    """What changes when a file is written again."""
+def _source(request: Opening) -> Path | None:
+    value = request.value if isinstance(request, Produce) else None
+    return value if isinstance(value, Path) else None
+
+
+def version(request: Opening) -> tuple[int, int, int] | None:
+    """What changes when a producer's file is written again."""
     with suppress(OSError):
-        if isinstance(value, Path):
-            status = value.stat()
+        if path := _source(request):
+            status = path.stat()
             return status.st_ino, status.st_size, status.st_mtime_ns
     return None
 
 
-def same(old: Path | bytes, new: Path | bytes, spool: Path) -> bool:
-    if old != new and isinstance(old, Path) and isinstance(new, Path):
-        with suppress(OSError):
-            either = is_spooled(old, spool) or is_spooled(new, spool)
-            return old.samefile(new) or (either and filecmp.cmp(old, new, shallow=False))
-    return old == new
+def drop_spooled(request: Opening, spool: Path) -> None:
+    if (path := _source(request)) and is_spooled(path, spool):
+        files.remove(path)
 
 
-def sweep(spool: Path, in_use: Collection[str]) -> None:
+def sweep(spool: Path, open_requests: Callable[[], Iterable[Opening]]) -> None:
     """Delete what clients left as they died."""
-    for path in spool.glob("*"):
-        with suppress(OSError), files.opened(path, os.O_RDONLY) as fd:
-            age_s = time.time() - os.fstat(fd).st_mtime
-            if path.name not in in_use and age_s > _patience_s(fd):
-                path.unlink()
+    abandoned = [path for path in spool.glob("*") if _is_unlocked(path)]
+    # In this order, because a client lets go of its lock only once its role is open.
+    in_use = {path.name for path in map(_source, open_requests()) if path}
+    for path in abandoned:
+        if path.name not in in_use:
+            files.remove(path)
+
+
+def _is_unlocked(path: Path) -> bool:
+    with suppress(OSError), files.opened(path, os.O_RDONLY) as fd:
+        return time.time() - os.fstat(fd).st_mtime > _patience_s(fd)
+    return False
 
 
 def _patience_s(fd: int) -> float:

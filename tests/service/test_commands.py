@@ -100,6 +100,14 @@ def test_a_detached_role_shows_in_status_and_the_same_command_waits_for_it(lab):
     assert listing(lab.services["p0"], "spool") == []
 
 
+def test_the_role_of_a_killed_command_goes_on(lab):
+    command = start(lab, "consume", "c0", "orphan", "--output", lab.folder / "orphan")
+    until(lambda: "orphan.consumer" in listing(lab.services["c0"], "open"))
+    command.kill()
+    assert others(lab, "orphan", "c0")["observer"].result(PATIENCE_S).outcome == "complete"
+    assert (lab.folder / "orphan").read_bytes() == lab.value
+
+
 def test_status_tells_why_a_detached_role_stopped(lab):
     run(*role(lab, "produce", "p0", "short", lab.file, "--detach", "--timeout", 0), check=True)
     until(lambda: "short.producer" not in listing(lab.services["p0"], "open"))

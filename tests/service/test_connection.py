@@ -9,6 +9,7 @@ from contextlib import ExitStack
 import pytest
 
 import nbart
+from nbart.model.control import NamedTerms, Produce
 from nbart.service import values
 from tests.lab import MIB, PATIENCE_S, Lab, until
 from tests.service.services import alone, listing, serve
@@ -144,7 +145,7 @@ def test_only_a_dead_clients_spool_is_swept(tmp_path):
         (spool / name).touch()
     for path in (alive.path, spool / "dead", spool / "accepted"):
         os.utime(path, (time.time() - 3600,) * 2)
-    values.sweep(spool, {"accepted"})
+    values.sweep(spool, lambda: [Produce(NamedTerms("t"), spool / "accepted")])
     assert set(os.listdir(spool)) == {alive.path.name, "accepted", "young"}
     del alive
     until(lambda: len(os.listdir(spool)) == 2)

@@ -10,7 +10,7 @@ import nbart
 from nbart.cli.ports import reserved_ports
 from nbart.cluster import node_entry
 from tests.lab import PATIENCE_S, until
-from tests.service.services import serve
+from tests.service.services import listing, serve
 
 SHUT_OUT = "does not admit this node's key"
 
@@ -91,3 +91,19 @@ def test_new_defaults_and_a_new_endpoint_count_from_the_reload(lab):
     service.kill(node=True)
     lab.node("p2").produce(pair(lab, "t", "p2"), b"value")
     assert consuming.result(PATIENCE_S) == b"value"
+
+
+def test_a_member_that_only_a_request_named_is_let_in_while_a_role_needs_it(lab):
+    (service,) = serve(lab, "c0")
+    node, guest = service.connect(), lab.stack.enter_context(nbart.Node("guest", bind=None))
+    first, second = pair(lab, "first", guest.member), pair(lab, "second", guest.member)
+    node.observe(first)
+    consuming = node.consume(first)
+    service.reload()
+    assert guest.produce(first, b"value").result(PATIENCE_S) == consuming.certificate(PATIENCE_S)
+    until(lambda: not listing(service, "open"))
+    service.reload()
+    producing = guest.produce(second, b"value", timeout=PATIENCE_S)
+    until(lambda: shut_out(producing))
+    node.observe(second), node.consume(second)
+    assert producing.result().certified_producers == ("guest",)

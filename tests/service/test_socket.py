@@ -4,6 +4,7 @@ import json
 import os
 import random
 import shutil
+import signal
 import socket
 import subprocess
 import tempfile
@@ -188,5 +189,20 @@ def test_status_shows_a_bounded_past_and_an_unread_log_holds_nothing_up(lab):
             assert rows[0]["transfer"] == "first"
             rows = json.loads(run("status", lab.path, "--json", "--all").stdout)["transfers"]
             assert len(rows) == 2 * LATEST_ROLES + 11
+            process.stderr.read1(MIB)
+            process.send_signal(signal.SIGHUP)
+            assert any(b'"lines_dropped": ' in line for line in process.stderr)
         finally:
             process.terminate()
+
+
+def test_a_role_keeps_a_bounded_number_of_waiters(service):
+    service.ask(consume={"terms": terms("crowded")})
+    with service.socket(zmq.DEALER) as dealer:
+        for number in range(257):
+            request = pb.Request(id=str(number), watch=name("crowded"), until=pb.UNTIL_ENDED)
+            dealer.send(request.SerializeToString())
+        early = pb.Answer.FromString(dealer.recv())
+        assert (early.id, early.standing.ended) == ("0", False)
+        service.ask(cancel=name("crowded"))
+        assert all(pb.Answer.FromString(dealer.recv()).standing.ended for _ in range(256))

@@ -1,0 +1,42 @@
+"""Whether a new request asks for the very role that is already open."""
+
+import filecmp
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from nbart.model.control import Consume, Observe, Opening, Produce
+from nbart.service import values
+
+_OBSERVER_OPTIONS = ("grace_s", "min_rate_bytes_per_s", "standby", "settle")
+
+
+def difference(old: Opening, new: Opening, version: object, spool: Path) -> str | None:
+    """What the open role has instead, in words. `version` is that of its file when it opened."""
+    if _without_endpoints(old) != _without_endpoints(new):
+        return "other terms"
+    match old, new:
+        case Produce(_, value), Produce(_, other):
+            if values.version(old) != version or not _same(value, other, spool):
+                return "another value"
+        case Consume(_, output, unpack), Consume(_, other, unpack_other):
+            if (output, unpack) != (other, unpack_other):
+                return f"the output {output}"
+        case Observe(), Observe():
+            given = (key for key in _OBSERVER_OPTIONS if getattr(new, key) != getattr(Observe, key))
+            if any(getattr(new, key) != getattr(old, key) for key in given):
+                return "other options"
+    return None
+
+
+def _without_endpoints(request: Opening) -> object:
+    return replace(request.terms, members=()), [member.key for member in request.terms.members]
+
+
+def _same(old: Path | bytes, new: Path | bytes, spool: Path) -> bool:
+    """Each copy of a stream has a name of its own, so those are compared by their bytes."""
+    if old != new and isinstance(old, Path) and isinstance(new, Path):
+        with suppress(OSError):
+            copied = values.is_spooled(old, spool) or values.is_spooled(new, spool)
+            return old.samefile(new) or (copied and filecmp.cmp(old, new, shallow=False))
+    return old == new

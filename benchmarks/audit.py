@@ -1,12 +1,11 @@
 """What `nbart audit` and `nbart ledger` cost over many transfers of 5×3, in time and memory.
 
-Run `python -m benchmarks.audit [--quick] [TRANSFERS...]`. The simulator writes all nine logs of each
-transfer first, which takes longer than the audit, and about 150 kB of disk a transfer. `--quick`
+Run `python -m benchmarks.audit [--quick] [TRANSFERS...]`. The simulator writes all nine logs of
+each transfer first, which takes longer than the audit, and 150 kB of disk a transfer. `--quick`
 takes transfers of 1×1, and only ledgers. `start` opens the observer's register, as a node does, and
 `ledger --after` counts 100 more transfers.
 """
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -28,6 +27,16 @@ from nbart.store.register import Closed, Observing, Register
 SHAPE = Shape.of(5, 3, 1, 1)
 CORRUPT = {Party(Role.PRODUCER, "p1"): partial(misbehave, fault=Fault("corrupt-block"))}
 NEW_TRANSFERS = 100
+# The command reports its own peak: the one that a parent is told includes the parent's.
+MEASURED = """
+import os, re, runpy, sys, time
+os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+try:
+    runpy.run_module("nbart", run_name="__main__")
+finally:
+    peak = re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]
+    print(time.process_time(), peak, file=sys.stderr)
+"""
 
 
 def write_transfer(state: Path, register: Register, shape: Shape, number: int) -> None:
@@ -51,15 +60,11 @@ def write_transfer(state: Path, register: Register, shape: Shape, number: int) -
 
 def measure(output: Path, *words: object) -> str:
     """CPU seconds, and the peak MiB, of a command that is held to one core and so one process."""
-    command = [sys.executable, "-m", "nbart", *map(str, words)]
-    one_core = partial(os.sched_setaffinity, 0, [max(os.sched_getaffinity(0))])
+    command = [sys.executable, "-c", MEASURED, *map(str, words)]
     with output.open("w") as file:
-        process = subprocess.Popen(command, stdout=file, preexec_fn=one_core)
-        _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, command)
-    return f"{usage.ru_utime + usage.ru_stime:.1f} s, {usage.ru_maxrss / 1024:.0f} MiB"
+        result = subprocess.run(command, stdout=file, stderr=subprocess.PIPE, text=True, check=True)
+    cpu_s, kib = result.stderr.split()[-2:]
+    return f"{float(cpu_s):.1f} s, {int(kib) / 1024:.0f} MiB"
 
 
 def open_register(state: Path) -> Register:

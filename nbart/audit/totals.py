@@ -168,6 +168,8 @@ class _Books:
         if result.certificate and result.certificate.digest in self._settled:
             return
         status, why = _why_unconfirmed(result)
+        if status is Status.OPEN and self._earlier and not listed:
+            return  # it is from before the register, or only members have opened it
         if status is Status.OPEN and not (listed and listed.event is Event.CLOSED):
             times = [m.time for m in result.timeline if m.role is Role.OBSERVER]
             if times and (self._period.is_after(times[0]) or self._period.is_before(times[-1])):

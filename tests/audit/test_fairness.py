@@ -100,6 +100,22 @@ def test_a_log_missing_from_the_observers_own_folder_does_not_pass(tmp_path, gon
     assert nbart("audit", site.cluster, site.state / "c0").exit_code == 0
 
 
+def test_a_transfer_that_ran_while_the_audit_did_is_not_missing(tmp_path):
+    site = Site(tmp_path, run())
+    site.log().parent.rename(later := tmp_path / "later")
+    results = audit(site.cluster, site.state)
+    later.rename(site.log().parent)
+    assert [(result.confirmed, result.findings) for result in results] == [(False, ())]
+
+
+def test_a_made_up_log_neither_reuses_a_name_nor_troubles_a_later_ledger(site):
+    first = site.ledger(until="2000-01")
+    before = site.ledger(after=first)
+    made_up = lines_of(run("t2", Shape.of(5, 3, 1, 1, 2)))[0]
+    put(site.state / "p1" / "t2" / "observer.jsonl", made_up)
+    assert (site.ledger(after=first), site.ledger().transfers) == (before, before.transfers)
+
+
 @pytest.mark.parametrize("year", [b"0001", b"1999", b"9999"])
 def test_no_member_sets_the_date_of_a_timeline(tmp_path, year):
     site = Site(tmp_path, run())

@@ -96,8 +96,11 @@ class Survey:
 
     @cached_property
     def auditor(self) -> Auditor:
-        whole = {r.observer for r in self.registers.all if r.own and not r.file.beside}
-        return Auditor(self.trust, frozenset(self.index.folders | whole), self.registers.began_at())
+        given = (r for r in self.registers.all if r.own and not r.file.beside)
+        folders = {r.observer: os.path.dirname(r.file.path) for r in given} | self.index.folders
+        for owner, _ in self.index.troubles:  # what could not be read there is not missing
+            folders.pop(owner or "", None)
+        return Auditor(self.trust, folders, self.registers.began_at())
 
     def audit(self, names: list[str], processes: int) -> Iterator[Audited]:
         tasks = ((self.index.sources(name), self.registers.listings(name)) for name in names)

@@ -25,6 +25,11 @@ class Use:
     # Logs that may be of another use of the name. They are shown, and prove nothing.
     strays: list[ReplayedLog] = field(default_factory=list)
 
+    @property
+    def is_proven(self) -> bool:
+        """Anyone can make up a log that holds no certificate."""
+        return bool(self.listed or self.files or any(log.certificates for log in self.logs))
+
 
 def uses_of(
     logs: list[ReplayedLog], files: Held, listings: Sequence[Listed], began_at: Mapping[str, str]

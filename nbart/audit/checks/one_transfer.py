@@ -1,10 +1,12 @@
 """Auditing the files of one name: replay each log, hold them against each other, and sum up."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cache, partial
+from pathlib import Path
 
 from nbart.audit.checks import cross_checks
 from nbart.audit.checks.cross_checks import Held, certificates_in
@@ -18,7 +20,7 @@ from nbart.audit.trust import Trust
 from nbart.errors import CheckFailed, UsageError
 from nbart.model.certificate import Certificate, check_certificate
 from nbart.model.keyring import UnknownKey
-from nbart.model.names import Role
+from nbart.model.names import Party, Role
 from nbart.model.terms import Outline, Roster
 from nbart.store.certificates import parse_certificate
 from nbart.store.files import read_text
@@ -36,7 +38,7 @@ class Audited:
 @dataclass(frozen=True)
 class Auditor:
     trust: Trust
-    folders: frozenset[str]  # the observers whose own folders were given, so that no log may lack
+    folders: Mapping[str, str]  # the observers' own folders that were given. No log may lack there.
     began_at: Mapping[str, str]  # the time of each observer's register's first line
 
     def audit(self, sources: Sources, listings: Sequence[Listed]) -> list[Audited]:
@@ -53,7 +55,8 @@ class Auditor:
             if log.roster and self.trust.is_former(log.roster):
                 _hold_to_cutoff(log, log.roster, check_cutoff)
         uses = uses_of(logs, files, trusted, self.began_at)
-        found = [self._judge(name, use, len(uses) > 1) for use in uses]
+        reused = sum(use.is_proven for use in uses) > 1
+        found = [self._judge(sources, use, reused) for use in uses]
         if not any(log.status is Status.UNVERIFIED for log in logs):  # or that says it already
             findings += doubts + [_untrusted(each) for each in listings if not each.trusted]
         result = found[0].result
@@ -63,7 +66,8 @@ class Auditor:
             result = replace(result, log=status, findings=(*findings, *result.findings))
         return [replace(found[0], result=result), *found[1:]]
 
-    def _judge(self, name: str, use: Use, reused: bool) -> Audited:
+    def _judge(self, sources: Sources, use: Use, reused: bool) -> Audited:
+        name = sources.transfer
         observers = [log for log in use.logs if log.party.role is Role.OBSERVER]
         closing = use.listed if use.listed and use.listed.event is Event.CLOSED else None
         own = None
@@ -89,7 +93,7 @@ class Auditor:
         result = self._summary(name, use, main, certificate, reused)
         cross_checks.note_other_terms(use.logs, result.terms)
         findings += self._against_register(own, use.listed) if own else ()
-        missing = [] if main else list(self._missing(name, closing, released))
+        missing = [] if main else list(self._missing(sources, closing, released))
 
         logs = sorted([*use.logs, *use.strays], key=_order)
         statuses = [log.status for log in logs] or [Status.TRUNCATED if released else Status.OPEN]
@@ -165,14 +169,28 @@ class Auditor:
         began_at = time_of(self.began_at.get(result.terms.observer, "") if result.terms else "")
         return bool(began_at and result.closed_at and began_at < result.closed_at)
 
-    def _missing(self, name: str, closing: Listed | None, released: Held) -> Iterator[Finding]:
+    def _missing(
+        self, sources: Sources, closing: Listed | None, released: Held
+    ) -> Iterator[Finding]:
         """A member's certificate, or the register, proves that the observer has had a log."""
         proofs = [(c.terms.observer, f"the certificate in {path}") for c, path in released.values()]
         proofs += [(closing.observer, f"line {closing.line} of its register")] if closing else []
         for observer, proof in proofs[-1:]:
-            if observer in self.folders:
+            if observer in self.folders and not self._came_late(sources, observer):
+                name = sources.transfer
                 text = f"{observer}'s log of {name} is missing from its folder: {proof} proves it"
                 yield Finding("missing_log", observer, f"{text} had one")
+
+    def _came_late(self, sources: Sources, observer: str) -> bool:
+        """A running observer may have run a whole transfer since its folder was searched."""
+        path = Path(self.folders[observer], sources.transfer, "observer.jsonl")
+        if any(party.role is Role.OBSERVER for _, party in sources.logs) or not os.path.isfile(
+            path
+        ):
+            return False
+        log = ReplayedLog(path, sources.transfer, Party(Role.OBSERVER, observer))
+        log.read(partial(self.trust.roster, sources.transfer))
+        return log.status is Status.COMPLETE
 
 
 def _order(log: ReplayedLog) -> tuple[int, str]:

@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 from nbart.audit.checkpoint import Checkpoint, Mark
@@ -170,7 +171,8 @@ def _read(trust: Trust, file: RegisterFile, after: Checkpoint) -> Register | Non
             observer = node_in(stream.read(1024))
     except UsageError:
         observer = None
-    observer = file.owner if observer not in trust.keyring else observer
+    if observer not in trust.observers and Path(file.path).absolute().parent.name == file.owner:
+        observer = file.owner  # its place still says whose a ruined register was
     if observer is None or observer not in trust.observers:
         return None
     # The earlier ledger checked the signatures up to its mark, and the mark's hash pins them.

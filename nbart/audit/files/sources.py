@@ -68,7 +68,7 @@ class Index:
         skip: Container[str] = (),
     ) -> None:
         self.registers: dict[str, RegisterFile] = {}
-        self.folders: set[str] = set()  # the nodes whose own folders were given
+        self.folders: dict[str, str] = {}  # each node's own folder, if that was given
         self.troubles: list[tuple[str | None, UsageError]] = []  # with whose folder each is in
         self._nodes, self._skip = nodes, skip
         # The one thing that grows with the number of transfers, so it is packed: most have their
@@ -176,7 +176,7 @@ class Index:
             is_node = name in self._nodes
             owner = owner or (name if is_node else None)
             if name == owner:
-                self.folders.add(name)
+                self.folders[name] = folder
             try:
                 inner = self._add_folder(folder, owner, self._skip if is_node else ())
             except OSError as error:

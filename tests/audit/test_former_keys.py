@@ -62,6 +62,9 @@ def test_the_keys_of_a_transfer_are_found_among_those_of_many_members():
         consumers[j] = Member(f"c{j}", None, former[f"c{j}"][0])
         roster = Roster(Terms("t", terms.producers, consumers, terms.observer, 1, 1))
         assert keyring.roster("t", roster.outline).keys == roster.keys
+    every = [Member(name, None, keys[0]) for name, keys in former.items()]
+    roster = Roster(Terms("t", every[:7], every[7:-1], every[-1], 1, 1))
+    assert Keyring(members, former).roster("t", roster.outline).keys == roster.keys
 
 
 def test_an_observers_former_key_counts_up_to_the_stated_ledger_and_no_further(site):

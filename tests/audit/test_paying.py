@@ -187,7 +187,8 @@ def test_transfers_from_before_the_register_count_once_and_are_marked(tmp_path):
     assert names(site.ledger(after=first)) == ["feb"]
     assert names(site.ledger(after=site.ledger(until="2025-12"))) == ["feb"]
     site.observe(dated("jan"))  # as an observer might, to be paid again
-    assert names(site.ledger(after=site.ledger(after=first))) == []
+    for paths in ([site.state], [site.state, site.register]):
+        assert names(site.ledger(*paths, after=site.ledger(after=first))) == []
 
 
 def test_a_close_that_the_register_has_yet_to_mend_is_paid_once(site):
@@ -233,6 +234,18 @@ def test_a_closing_line_must_fit_its_log(site, change):
     totals = site.ledger()
     assert [(f.kind, f.node) for f in totals.findings] == [("bad_register", "observer")]
     assert (totals.rows, totals.transfers) == (honest.rows, honest.transfers)
+
+
+def test_a_register_that_was_rechained_without_the_key_is_tampered(site):
+    text, read, written = b"", EMPTY, EMPTY
+    for data in site.register.read_bytes().splitlines():
+        line, read = parse(data, read)
+        data, written = spell(line._replace(standby=("p1",)), written)
+        text += data
+    site.register.write_bytes(text)
+    totals = site.ledger()
+    assert "tampered at line 2: its signature does not hold" in totals.findings[0].text
+    assert (totals.counted, totals.rows[1].standby, totals.log) == (2, 0, "tampered")
 
 
 def test_no_changed_byte_of_a_register_passes(tmp_path):

@@ -127,10 +127,6 @@ class Transport:
         """Count against the peer's share the work that one of its messages has caused later."""
         self._board.intake.charge(peer, cost_s, self._now)
 
-    def cut(self, peer: bytes) -> None:
-        """End the connections of a peer that sends what no nbart would."""
-        self._board.cut(peer)
-
     def flush(self) -> None:
         board, self._next_retry = self._board, math.inf
         for peer, link in list(self._unsent.items()):

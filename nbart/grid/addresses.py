@@ -2,6 +2,7 @@
 
 import ipaddress
 import os
+import re
 import socket
 import sys
 from collections.abc import Callable, Iterable
@@ -54,10 +55,26 @@ def _network(text: str) -> ipaddress.IPv4Network | ipaddress.IPv6Network:
 
 def _towards(network: ipaddress.IPv4Network | ipaddress.IPv6Network) -> str:
     target = str(network[min(1, network.num_addresses - 1)])
-    host = target if _is_own(target) else _source_for(target)
-    if host is None or (network.num_addresses > 1 and ipaddress.ip_address(host) not in network):
-        raise UsageError(f"{socket.gethostname()} has no address on {network}.")
-    return host
+    routed = target if _is_own(target) else _source_for(target)
+    if routed and network.num_addresses == 1:
+        return routed
+    # The route to a wide network's first address may be the default route, on another interface.
+    for host in filter(None, [routed, *_own_addresses()]):
+        if ipaddress.ip_address(host) in network:
+            return host
+    raise UsageError(f"{socket.gethostname()} has no address on {network}.")
+
+
+def _own_addresses() -> list[str]:
+    """Those that Linux lists. Link-local ones cannot be dialled without an interface's name."""
+    found: list[str] = []
+    with suppress(OSError):
+        found += re.findall(r"([\d.]+)\n\s+/32 host LOCAL", Path("/proc/net/fib_trie").read_text())
+    with suppress(OSError):
+        for line in Path("/proc/net/if_inet6").read_text().splitlines():
+            address = ipaddress.IPv6Address(int(line.split()[0], 16))
+            found += [] if address.is_link_local else [str(address)]
+    return sorted(set(found), key=lambda host: (ipaddress.ip_address(host).is_loopback, host))
 
 
 def _on_first_route() -> str:
@@ -93,9 +110,12 @@ def _source_for(target: str) -> str | None:
 
 
 def _is_own(host: str) -> bool:
+    """That it can be bound is not enough: with `ip_nonlocal_bind`, any address can."""
     with suppress(OSError), _datagram_socket(host) as probe:
         probe.bind((host, 0))
-        return True
+        bound = probe.getsockname()[0]
+        own = ipaddress.ip_address(bound).is_loopback or bound in _own_addresses()
+        return own or _source_for(bound) == bound
     return False
 
 

@@ -68,3 +68,24 @@ def withheld(job):
         for worker, reason in certificate.withheld_producers.items():
             causes.setdefault(worker, set()).add(str(reason.cause))
     return causes
+
+
+class Tally:
+    """Notes which workers have run something. It is a file, so its copies note in one place."""
+
+    def __init__(self, path):
+        self._path = path
+        path.touch()
+
+    def note(self, what=""):
+        with self._path.open("a") as file:
+            file.write(f"{current_worker()} {what}\n")
+
+    def workers(self, what=""):
+        rows = (line.partition(" ") for line in self._path.read_text().splitlines())
+        return sorted(worker for worker, _, noted in rows if noted == str(what))
+
+
+def held_until(gate, result=None):
+    wait_for(gate.exists)
+    return result

@@ -49,6 +49,33 @@ def test_another_machine_finds_its_address_in_its_own_tables():
     ]
 
 
+@pytest.mark.parametrize("nonlocal_bind", [0, 1])
+def test_a_network_gives_the_address_in_it_whatever_the_routes_say(nonlocal_bind):
+    need(namespaces.available(), "root, ip and nft, to make network namespaces")
+    networks = ["10.1.0.0/16", "10.1.5.0/24", "10.0.0.0/14", "fd00:1::/32"]
+    script = (
+        "import sys; from nbart.grid.addresses import choose\n"
+        "for it in sys.argv[1:]: print(choose(it)[1])\n"
+        "print(choose(lambda: '10.99.0.1')[0])"
+    )
+    with namespaces.Network() as network:
+        network.add_host("two")
+        network.ip(
+            "two",
+            "link add second type veth peer name unused",
+            "link set second up",
+            "link set unused up",
+            "address add 10.1.5.7/24 dev second",
+            "address add fd00:1:5::7/64 dev second nodad",
+            "route add default via 10.77.0.254",
+        )
+        setting = f"echo {nonlocal_bind} > /proc/sys/net/ipv4/ip_nonlocal_bind"
+        network.run("two", "sh", "-c", setting)
+        command = [*network.inside("two"), sys.executable, "-c", script, *networks]
+        chosen = subprocess.check_output(command, text=True).split()
+    assert chosen == [*["10.1.5.7"] * 3, "fd00:1:5::7", "tcp://0.0.0.0:0"]
+
+
 @pytest.mark.skipif(sys.byteorder != "little", reason="the table is in the machine's byte order")
 def test_the_default_route_is_tried_first():
     table = [

@@ -7,10 +7,15 @@ from queue import SimpleQueue
 
 class Threads:
     def __init__(self, count):
-        self.workers = [SimpleQueue() for _ in range(count)]
+        self.workers = []
         self.traffic = []  # each task, and each result
-        for queue in self.workers:
-            threading.Thread(target=self._serve, args=(queue,), daemon=True).start()
+        for _ in range(count):
+            self.add()
+
+    def add(self):
+        queue = SimpleQueue()
+        threading.Thread(target=self._serve, args=(queue,), daemon=True).start()
+        self.workers.append(queue)
 
     def submit(self, worker, task):
         worker.put((task, future := Future()))

@@ -132,7 +132,8 @@ def _recruit(driver: Driver, places: list[Place], awaited: list[Place], late: st
         absent = [post for post in members.posts.values() if post.name and not joined(post.name)]
         if not driver.names:
             names = listed(post.name for post in absent) or "any worker"
-            raise Error(f"no node started on {names}: {(absent and absent[0].excuse) or late}")
+            kind = UsageError if any(post.misused for post in absent) else Error
+            raise kind(f"no node started on {names}: {(absent and absent[0].excuse) or late}")
         for post in absent:
             if not post.excuse and post.place in places:
                 _log.warning("%s is left out of the grid until it answers: %s", post.name, late)

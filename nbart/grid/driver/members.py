@@ -41,6 +41,7 @@ class Post:
     retry_at: float = 0.0  # infinite while it has a node, or one is being started
     failures: int = 0
     excuse: str = ""  # why it has no node
+    misused: bool = False  # the excuse is the caller's own mistake
 
 
 @dataclass(eq=False)
@@ -109,6 +110,7 @@ class Members:
             self._exchange.meet(answer.member, link=True)
         except Error as error:
             self._courier.send(post.place, errands.Stop(self._options.grid, post.name), _ignore)
+            post.misused = isinstance(error, UsageError)
             self._leave_out(post, texts.brief(error))
             post.retry_at = float("inf")  # it would only fail again
             return

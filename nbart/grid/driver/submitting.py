@@ -222,11 +222,11 @@ class _KeptTask(Submission):
 
     def failed(self, value: str, fault: Fault) -> None:
         parcel, self._parcel, self._fault = self._parcel, None, fault
-        self._driver.results.post(self._fail, fault, parcel.sources if parcel else ())
+        self._driver.results.post(self._fail, fault, parcel)
         self._answer()
 
-    def _fail(self, fault: Fault, sources: Sequence[Source]) -> None:
-        self._ended._resolve(error=tasks.error_of(fault, sources))
+    def _fail(self, fault: Fault, parcel: Parcel | None) -> None:
+        self._ended._resolve(error=tasks.error_of(fault, parcel.sources if parcel else ()))
 
     def fetch(self, kept: Kept) -> GridFuture[Any]:
         future = self._submitter.new_future(calls=0)

@@ -10,13 +10,15 @@ import string
 import sys
 import tempfile
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
 
 from benchmarks.cpu import Cost, cost_of, dask_client
 from benchmarks.report import ROUNDS, heading, show, target
-from examples.wordcount import SPLIT_BYTES, add, count_words, splits_of
+from examples.wordcount import SPLIT_BYTES, Split, add, count_words, splits_of
 from nbart.grid import Grid
+from nbart.grid.mapreduce import Mapper
 
 WORKERS = 3
 VOCABULARY = 200_000
@@ -40,11 +42,20 @@ def with_a_counter(path: Path) -> tuple[Cost, Counter[str]]:
     return cost_of(lambda: counts.update(path.read_text().split())), counts
 
 
-def with_nbart(path: Path, standby: bool) -> tuple[Cost, dict[str, int]]:
+def each_word(split: Split) -> Iterator[tuple[str, int]]:
+    with split.path.open("rb") as file:
+        file.seek(split.start)
+        for word in file.read(split.length).decode().split():
+            yield word, 1
+
+
+def with_nbart(
+    path: Path, standby: bool, mapper: Mapper = count_words
+) -> tuple[Cost, dict[str, int]]:
     counts: dict[str, int] = {}
 
     def count() -> None:
-        counts.update(grid.mapreduce(count_words, add, splits_of(path), combiner=add).results)
+        counts.update(grid.mapreduce(mapper, add, splits_of(path), combiner=add).results)
 
     with Grid(WORKERS, standby=standby, progress=False) as grid:
         grid.mapreduce(lambda _: {}, add, range(WORKERS))  # imports what the workers need
@@ -67,6 +78,7 @@ def main(megabytes: int = 40) -> None:
         "one process with a Counter": with_a_counter,
         "nbart, with standbys": lambda path: with_nbart(path, standby=True),
         "nbart, all three replicas": lambda path: with_nbart(path, standby=False),
+        "nbart, with standbys, a pair for each word": lambda p: with_nbart(p, True, each_word),
         "Dask's bag, unchecked": with_a_bag,
     }
     costs: dict[str, list[Cost]] = {name: [] for name in contenders}

@@ -23,7 +23,7 @@ from typing import Any, BinaryIO, NamedTuple
 import nbart
 from nbart.grid import Grid, current_worker
 
-SPLIT_BYTES = 4 * 1024 * 1024
+SPLIT_BYTES = 8 * 1024 * 1024
 
 
 class Split(NamedTuple):

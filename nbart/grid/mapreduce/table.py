@@ -3,12 +3,14 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
-from typing import Any
+from typing import Any, TypeVar
 
 from nbart.errors import UsageError
 from nbart.grid.mapreduce import items, keys
 from nbart.grid.mapreduce.items import COUNTS, Item
 from nbart.grid.mapreduce.runs import BATCH_RECORDS, Groups, Records
+
+T = TypeVar("T")
 
 # Roughly what CPython spends on each, beyond its bytes.
 _KEY_BYTES, _VALUE_BYTES = 250, 40
@@ -80,7 +82,8 @@ class Table:
         """For each partition, its groups in order. The table is then empty."""
         table, counts_only = _with_encoded_keys(self._groups), self._counts_only
         self._empty()
-        return [_in_order(share, table, counts_only) for share in _shares(table, partitions)]
+        shares = _shares(table, table, partitions)
+        return [_in_order(share, table, counts_only) for share in shares]
 
 
 def is_tally(emitted: Any) -> bool:
@@ -94,17 +97,19 @@ def is_tally(emitted: Any) -> bool:
 
 def tally_records(tally: dict[str, Item], partitions: int) -> Iterator[Records]:
     """For each partition, its records in order."""
-    for share in _shares(tally, partitions):
-        share.sort()
-        yield Records(share, list(map(tally.__getitem__, share)))
+    # The tally's own keys lie scattered in memory. Fresh ones lie together, and sort far quicker.
+    texts, counts = keys.SEPARATOR.join(tally).split(keys.SEPARATOR), list(tally.values())
+    for share in _shares(range(len(texts)), texts, partitions):
+        share.sort(key=texts.__getitem__)
+        yield Records(list(map(texts.__getitem__, share)), list(map(counts.__getitem__, share)))
 
 
-def _shares(table: dict[str, Any], partitions: int) -> list[list[str]]:
+def _shares(things: Iterable[T], their_keys: Iterable[str], partitions: int) -> list[list[T]]:
     if partitions == 1:
-        return [list(table)]
-    shares: list[list[str]] = [[] for _ in range(partitions)]
-    places = map(shares.__getitem__, keys.partitions_of(table, partitions))
-    items.exhaust(map(list.append, places, table))
+        return [list(things)]
+    shares: list[list[T]] = [[] for _ in range(partitions)]
+    places = map(shares.__getitem__, keys.partitions_of(their_keys, partitions))
+    items.exhaust(map(list.append, places, things))
     return shares
 
 

@@ -13,7 +13,7 @@ class Caller:
     def __init__(self, world, scenario):
         self.world, self.scenario = world, scenario
         self.calls = {call.plan.name: call for call in scenario.calls}
-        self.runs = Counter()
+        self.runs, self._lost = Counter(), Counter()  # replicas, by task
         self.outcomes = {}  # for each value that was waited for: its fault or None, and the time
         self._users = Counter(name for call in scenario.calls for name in call.plan.inputs)
         self._held, self._awaited = set(), set()
@@ -62,6 +62,16 @@ class Caller:
     def started(self, task):
         assert task in self._unfinished, f"{task} is started after it has finished"
         self.runs[task] += 1
+
+    def lost_replicas(self, tasks):
+        """A task is run again only so often. After that it may fail, with all that follows it."""
+        self._lost.update(tasks)
+        for task in tasks:
+            if self._lost[task] > self.calls[task].plan.replicas:
+                self._may_fail.update(self.calls[task].plan.outputs)
+                for call in self.scenario.calls:
+                    if not self._may_fail.isdisjoint(call.plan.inputs):
+                        self._may_fail.update(call.plan.outputs)
 
     def computed_honestly(self, call, inputs, vote):
         agreed = [self._agreed.get(name) for name in call.plan.inputs]

@@ -1,5 +1,7 @@
 """A worker, or the driver's own node: it runs replicas, holds values and obeys orders."""
 
+from collections import deque
+
 from nbart.grid.engine import effects as fx
 from nbart.grid.engine import events as ev
 from tests.grid.simulator.scenario import Code, Lie
@@ -22,7 +24,8 @@ class Node:
         self.computed, self.values = {}, {}  # fingerprints by name: its own, and checked copies
         self.copies = {}  # the orders under way, by value
         self.consuming, self.producing = {}, {}  # shipments, by transfer
-        self.running = 0
+        self.running = []  # tasks
+        self._orders = deque()
         self._last_order_at = self._last_word_at = 0.0
 
     def lie(self, about):
@@ -54,14 +57,15 @@ class Node:
 
     def order(self, effect):
         self._last_order_at = max(self._last_order_at, self.paused_until, self.world.soon())
-        self.world.at(self._last_order_at, self._act, self._obey, (effect,))
+        self._orders.append(effect)
+        self.world.at(self._last_order_at, self._act, self._obey, ())
 
     def say(self, event):
         self._last_word_at = max(self._last_word_at, self.world.soon())
         self.world.at(self._last_word_at, self.world.tell, event)
 
-    def _obey(self, order):
-        match order:
+    def _obey(self):
+        match order := self._orders.popleft():
             case fx.Drop(value=value):
                 for held in (self.computed, self.values, self.copies):
                     held.pop(value, None)
@@ -113,8 +117,8 @@ class Node:
     # Replicas come through the backend, so they may overtake orders, or be overtaken.
 
     def start(self, call, inputs):
-        self.running += 1
-        assert self.running <= self.seat.slots, f"{self.name} has more replicas than slots"
+        self.running.append(call.plan.name)
+        assert len(self.running) <= self.seat.slots, f"{self.name} has more replicas than slots"
         self.later(self.world.soon() - self.world.now, self._run, call, inputs)
 
     def _run(self, call, wanted):
@@ -141,6 +145,6 @@ class Node:
 
     def _end(self, call, vote):
         self.computed.update(zip(call.plan.outputs, vote.outputs, strict=False))
-        self.running -= 1
+        self.running.remove(call.plan.name)
         ended = ev.ReplicaEnded(call.plan.name, self.name, vote)
         self.world.at(self.world.soon(), self.world.tell, ended)

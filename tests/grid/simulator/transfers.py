@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from nbart.grid.engine import effects as fx
 from nbart.grid.engine import events as ev
+from nbart.grid.steps import DRIVER
 from tests.grid.simulator.nodes import NOTICE_S
 from tests.grid.simulator.scenario import Lie
 
@@ -111,4 +112,4 @@ class Observer:
             world.caller.paid(shipment)
             for member in (*shipment.producers, *shipment.consumers):
                 world.nodes[member].leave(shipment.name)
-        world.at(world.soon(), world.tell, ev.TransferEnded(shipment.value, certified))
+        world.nodes[DRIVER].say(ev.TransferEnded(shipment.value, certified))

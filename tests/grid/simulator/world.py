@@ -133,9 +133,13 @@ class World:
         node.alive, reported_s = False, self.chance.choice((0.01, 0.01, 1, 30))
         if reported_s > NOTICE_S:
             self.later(NOTICE_S, self.tell, ev.WorkerSilent(node.name, True))
-        self.later(reported_s, self.tell, ev.WorkerLeft(node.name))
+        self.later(reported_s, self._report_death, node)
         if restart_s is not None:
             self.later(restart_s, self._join, node.seat)
+
+    def _report_death(self, node):
+        self.caller.lost_replicas(node.running)
+        self.tell(ev.WorkerLeft(node.name))
 
     def _check_at_the_end(self):
         self.caller.check_at_the_end()

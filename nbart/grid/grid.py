@@ -16,7 +16,7 @@ from nbart.errors import Cancelled, UsageError
 from nbart.grid import mapreduce
 from nbart.grid.backends.choice import adapt
 from nbart.grid.backends.courier import Courier
-from nbart.grid.driver import lifetime, mapping, status
+from nbart.grid.driver import keeping, lifetime, mapping, status
 from nbart.grid.driver.calls import Launcher
 from nbart.grid.driver.futures import GridFuture, Kept
 from nbart.grid.driver.jobs import JobRun, widest_team
@@ -129,7 +129,7 @@ class Grid(futures.Executor):
     def keep(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Kept:
         """As `submit`, but the result stays on the workers, for later calls to take."""
         self._check_call(fn)
-        return self._submitter.keep(fn, args, kwargs)
+        return keeping.keep(self._submitter, fn, args, kwargs)
 
     def map(
         self,

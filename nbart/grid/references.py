@@ -11,12 +11,17 @@ from nbart.grid.values import Classes
 
 
 @dataclass(eq=False)
-class Source:
-    """A result, as a later task takes it. The rest is filled in before `known` is done."""
+class Argument:
+    """A result, as a later task takes it."""
 
-    known: Future[Any]  # if this fails or is cancelled, so does whatever takes the result
     form: str | Frame = ""  # the name of a value in the engine, or a small result itself
     classes: Classes = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Source:
+    known: Future[Any]  # if this fails or is cancelled, so does whatever takes the result
+    argument: Argument  # filled in before that is done
     ended: Future[Any] | None = None  # for a kept result, this has the call's exception
 
 

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 from nbart.errors import NotFinished, TransferFailed, UsageError
 from nbart.grid import references
 from nbart.grid.exchange.holdings import in_this_process
-from nbart.grid.references import Source
+from nbart.grid.references import Argument, Source
 from nbart.grid.steps import DRIVER
 from nbart.grid.worker.context import current_worker
 from nbart.grid.worker.worker_node import nodes
@@ -39,7 +39,8 @@ def wait_for(receipt: Receipt, value: str, timeout_s: float | None) -> Certifica
 class Delivery:
     """A value that `Grid.run` has left with its consumers. Can be pickled, and holds no data."""
 
-    _digest, _receipt = b"", None  # for one that release 1 pickled
+    _digest = b""  # which one that release 1 pickled lacks
+    _receipt: Receipt | None = None  # only the driver's own has it
 
     def __init__(
         self,
@@ -50,7 +51,7 @@ class Delivery:
         receipt: Receipt | None = None,
     ) -> None:
         self._grid, self._value, self._digest, self._consumers = grid, value, digest, consumers
-        self._receipt: Receipt | None = receipt
+        self._receipt = receipt
 
     @cached_property
     def certificate(self) -> Certificate:
@@ -81,7 +82,7 @@ class Delivery:
     @cached_property
     def _source(self) -> Source:
         (known := Future[None]()).set_result(None)
-        return Source(known, self._value)
+        return Source(known, Argument(self._value))
 
     def __getstate__(self) -> dict[str, Any]:
         state = {key: vars(self)[key] for key in ("_grid", "_value", "_consumers")}
@@ -98,8 +99,9 @@ class Delivery:
             self._consumers = self.certificate.certified_consumers
 
     def __eq__(self, other: object) -> bool:
-        same_kind = isinstance(other, Delivery)
-        return same_kind and (self._grid, self._value) == (other._grid, other._value)  # type: ignore[attr-defined]
+        if not isinstance(other, Delivery):
+            return NotImplemented
+        return (self._grid, self._value) == (other._grid, other._value)
 
     def __hash__(self) -> int:
         return hash((self._grid, self._value))

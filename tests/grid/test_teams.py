@@ -154,7 +154,7 @@ def test_two_workers_go_on_when_the_third_has_left():
 
 def test_too_few_workers_are_explained(caplog):
     with quiet(Threads(2), start_timeout=3) as grid, caplog.at_level(logging.WARNING):
-        with pytest.raises(JobFailed, match="takes 3 workers .* has 2.*Add workers"):
+        with pytest.raises(JobFailed, match=r"takes 3 workers .* has 2.*Add workers"):
             grid.submit(int).result()
         assert "Waiting up to 3 s" in caplog.text
 

@@ -10,7 +10,7 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from multiprocessing.connection import Connection, Pipe
@@ -30,14 +30,15 @@ serve(int(sys.argv[1]))
 
 
 class _Process:
-    def __init__(self) -> None:
+    def __init__(self, before: Sequence[str] = ()) -> None:
+        """`before` is a command that runs another, such as `ip netns exec`."""
         self._connection, theirs = Pipe()
         with theirs:
-            command = [sys.executable, "-c", _BOOT, str(theirs.fileno()), *sys.path]
+            command = [*before, sys.executable, "-c", _BOOT, str(theirs.fileno()), *sys.path]
             self._child = subprocess.Popen(
                 command, stdin=subprocess.PIPE, pass_fds=[theirs.fileno()]
             )
-        self._queue, self._busy, self._answered = Loop("local"), 0, False
+        self._queue, self._busy, self._answered = Loop("local"), False, False
         self._queue.start()
 
     @property

@@ -1,6 +1,6 @@
 """A value that has reached the driver, taken apart into its calls' outcomes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -42,6 +42,21 @@ class Outcome:
         if self.trace:
             BaseException.__setattr__(thing, "__cause__", RemoteTraceback(f"\n{self.trace}"))
         return None, thing
+
+
+class Repeated(Sequence[Outcome]):
+    """One outcome for many calls, in no more memory than for one."""
+
+    def __init__(self, outcome: Outcome, count: int) -> None:
+        self._outcome, self._count = outcome, count
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, place: Any) -> Any:
+        if place >= self._count:
+            raise IndexError(place)
+        return self._outcome
 
 
 @dataclass(frozen=True)

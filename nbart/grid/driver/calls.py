@@ -9,12 +9,13 @@ from typing import Protocol
 
 from nbart.errors import Error
 from nbart.grid.driver import batching, tasks
-from nbart.grid.driver.arrivals import Arrival, Outcome
+from nbart.grid.driver.arrivals import Arrival, Outcome, Repeated
 from nbart.grid.driver.batching import Pace
 from nbart.grid.driver.driver import Driver
 from nbart.grid.driver.tasks import Submission
 from nbart.grid.engine.effects import Agreed, Cause, Fault
 from nbart.grid.engine.events import Plan
+from nbart.grid.errors import JobFailed
 from nbart.grid.references import Parcel
 from nbart.grid.results import Receipt
 from nbart.grid.steps import DRIVER
@@ -57,6 +58,8 @@ class Series(Protocol):
     def __len__(self) -> int: ...
 
     def take(self, at_once: float) -> Calls | None: ...
+
+    def take_all(self) -> Calls: ...
 
 
 class Launcher:
@@ -130,7 +133,13 @@ class Launcher:
             self.fail(calls, error)
 
     def fail(self, calls: Calls, error: BaseException) -> None:
-        self.driver.results.post(calls.finish, [Outcome(error=error)] * len(calls), None)
+        if len(calls):
+            self.driver.results.post(calls.finish, Repeated(Outcome(error=error), len(calls)), None)
+
+    def fail_queued(self, error: BaseException) -> None:
+        """They have waited for workers as long as the task that has given up."""
+        while self.queue:
+            self.fail(self.queue.popleft().take_all(), error)
 
 
 def classes_of(parcels: Sequence[Parcel]) -> Classes:
@@ -188,6 +197,8 @@ class Batch(Submission):
         if self._calls is None:
             return
         calls = self._let_go()
+        if fault.cause is Cause.STARVED:
+            self._launcher.fail_queued(JobFailed(fault.text))
         if len(calls) > 1 and fault.cause is not Cause.STARVED:
             self._launcher.split_or_fail(calls, CancelledError())
         else:  # behind the failure of the input from which it comes

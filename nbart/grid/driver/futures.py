@@ -11,10 +11,8 @@ from typing import Any, TypeVar
 from nbart.errors import Error, NotFinished
 from nbart.grid import references, results
 from nbart.grid.driver.unfinished import Unfinished
-from nbart.grid.exchange.outcomes import Frame
-from nbart.grid.references import Source
+from nbart.grid.references import Argument, Source
 from nbart.grid.results import Receipt
-from nbart.grid.values import Classes
 from nbart.grid.worker.context import argument
 from nbart.model.certificate import Certificate
 
@@ -35,8 +33,7 @@ class GridFuture(Future[T]):
         self._on_cancel: Callable[[], None] | None = None
         self._value = ""
         self._receipt: Receipt | None = None
-        self._form: str | Frame = ""
-        self._classes: Classes = {}
+        self._argument = Argument()
         self._hold: object = None  # whatever keeps its value in the engine
         super().add_done_callback(GridFuture._finish)
 
@@ -59,7 +56,7 @@ class GridFuture(Future[T]):
         super().add_done_callback(fn)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return argument, (references.refer(self, self._grid, _FutureSource(self)),)
+        return argument, (references.refer(self, self._grid, Source(self, self._argument)),)
 
     def _claim(self) -> bool:
         """Whether its call may run. From now on it cannot be cancelled."""
@@ -71,8 +68,10 @@ class GridFuture(Future[T]):
 
     def _resolve(self, result: Any = None, error: BaseException | None = None) -> None:
         with suppress(InvalidStateError):
-            if self._claim():
-                self.set_result(result) if error is None else self.set_exception(error)
+            if self._claim() and error is None:
+                self.set_result(result)
+            elif self._claim():
+                self.set_exception(error)
 
     def _finish(self: Any) -> None:
         with self._lock:
@@ -91,22 +90,6 @@ class GridFuture(Future[T]):
 
     def _abort(self, error: Error) -> None:
         self._resolve(error=error)
-
-
-class _FutureSource(Source):
-    """Equal for one future, without the future having to hold it in a cycle."""
-
-    def __init__(self, future: GridFuture[Any]) -> None:
-        self.known, self.ended, self._future = future, None, future
-
-    form = property(lambda self: self._future._form)  # type: ignore[assignment]
-    classes = property(lambda self: self._future._classes)  # type: ignore[assignment]
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _FutureSource) and other.known is self.known
-
-    def __hash__(self) -> int:
-        return hash(self.known)
 
 
 def _call_back(future: Future[Any], callbacks: list[Callable[[Any], object]]) -> None:
@@ -157,4 +140,5 @@ class Kept:
         return argument, (references.refer(self, self._ended._grid, self._source),)
 
     def __repr__(self) -> str:
-        return f"<nbart.grid.Kept {self._source.form}: {'done' if self.done() else 'pending'}>"
+        state = "done" if self.done() else "pending"
+        return f"<nbart.grid.Kept {self._source.argument.form!s}: {state}>"

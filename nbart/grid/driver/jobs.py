@@ -4,6 +4,7 @@ import threading
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future, InvalidStateError
 from contextlib import suppress
+from dataclasses import replace
 
 from nbart.errors import NotFinished
 from nbart.grid import references
@@ -22,6 +23,9 @@ from nbart.grid.steps import Step
 from nbart.grid.worker.replica import Work
 from nbart.model.limits import MAX_PRODUCERS
 from nbart.model.names import counted, listed
+
+# A delivery's task is remembered until the grid is closed, and its arguments need not be.
+_SPENT = Parcel(b"", {}, (), ())
 
 
 def widest_team(state: State, faulty: int | None) -> int:
@@ -135,7 +139,8 @@ class JobRun:
 
 class _StepTask(Submission):
     def __init__(self, job: JobRun, step: Step, place: int) -> None:
-        self._job, self.step, self._name = job, step, f"{job.name}:{place}"
+        self._job, self._name = job, f"{job.name}:{place}"
+        self.step = replace(step, compute=lambda inputs, folder: ())
         self.outputs = tuple(map(job.value, step.outputs))
         self._files = tuple(map(job.value, step.inputs))
         self.parcel = references.pack(job.driver.options.grid, step.compute)
@@ -162,8 +167,7 @@ class _StepTask(Submission):
     def agreed(self, agreed: Agreed, seconds: float, traces: Mapping[int, str]) -> None:
         if self.step.consumers:
             self._job.results.update(zip(self.outputs, agreed.outputs, strict=True))
-        # A delivery is held until the grid is closed, and its arguments need not be.
-        self.parcel, self.step = Parcel(b"", {}, (), ()), Step("", bytes, ())  # type: ignore[arg-type]
+        self.parcel = _SPENT
 
     def ready(self, value: str) -> None:
         self._job.arrived(value)

@@ -74,10 +74,12 @@ class Sweep:
         self._next += len(calls)
         return calls
 
-    def _withdraw(self) -> None:
+    def take_all(self) -> "_Slice":
         start, self._next = self._next, self._count
-        if start < self._count:
-            self.put(start, _Repeated(Outcome(error=CancelledError()), self._count - start))
+        return _Slice(self, start, self._count)
+
+    def _withdraw(self) -> None:
+        self.launcher.fail(self.take_all(), CancelledError())
         for batch in list(self.batches):
             batch.reconsider()
         self.batches.clear()
@@ -126,17 +128,6 @@ class Sweep:
             if place in self._outcomes:
                 return self._outcomes.pop(place)
         raise self._error or TimeoutError(f"call {place} of {self.title} is not finished in time.")
-
-
-class _Repeated(Sequence[Outcome]):
-    def __init__(self, outcome: Outcome, count: int) -> None:
-        self._outcome, self._count = outcome, count
-
-    def __len__(self) -> int:
-        return self._count
-
-    def __getitem__(self, place: Any) -> Any:
-        return self._outcome
 
 
 class _Slice:

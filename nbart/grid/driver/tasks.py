@@ -65,25 +65,27 @@ def upstream_error(sources: Iterable[Source]) -> BaseException | None:
 def error_of(fault: Fault, sources: Iterable[Source]) -> BaseException:
     """The exception of a kept call is raised by all that depend on it."""
     for source in sources:
-        ended = source.ended if source.form == fault.input else None
+        ended = source.ended if source.argument.form == fault.input else None
         if ended and ended.done() and not ended.cancelled() and (error := ended.exception()):
             return error
     return JobFailed(fault.text)
 
 
 def inputs_of(parcels: Iterable[Parcel]) -> tuple[str, ...]:
-    forms = (source.form for parcel in parcels for source in parcel.sources)
+    forms = (source.argument.form for parcel in parcels for source in parcel.sources)
     return tuple(dict.fromkeys(form for form in forms if isinstance(form, str)))
 
 
 def input_classes(parcels: Iterable[Parcel]) -> Classes:
     sources = (source for parcel in parcels for source in parcel.sources)
-    return {number: kind for source in sources for number, kind in source.classes.items()}
+    return {number: kind for source in sources for number, kind in source.argument.classes.items()}
 
 
 def work_of(
     task: str, outputs: tuple[str, ...], parcels: Sequence[Parcel], files: tuple[str, ...] | None
 ) -> Work:
-    parts = tuple(Pickled(p.data, tuple(source.form for source in p.sources)) for p in parcels)
+    parts = tuple(
+        Pickled(p.data, tuple(source.argument.form for source in p.sources)) for p in parcels
+    )
     classes = input_classes(parcels)
     return Work(task, outputs, parts, values.ship(None, classes)[0] if classes else b"", files)

@@ -102,13 +102,17 @@ def _spread(state: State, value: Value) -> None:
     others = [*value.holders.values(), *(need.node for need in value.needs.values() if need.firm)]
     if state.driver in others:
         return
-    count = len({worker.domain if apart else worker.seat for worker in others})
+    voters = {worker.domain if apart else worker.seat for worker in others}
+    # A silent holder may be dead, which some backends take half a minute to notice.
+    heard = {worker.domain if apart else worker.seat for worker in others if not worker.silent}
     others += value.shunned.values()
-    for _ in range(value.spread - count):
+    for count in range(len(voters), min(len(voters) - len(heard), value.spread) + value.spread):
         worker = state.pool.usable[None].choose(others, not apart, lambda _: True)
-        state.need(value, worker or state.driver).firm = True
         if worker is None:
+            if count < value.spread:
+                state.need(value, state.driver).firm = True
             return
+        state.need(value, worker).firm = True
         state.pool.turn(worker)
         others.append(worker)
 

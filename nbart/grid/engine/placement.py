@@ -12,6 +12,7 @@ from nbart.grid.engine.state import State
 MAX_BACKLOG = 64  # replicas that wait for one worker only so that it may earn their rewards
 MAX_HUNGRY = 2  # tasks that are started before there are slots for all their replicas
 LOOK_AT_HOLDERS = 16
+LOOK_AHEAD = 32  # tasks
 
 
 def dispatch(state: State, eager: bool) -> None:
@@ -23,8 +24,19 @@ def dispatch(state: State, eager: bool) -> None:
     state.pool.rebalance()
     for task in list(state.hungry.values()):
         _staff(state, task)
-    while state.ready and _place(state, next(iter(state.ready.values())), eager):
-        state.ready.popitem(last=False)
+    while state.ready and _place(state, task := _next_task(state), eager):
+        del state.ready[task.plan.name]
+
+
+def _next_task(state: State) -> Task:
+    """The first, unless the free workers lack its inputs and have those of one close behind."""
+    first, free = next(iter(state.ready.values())), state.pool.free[None]
+    if first.inputs and first.passed_over < LOOK_AHEAD and len(free) >= first.plan.quorum:
+        for task in islice(state.ready.values(), LOOK_AHEAD):
+            if sum(holder in free for holder in _holders(task)) >= task.plan.quorum:
+                first.passed_over += task is not first
+                return task
+    return first
 
 
 def start_replicas(state: State, worker: Worker) -> None:

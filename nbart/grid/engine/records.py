@@ -104,6 +104,7 @@ class Task:
     outputs: list["Value"] = field(default_factory=list)
     unready: int = 0  # inputs that are not agreed yet
     unsettled: int = 0  # outputs
+    passed_over: int = 0  # for tasks behind it
     placed: bool = False
     over: bool = False
     apart: bool = True  # a domain has one vote. If the grid has too few, a seat has.

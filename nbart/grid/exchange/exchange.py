@@ -37,6 +37,7 @@ class _Taking:
     order: Take
     since: float
     done_bytes: int = 0
+    checking: bool = False
 
 
 class Exchange:
@@ -98,7 +99,9 @@ class Exchange:
     def meet(self, member: Member, link: bool) -> None:
         self.members[member.name] = member
         if link and member.name not in self.links:
-            self.links[member.name] = self.node.link(member, _Inbox(self, member.name).put)
+            self.links[member.name] = self.node.link(
+                member, _Inbox(self._loop, partial(self._receive, member.name)).put
+            )
         else:
             self.node.admit([member])
 
@@ -150,8 +153,8 @@ class Exchange:
             self._miss(order, texts.brief(standing.error) if standing.error else "")
         elif isinstance(content, bytes):
             self._check(order, content, self._taken)
-        elif not self._taking[transfer].done_bytes < 0:  # orders must not wait for a long hash
-            self._taking[transfer].done_bytes = -1
+        elif not self._taking[transfer].checking:  # orders must not wait for a long hash
+            self._taking[transfer].checking = True
             then = partial(self._loop.post, self._taken)
             threading.Thread(target=self._check, args=(order, content, then), daemon=True).start()
 
@@ -208,10 +211,10 @@ class Exchange:
 
 
 class _Inbox:
-    """One peer's messages, on their way from the node's thread to the loop."""
+    """One peer's messages, on their way from the node's thread to the loop. None is a flood."""
 
-    def __init__(self, exchange: Exchange, peer: str) -> None:
-        self._exchange, self._peer = exchange, peer
+    def __init__(self, loop: Loop, receive: Callable[[bytes | None], None]) -> None:
+        self._loop, self._receive = loop, receive
         self._in_bytes = self._out_bytes = 0  # each is written by one thread only
         self._flooded = False
 
@@ -219,8 +222,8 @@ class _Inbox:
         if not self._flooded:
             self._in_bytes += len(data) + 200  # an empty message takes room too
             self._flooded = self._in_bytes - self._out_bytes > MAX_UNREAD_BYTES
-            self._exchange._loop.post(self._take, None if self._flooded else data)
+            self._loop.post(self._take, None if self._flooded else data)
 
     def _take(self, data: bytes | None) -> None:
         self._out_bytes += len(data or b"") + 200
-        self._exchange._receive(self._peer, data)
+        self._receive(data)

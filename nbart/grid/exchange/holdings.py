@@ -25,7 +25,7 @@ def fingerprint_of(content: Content, raw: bool) -> Fingerprint:
         return Fingerprint(len(content), blake3(content).digest(), raw)
     # Not by mapping it: Dask counts a mapped file against the worker's memory limit.
     with files.failing_as("read", content), content.open("rb") as file:
-        digest = hashlib.file_digest(file, blake3).digest()  # type: ignore[arg-type]
+        digest = hashlib.file_digest(file, blake3).digest()  # type: ignore[type-var]
         return Fingerprint(file.tell(), digest, raw)
 
 

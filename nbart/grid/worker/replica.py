@@ -67,7 +67,8 @@ class Replica:
 
     @contextmanager
     def _call(self, part: Pickled | None = None) -> Iterator[Context]:
-        context = Context(self._worker, self._folder, load=partial(self._argument, part))
+        load = partial(self._argument, part) if part else None
+        context = Context(self._worker, self._folder, load=load)
         try:
             with entered(context):
                 yield context

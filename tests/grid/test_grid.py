@@ -136,6 +136,7 @@ def test_local_workers_end_with_a_driver_that_is_killed(tmp_path):
         assert int(driver.stdout.readline()) != driver.pid
         driver.kill()
         assert driver.stdout.read() == b""  # the worker holds this pipe for as long as it lives
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_worker_that_cannot_start_is_left_out(caplog):

@@ -1,5 +1,6 @@
 """Who runs what: domains, kinds, standbys, benches, and workers that come and go."""
 
+import ctypes
 import logging
 import os
 
@@ -157,6 +158,27 @@ def test_too_few_workers_are_explained(caplog):
         with pytest.raises(JobFailed, match=r"takes 3 workers .* has 2.*Add workers"):
             grid.submit(int).result()
         assert "Waiting up to 3 s" in caplog.text
+
+
+def test_the_workers_take_turns_at_standing_by():
+    with quiet(Threads(3)) as grid:
+        for _ in range(6):
+            grid.submit(int).result()
+        assert all(worker.ran for worker in grid.status())
+
+
+@pytest.mark.long
+def test_calls_that_hold_the_gil_are_not_taken_for_faults():
+    def freeze(number):
+        ctypes.PyDLL(None).sleep(7)
+        return number
+
+    with quiet(3, grace=10) as grid:
+        futures = [grid.submit(freeze, number) for number in range(4)]
+        assert [future.certificate().transfer for future in futures] == [
+            f"task{number}" for number in range(1, 5)
+        ]
+        assert sum(worker.ran + worker.running for worker in grid.status()) == 8
 
 
 @pytest.mark.long

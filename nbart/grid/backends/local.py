@@ -5,11 +5,11 @@ worker that hangs.
 """
 
 import os
-import shutil
 import signal
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
@@ -119,7 +119,12 @@ def _exit_on_close(descriptor: int) -> None:
     _exit()
 
 
+_exiting = threading.Lock()
+
+
 def _exit() -> NoReturn:
+    _exiting.acquire()  # a second thread must not end the process halfway
+    time.sleep(0.1)  # the dying driver may not have let go of its locks yet
     for node in list(nodes.values()):
-        shutil.rmtree(node.folder, ignore_errors=True)
+        node.remove_files()
     os._exit(0)

@@ -113,7 +113,7 @@ def _spread(state: State, value: Value) -> None:
                 state.need(value, state.driver).firm = True
             return
         state.need(value, worker).firm = True
-        state.pool.turn(worker)
+        state.pool.turn(worker, ran=False)
         others.append(worker)
 
 

@@ -12,7 +12,7 @@ from nbart.grid.engine.effects import (
     Produce,
     Shipment,
 )
-from nbart.grid.engine.records import Stage, Task, Transfer, Value, Worker
+from nbart.grid.engine.records import Replica, Stage, Task, Transfer, Value, Worker
 from nbart.grid.engine.state import State
 from nbart.grid.steps import DRIVER
 
@@ -32,14 +32,14 @@ def begin(state: State, value: Value, task: Task) -> None:
     consumers, faulty_consumers = _destination(value, task)
     if not consumers:
         return
-    if sum(r.right and not r.worker.silent for r in task.team.values()) < task.plan.quorum:
+    if sum(_can_send(replica, value) for replica in task.team.values()) < task.plan.quorum:
         if not task.pressed:
             task.pressed = True
             state.review(task)
         return
     if value.attempts:
         placement.top_up(state, task)
-    producers = _producers(state, task)
+    producers = _producers(state, value, task)
     nodes = [node for name in consumers if (node := state.node(name))]
     if (
         value.attempts >= MAX_ATTEMPTS // 2
@@ -61,6 +61,11 @@ def begin(state: State, value: Value, task: Task) -> None:
     _open(state, value, task, shipment, nodes)
 
 
+def _can_send(replica: Replica, value: Value) -> bool:
+    worker = replica.worker
+    return replica.right and (not worker.silent or (worker.frozen and not value.attempts))
+
+
 def _destination(value: Value, task: Task) -> tuple[tuple[str, ...], int]:
     if value.consumers or not value.wanted:
         return value.consumers or (DRIVER,), value.faulty_consumers
@@ -76,13 +81,13 @@ def _order(worker: Worker) -> tuple[int, str]:
     return worker.order
 
 
-def _producers(state: State, task: Task) -> list[Worker]:
+def _producers(state: State, value: Value, task: Task) -> list[Worker]:
     """A team's worth of names: the holders, then whoever the certificate has most to say about."""
     plan, members = task.plan, list(task.team.values())
     if plan.team:
         ranked = [state.member(name) for name in plan.team]
     else:
-        ranked = [r.worker for r in members if r.right and not r.worker.silent]
+        ranked = [r.worker for r in members if _can_send(r, value)]
         ranked += [r.worker for r in members if r.vote and r.vote.outputs and not r.right]
         ranked += [r.worker for r in members if r.stage is not Stage.STANDING_BY]
         ranked += [r.worker for r in members] + [worker for worker, _ in task.gone]
@@ -111,7 +116,7 @@ def _open(state: State, value: Value, task: Task, shipment: Shipment, nodes: lis
         dict.fromkeys(node.name for node in nodes),
         allowance_s,
         moved_at=state.now,
-        limit=state.now + allowance_s + slowest_s,
+        limit=state.now + allowance_s + slowest_s + 2 * (task.longest_s or 0.0),
     )
     transfer.excused = {name: None for name in shipment.consumers if name not in transfer.waiting}
     state.do(Observe(shipment, transfer.expected.standby))
@@ -144,14 +149,17 @@ def tend(state: State, value: Value, task: Task, transfer: Transfer) -> None:
         if replica.vote and replica.vote.outputs and replica.worker.name not in transfer.told:
             transfer.told[replica.worker.name] = transfer.moved_at = state.now
             state.do(Produce(replica.worker.name, shipment))
-    stalled = state.now >= transfer.moved_at + transfer.allowance_s
+    allowance_s = transfer.allowance_s
+    if any(node and node.frozen for node in map(state.node, (*transfer.told, *transfer.waiting))):
+        allowance_s += 2 * (task.longest_s or 0.0)  # for the replica that has frozen it to end
+    stalled = state.now >= transfer.moved_at + allowance_s
     transfer.stalled |= stalled
     holders = sum(replica.right for replica in members)
     if not transfer.delivered and (stalled or holders < task.plan.quorum):
         _wake_standbys(state, task, shipment)
     computing = sum(replica.pending and not replica.hung for replica in members)
     _expect(state, task, transfer)
-    due = math.inf if computing else transfer.moved_at + _patience_s(state, transfer)
+    due = math.inf if computing else transfer.moved_at + _patience_s(state, transfer, allowance_s)
     in_vain = not transfer.delivered and (
         holders + computing < task.plan.quorum
         or transfer.arrived + len(transfer.waiting) < transfer.needed
@@ -160,16 +168,14 @@ def tend(state: State, value: Value, task: Task, transfer: Transfer) -> None:
         transfer.expiring = True
         state.do(Expire(shipment.name))
     else:
-        state.timers.wake(value, due if stalled else transfer.moved_at + transfer.allowance_s)
+        state.timers.wake(value, due if stalled else transfer.moved_at + allowance_s)
 
 
-def _patience_s(state: State, transfer: Transfer) -> float:
+def _patience_s(state: State, transfer: Transfer, allowance_s: float) -> float:
     if transfer.delivered:  # only rewards are at stake
-        return max(transfer.allowance_s, state.rules.grace_s)
+        return max(allowance_s, state.rules.grace_s)
     nodes = map(state.node, (*transfer.told, *transfer.waiting))
-    if any(node and node.silent for node in nodes):  # a task that holds the GIL stops its node
-        return 4 * transfer.allowance_s
-    return transfer.allowance_s
+    return 4 * allowance_s if any(node and node.silent for node in nodes) else allowance_s
 
 
 def _wake_standbys(state: State, task: Task, shipment: Shipment) -> None:

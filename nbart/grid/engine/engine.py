@@ -16,7 +16,7 @@ from typing import Any
 from nbart.grid.engine import copies, deliveries, explain, placement, voting
 from nbart.grid.engine import events as ev
 from nbart.grid.engine.effects import Drop, Effect, Fault, Note
-from nbart.grid.engine.records import Replica, Stage, Task, Value, Worker
+from nbart.grid.engine.records import Replica, Stage, Task, Transfer, Value, Worker
 from nbart.grid.engine.state import Rules, State, Thing
 from nbart.grid.steps import DRIVER
 
@@ -143,6 +143,7 @@ def _left(state: State, event: ev.WorkerLeft) -> None:
         task = replica.task
         if replica.stage is Stage.RUNNING:
             task.deaths += 1
+            task.lates -= replica.late  # or its successor could hang, and never be replaced
             state.do(
                 Note(task.plan.name, f"{worker.name} failed in {task.plan.title}: {event.why}")
             )
@@ -170,6 +171,8 @@ def _silent(state: State, event: ev.WorkerSilent) -> None:
         for replica in worker.teams.values():
             state.review(replica.task)
         for value in worker.values.values():
+            if value.transfer and not event.silent:  # it gets the time that it has missed
+                _moved_transfer(state, value.transfer)
             state.review(value)
 
 
@@ -200,9 +203,13 @@ def _moved(state: State, event: ev.Moved) -> None:
     if not (value := state.values.get(event.value)):
         return
     if (transfer := value.transfer) and event.node in transfer.waiting:
-        transfer.moved_at = max(transfer.moved_at, min(state.now, transfer.limit))
+        _moved_transfer(state, transfer)
     if (need := value.needs.get(event.node)) and need.source:
         need.due = min(state.now + copies.allowance_s(state, need), need.limit)
+
+
+def _moved_transfer(state: State, transfer: Transfer) -> None:
+    transfer.moved_at = max(transfer.moved_at, min(state.now, transfer.limit))
 
 
 def _missed(state: State, event: ev.Missed) -> None:

@@ -251,7 +251,7 @@ def _enlist(state: State, task: Task, worker: Worker) -> Replica:
     if first and first.worker.kind != worker.kind and not task.plan.team:
         state.warn_once("kinds", explain.mixed_kinds(first.worker, worker, task.plan))
     replica = task.team[worker.name] = worker.teams[name] = Replica(task, worker)
-    state.pool.turn(worker)
+    state.pool.turn(worker, ran=False)
     for value in task.inputs:
         if worker.name not in value.holders:
             replica.missing[value.name] = value
@@ -263,5 +263,6 @@ def ask(state: State, replica: Replica) -> None:
     replica.stage, replica.since = Stage.ASKED, state.now
     replica.worker.asked[replica.task.plan.name] = replica
     state.pool.refresh(replica.worker)
+    state.pool.turn(replica.worker)
     state.review(replica.worker)
     state.review(replica.task)

@@ -109,10 +109,12 @@ class Pool:
             self.usable[kind].put(worker, usable)
             self.free[kind].put(worker, usable and worker.free)
 
-    def turn(self, worker: Worker) -> None:
+    def turn(self, worker: Worker, ran: bool = True) -> None:
+        """One that only stands by, or holds a copy, keeps its place in the queue for work."""
         for kind in (None, worker.kind):
             self.usable[kind].turn(worker)
-            self.free[kind].turn(worker)
+            if ran:
+                self.free[kind].turn(worker)
 
     def apart(self, team_size: int) -> bool:
         """Domains that have died still count, or killing them would give a liar more votes."""

@@ -53,6 +53,11 @@ class Worker:
         return len(running) >= self.slots and all(replica.hung for replica in running)
 
     @property
+    def frozen(self) -> bool:
+        """Its silence has an innocent cause: a replica that holds the GIL stops the node too."""
+        return self.silent and not self.stuck and bool(self.running)
+
+    @property
     def responsive(self) -> bool:
         return self.alive and not self.silent and not self.stuck
 

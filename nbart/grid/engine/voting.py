@@ -214,18 +214,16 @@ def _mark_late(state: State, task: Task) -> None:
     """A liar that answers at once makes the honest look late, so their number is bounded."""
     rules, faulty = state.rules, task.plan.faulty
     for replica in task.team.values():
-        if not replica.pending or replica.late or task.lates >= 2 * faulty:
-            continue
-        if not replica.worker.silent:
-            if task.longest_s is None:
-                continue
+        if task.longest_s is None or task.lates >= 2 * faulty:
+            return
+        if replica.pending and not replica.late:
             slack_s = min(rules.late_s, rules.grace_s) + rules.grace_s * (task.lates >= faulty)
             due = replica.since + 2 * task.longest_s + slack_s
             if state.now < due:
                 state.timers.wake(task, due)
-                continue
-        replica.late = True
-        task.lates += 1
+            else:
+                replica.late = True
+                task.lates += 1
 
 
 def review_straggler(state: State, replica: Replica) -> None:

@@ -7,15 +7,15 @@ import time
 from collections.abc import Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass
-from pathlib import Path
 
 from nbart.errors import Cancelled
 from nbart.grid import addresses
+from nbart.grid.engine.effects import Drop
 from nbart.grid.engine.events import Fingerprint
 from nbart.grid.exchange import folders, messages
 from nbart.grid.exchange.exchange import LOOK_EVERY_S, Exchange
 from nbart.grid.exchange.holdings import in_this_process
-from nbart.grid.exchange.messages import CertificateWanted, Certified, Notice, Stop, Voted
+from nbart.grid.exchange.messages import CertificateWanted, Certified, Notice, Stop, Supply, Voted
 from nbart.grid.loop import Loop
 from nbart.grid.steps import DRIVER
 from nbart.grid.worker.replica import Replica, Work
@@ -24,6 +24,7 @@ from nbart.model.terms import Member
 from nbart.node.node import Node
 
 LAST_CERTIFICATES_S = 2.0
+MAX_CATCH_UP_S = 5.0
 NOTICES_PER_MESSAGE = 256
 
 _log = logging.getLogger("nbart")
@@ -70,7 +71,9 @@ class WorkerNode:
         )
         self._notices: list[Notice] = []
         self._certificates: dict[str, Future[Certificate | None]] = {}
-        self._next_look, self._stop_by = 0.0, float("inf")
+        self._next_look, self._stop_by = time.monotonic(), float("inf")
+        self._stalled_s = 0.0  # the longest that its thread has been kept waiting, of late
+        self._unsent: set[str] = set()  # of the last replica's outputs
         self._stopping = False
         self.exchange.meet(setup.driver, link=True)
         self._link = self.exchange.links[DRIVER]
@@ -82,10 +85,23 @@ class WorkerNode:
     # Called by the backend's tasks.
 
     def run(self, work: Work, inputs: Mapping[str, Fingerprint]) -> None:
+        self._let_the_node_catch_up()
         voted = Replica(self._name, self._folder.path, self.exchange.holdings, inputs).run(work)
+        self._unsent = set(work.outputs)
         self._link.send(messages.encode_notices([voted]))
         if self.stopped.is_set():
             shutil.rmtree(self._folder.path, ignore_errors=True)
+
+    def _let_the_node_catch_up(self) -> None:
+        """A replica that holds the GIL stops the node. If the last did, the next may well do so,
+        so the results that wait here go out first.
+        """
+        stalled_s = max(self._stalled_s, time.monotonic() - self._next_look)
+        if stalled_s > LOOK_EVERY_S:
+            deadline = time.monotonic() + min(MAX_CATCH_UP_S, LOOK_EVERY_S + stalled_s / 10)
+            while (self._unsent or self.exchange.busy) and time.monotonic() < deadline:
+                time.sleep(0.01)
+        self._stalled_s = 0.0
 
     def certificate(self, value: str) -> Certificate | None:
         """Ask the driver, who answers when the transfer has closed."""
@@ -98,9 +114,11 @@ class WorkerNode:
     def stop(self) -> None:
         self._loop.post(self._begin_stop)
 
-    @property
-    def folder(self) -> Path:
-        return self._folder.path
+    def remove_files(self) -> None:
+        """Its own, and those of a killed driver or worker on this machine."""
+        self._folder.remove()
+        for parent in {self._setup.scratch, None}:
+            folders.sweep(parent)
 
     # On its own thread.
 
@@ -124,6 +142,8 @@ class WorkerNode:
                     answer.set_result(order.certificate)
             else:
                 self.exchange.obey(order)
+                if isinstance(order, Supply | Drop):
+                    self._unsent.discard(order.value)
 
     def _offended(self, peer: str, why: str) -> None:
         _log.warning("%s no longer listens to %s: %s", self._name, peer, why)
@@ -140,6 +160,7 @@ class WorkerNode:
         if self.stopped.is_set():
             return 0.0
         if now >= self._next_look:
+            self._stalled_s = max(self._stalled_s, now - self._next_look)
             self._next_look = now + LOOK_EVERY_S
             self.exchange.look()
             if self._link.silent_s > self._setup.orphan_s:
@@ -156,6 +177,6 @@ class WorkerNode:
             self._loop.stop()
             self.exchange.node.close(wait=False)
         finally:
-            self._folder.remove()
+            self.remove_files()
             del nodes[self._setup.grid, self._name], in_this_process[self._setup.grid, self._name]
             self.stopped.set()

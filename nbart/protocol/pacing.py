@@ -4,7 +4,7 @@ But any of those B may come from a liar, who can slow down or stop at the last c
 
 - The favourites are the blocks that would finish first, at their recent pace.
 - One that has stalled, or lags far behind the next in line, stays but is not counted on.
-- The last block that the value lacks never runs alone.
+- The last block that the value lacks does not run alone, unless it replaces a bad one.
 - The surplus runs for as long as it costs the favourites next to nothing. That is most of the time
   where the producers' links are the bottleneck, which is where a late start would cost the most.
 """
@@ -20,6 +20,7 @@ from nbart.model.limits import MAX_CREDIT_CHUNKS
 
 WINDOW_CHUNKS = 32  # shared by the favourites of one transfer
 DATA_BLOCK_COST = 0.7  # against a parity block, which must also be spooled and decoded
+FAVOURITE_COST = 0.8  # or equal blocks would take turns, and all come at once
 MEMORY_CHUNKS = 16  # about how far back a pace looks, so that a quick start hides no drip
 STALL_S = 0.3
 LAG = 2.0  # how many times slower than the next in line a favourite may be
@@ -73,6 +74,7 @@ class Pace:
     waiting_since: float | None = None
     timed: float = 0.0  # recent chunks, the older ones counting for less
     spent_s: float = 0.0  # waiting for those
+    favoured: bool = False
     toll: Toll = field(default_factory=Toll)
 
     def note_chunk(self, now: float) -> None:
@@ -86,7 +88,8 @@ class Pace:
 
     def chunk_s(self, usual_s: float, now: float) -> float:
         # Two imagined chunks at the usual pace keep a newcomer from being judged on its first.
-        return (self.spent_s + self.waited_s(now) + 2 * usual_s) / (self.timed + 2)
+        overdue_s = max(0.0, self.waited_s(now) - usual_s)
+        return (self.spent_s + overdue_s + 2 * usual_s) / (self.timed + 2)
 
     def stalled(self, usual_s: float, now: float) -> bool:
         """Until some chunk has come, a stall looks like a slow link."""
@@ -102,33 +105,53 @@ class Pacer:
         self._layout = layout
         self._lap_chunks = max(1, min(MAX_CREDIT_CHUNKS, layout.chunks // 16))
         self._began = math.inf
+        self._most_spare = 0  # blocks beyond those that are wanted
 
     def windows(self, paces: Collection[P], wanted: int, now: float) -> dict[P, int]:
         """How many chunks each block may have on their way, if `wanted` more are needed."""
         self._began, self.deadline = min(self._began, now), math.inf
-        if wanted == 1 < self._layout.data_blocks:
-            wanted = 2
-        if wanted >= len(paces) or self._layout.chunks <= MAX_CREDIT_CHUNKS:  # not worth a wait
+        self._most_spare = max(self._most_spare, len(paces) - wanted)
+        one_was_bad = len(paces) - wanted < self._most_spare
+        least = 2 if wanted == 1 < self._layout.data_blocks and not one_was_bad else wanted
+        if least >= len(paces) or self._layout.chunks <= MAX_CREDIT_CHUNKS:  # not worth a wait
             return dict.fromkeys(paces, _window(len(paces)))
         if not wanted:
             return dict.fromkeys(paces, 0)
         self.deadline = now + STALL_S / 2
         usual_s = median([pace.spent_s / pace.timed for pace in paces if pace.timed] or [0.0])
-        favourites, surplus = self._rank(paces, wanted, usual_s, now)
+        favourites, surplus = self._rank(paces, wanted, least, usual_s, now)
         crowd = any(p.waiting_since is not None and not p.stalled(usual_s, now) for p in surplus)
         for pace in favourites:
+            pace.favoured = True
             if pace.timed:  # the first chunk's time is mostly a round trip
                 pace.toll.note(pace.taken, self._lap_chunks, crowd, now)
         for pace in surplus:
+            pace.favoured = False
             pace.toll.abandon_lap()
-        # Half of them decide, so that a liar cannot keep its replacement out.
-        welcome = 2 * sum(pace.toll.bearable for pace in favourites) >= len(favourites)
-        spare = self._lap_chunks if welcome and now >= self._began + STALL_S else 0
         window = _window(len(favourites))
-        return dict.fromkeys(favourites, window) | dict.fromkeys(surplus, min(spare, window))
+        welcome = surplus[: self._room(favourites, wanted, now)]
+        return (
+            dict.fromkeys(paces, 0)
+            | dict.fromkeys(welcome, min(self._lap_chunks, window))
+            | dict.fromkeys(favourites, window)
+        )
+
+    def _room(self, favourites: Collection[Pace], wanted: int, now: float) -> int:
+        """How many surplus blocks may run.
+
+        Half of the favourites can let one in, so a liar cannot keep its replacement out. It takes
+        all to let in more, so a liar cannot crowd its replacement either.
+        """
+        bearing = sum(pace.toll.bearable for pace in favourites)
+        if now < self._began + STALL_S:
+            return 0
+        if bearing == len(favourites):
+            return self._most_spare if bearing == wanted == self._layout.data_blocks else 1
+        replacement_runs = len(favourites) > wanted
+        return int(2 * bearing >= len(favourites) and not replacement_runs)
 
     def _rank(
-        self, paces: Collection[P], wanted: int, usual_s: float, now: float
+        self, paces: Collection[P], wanted: int, least: int, usual_s: float, now: float
     ) -> tuple[list[P], list[P]]:
         """The favourites, of which `wanted` can be counted on, and the surplus."""
         layout = self._layout
@@ -136,6 +159,7 @@ class Pacer:
 
         def finish_s(pace: P) -> tuple[float, int]:
             cost = DATA_BLOCK_COST if pace.block < layout.data_blocks else 1.0
+            cost *= FAVOURITE_COST if pace.favoured else 1.0
             return (layout.chunks - pace.taken) * chunk_s[pace] * cost if usual_s else 0, pace.block
 
         ranked, count = sorted(paces, key=finish_s), wanted
@@ -147,6 +171,7 @@ class Pacer:
             if sum(keep_up) >= wanted:
                 break
             count += 1
+        count = max(count, least)
         return ranked[:count], ranked[count:]
 
 

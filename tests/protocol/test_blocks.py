@@ -184,7 +184,7 @@ def test_a_small_block_rides_along_once_and_is_pulled_if_that_was_lost():
     assert producer.sent(Chunk) == [first.chunk]
 
 
-def test_a_consumers_own_pause_does_not_make_it_wait_longer_for_a_block_that_stalls():
+def test_a_consumer_tells_its_own_pause_from_a_block_that_stalls():
     value, stalls = bytes(40 * CHUNK_BYTES), Stalls()
     consumer = Bench("c0", stalls=stalls)
     consumer.hear_summaries(*PRODUCERS, value=value)
@@ -196,5 +196,6 @@ def test_a_consumers_own_pause_does_not_make_it_wait_longer_for_a_block_that_sta
             stalls.note_pause(1000, consumer.now)
         for producer, block in blocks.items():
             consumer.hear(producer, block[number])
+    assert not consumer.sent(Pull, to="p2")
     consumer.wait(5)
     assert consumer.sent(Pull, to="p2")[-1].credit == MAX_CREDIT_CHUNKS

@@ -59,6 +59,14 @@ def test_a_search_finds_no_dearer_liar(shape, links):
     assert 1.1 < cost <= bound(course), liar
 
 
+@shapes
+def test_a_transfer_that_is_over_in_a_moment_pulls_next_to_no_surplus_before_the_value(shape):
+    course = Course(*shape, 32, FAST, 1000, 0.0005)
+    race = Race(course)
+    race.seconds()
+    assert sum(race.taken.values()) <= course.blocks * course.chunks + 1
+
+
 def test_slow_favourites_are_overtaken_even_if_all_are_slow():
     course = Course(2, 2, 200, FAST, 200, 0.001)
     race = Race(course, dict.fromkeys((0, 1), Drip(gap_s=0.1)))

@@ -30,6 +30,7 @@ def alone(analysis: Analysis, tactic: str) -> list[Finding]:
     return findings
 
 
+@pytest.mark.long
 def test_at_both_bounds_nothing_non_compliant_pays():
     analysis = at_the_bounds()
     assert analysis.seed is None
@@ -38,6 +39,26 @@ def test_at_both_bounds_nothing_non_compliant_pays():
     assert all(stake.gain <= 0 for finding in cheats(analysis) for stake in finding.stakes)
 
 
+def test_nothing_non_compliant_pays_where_blocks_ride_along_with_their_summaries():
+    tactics = ["skip-block", "bad-block", "free-ride", "omit", "block-on-demand"]
+    prices = Prices(value_bytes=1000, gigabyte_cost=1e6)
+    analysis = analyse(3, 3, 1, 1, prices=prices, tactics=tactics)
+    assert {finding.verdict for finding in cheats(analysis)} == {"loses"}
+    assert {f.tactics for f in cheats(analysis)} >= {(tactic,) for tactic in tactics[:-1]}
+    assert analysis.counterexamples == ()
+    # It spares the block of a consumer that never asks, and every other still gets its own.
+    (finding,) = alone(analysis, "block-on-demand")
+    assert (finding.compliance, finding.verdict) == ("compliant", "riskless")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("tactic", ["stay-busy", "never-busy"])
+def test_what_a_consumer_says_about_being_busy_gains_it_nothing(tactic):
+    (finding,) = alone(at_the_bounds(), tactic)
+    assert (finding.compliance, finding.verdict) == ("compliant", "ties")
+
+
+@pytest.mark.long
 def test_following_is_a_nash_equilibrium():
     single = [finding for finding in cheats(at_the_bounds()) if len(finding.stakes) == 1]
     assert {finding.tactics[0] for finding in single} == {
@@ -64,6 +85,7 @@ def test_following_earns_the_benefit_less_every_cost():
     assert following == pytest.approx({"p0": 1000 - 100 - 12 - 0.4, "c0": 500 - 12 - 0.4})
 
 
+@pytest.mark.long
 def test_compliant_deviations_keep_nbart_1_to_7_against_every_behaviour():
     analysis = at_the_bounds()
     assert {f.compliance for f in alone(analysis, "skip-partners")} == {"compliant"}
@@ -74,6 +96,7 @@ def test_compliant_deviations_keep_nbart_1_to_7_against_every_behaviour():
             assert finding.runs > 20
 
 
+@pytest.mark.long
 def test_partners_can_share_one_computation_and_one_decoding_unseen():
     for tactic in ("share-computation", "borrow-receipt"):
         for finding in alone(at_the_bounds(), tactic):
@@ -85,6 +108,7 @@ def test_a_producer_that_owes_no_block_can_take_the_value_from_a_partner():
     assert ("unseen", "pays") in {(finding.compliance, finding.verdict) for finding in findings}
 
 
+@pytest.mark.long
 def test_a_coalition_that_no_certificate_can_do_without_stalls_at_no_risk():
     (finding,) = [f for f in cheats(at_the_bounds()) if f.verdict != "loses"]
     assert (finding.tactics, finding.verdict) == (("stall", "stall"), "riskless")
@@ -93,6 +117,7 @@ def test_a_coalition_that_no_certificate_can_do_without_stalls_at_no_risk():
     assert "NBART 4" in finding.violation
 
 
+@pytest.mark.long
 def test_a_fault_bound_as_large_as_the_coalition_makes_stalling_a_risk():
     assert {f.verdict for f in cheats(search((5, 3, 2, 1), 2, 1, "stall"))} == {"loses"}
 

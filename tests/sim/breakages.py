@@ -23,7 +23,8 @@ from nbart.sim.world import host
 
 UNEARNED, BLAME, GO_ON = "No unearned reward", "No false blame", "Honest nodes go on"
 
-# name: (the promise that must break, then each edit as: owner, function, old text, new text)
+# name: (the promise that must break, or a choice of some; then each edit)
+# edit: (owner, function, old text, new text)
 BREAKAGES = {
     "a quorum of F_P": (
         "NBART 1",
@@ -174,7 +175,7 @@ BREAKAGES_OF_TIME = {
         (Inflow, "from_any", "bool(self._noted)", "False"),
     ),
     "a block rides along with every copy of its summary": (
-        "",
+        (IN_TIME, "NBART 4"),
         (outbox._Letter, "next_copy", "self.message, None", "self.message, self.first"),
     ),
     "an allowance for one transfer alone": (
@@ -202,10 +203,14 @@ BREAKAGES_OF_TIME = {
         (Producer, "_on", "[self.node], signed)", "[self.node])"),
     ),
     "a block that never comes is waited for": (
-        IN_TIME,
-        (pacing.Pacer, "windows", "self._began + STALL_S", "math.inf"),
+        (IN_TIME, "NBART 4"),
+        (pacing.Pacer, "_room", "self._began + STALL_S", "math.inf"),
     ),
 }
+
+
+# Where the usual shape would hide the breakage, or take many seeds to show it.
+SHAPES = {"a block that never comes is waited for": {"consumers": 1, "blocks": 1}}
 
 
 def rewrite(monkeypatch, owner, name, old, new):

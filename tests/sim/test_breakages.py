@@ -4,7 +4,7 @@ import pytest
 
 from nbart.sim import run
 from nbart.sim.checks import one_seed
-from tests.sim.breakages import BREAKAGES, BREAKAGES_OF_TIME, rewrite
+from tests.sim.breakages import BREAKAGES, BREAKAGES_OF_TIME, SHAPES, rewrite
 
 SHAPE = {"producers": 3, "consumers": 3, "faulty_producers": 1}
 MOST_SEEDS = 5000
@@ -14,15 +14,16 @@ MOST_SEEDS = 5000
 @pytest.mark.parametrize("name", [*BREAKAGES, *BREAKAGES_OF_TIME])
 def test_the_simulator_catches(name, monkeypatch):
     promise, *edits = (BREAKAGES | BREAKAGES_OF_TIME)[name]
+    shape = SHAPE | SHAPES.get(name, {})
     # Seeds of the other sort would only cost time.
     monkeypatch.setattr(one_seed, "SLOW_SHARE", float(name in BREAKAGES_OF_TIME))
     with pytest.MonkeyPatch.context() as broken:
         for edit in edits:
             rewrite(broken, *edit)
-        results = (run(seed, SHAPE) for seed in range(MOST_SEEDS))
+        results = (run(seed, shape) for seed in range(MOST_SEEDS))
         caught = next((r for r in results if (r.violation or "").startswith(promise)), None)
     assert caught, f"no seed breaks {promise}"
-    assert run(caught.seed, SHAPE).violation is None
+    assert run(caught.seed, shape).violation is None
 
 
 @pytest.mark.parametrize("name", [*BREAKAGES, *BREAKAGES_OF_TIME])

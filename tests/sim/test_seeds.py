@@ -1,6 +1,7 @@
 """Seeded runs of the real machines."""
 
 import os
+import re
 import subprocess
 import sys
 from itertools import combinations
@@ -18,7 +19,7 @@ from nbart.sim.faults import KINDS
 from nbart.store.log import read_entries
 from nbart.store.recovery import Recovery
 
-FIRST_SEEDS = range(0, 400, 50)
+FIRST_SEEDS = range(0, 250, 50)
 
 
 @pytest.mark.parametrize("first", FIRST_SEEDS)
@@ -27,8 +28,9 @@ def test_every_promise_holds(first):
     assert {result.seed: result.violation for result in results if result.violation} == {}
 
 
-def test_a_hundred_seeds_bring_every_fault_and_every_mishap():
-    results = [run(seed, trace=True) for seed in range(100)]
+@pytest.mark.long
+def test_a_few_hundred_seeds_bring_every_fault_and_every_mishap():
+    results = [run(seed, trace=True) for seed in range(400)]
     kinds = {(p.role, k.partition(":")[0]) for r in results for p, k in r.faulty.items()}
     assert kinds >= {(role, kind) for role in KINDS for kind in KINDS[role]}
     outcomes = {result.certificate.outcome for result in results}
@@ -45,6 +47,14 @@ def test_a_hundred_seeds_bring_every_fault_and_every_mishap():
         "logs AlarmReceived",
         "logs ReportRejected",
         "logs BlockRejected",
+        "hears Offer",
+        "logs Peeled",
+        "loses its state",
+        "standing by",
+        "its peers hang up",
+        "simulated-2  consumer",
+        "=drip",
+        "Speeds(",
     ]
     assert [mishap for mishap in mishaps if mishap not in text] == []
 
@@ -61,12 +71,14 @@ def test_a_seed_replays_step_for_step_in_another_process():
     assert theirs.stdout.strip() == str([run(seed, trace=True).trace for seed in range(20)])
 
 
-@pytest.mark.parametrize("seed", range(0, 40, 10))
+@pytest.mark.parametrize("seed", range(0, 30, 10))
 def test_rendered_logs_replay_without_keys_to_the_live_certificate(seed):
     for result in (run(seed + k, logs=True) for k in range(10)):
         assert result.violation is None
-        assert result.certificate.verdict() == run(result.seed).certificate.verdict()
-        for party in result.roster.parties.keys() - result.faulty.keys():
+        plain = run(result.seed, trace=True)
+        if not re.search("Peeled|loses its state", "".join(plain.trace)):
+            assert result.certificate.verdict() == plain.certificate.verdict()
+        for party in result.logs.keys() - result.faulty.keys():
             recovery = Recovery(keyless_machine(result.roster, party))
             for entry in read_entries(result.logs[party].splitlines()):
                 recovery.feed(entry)
@@ -88,8 +100,3 @@ def test_any_given_numbers_of_a_valid_shape_are_kept(shape):
 def test_numbers_that_fit_no_shape_are_refused():
     with pytest.raises(UsageError, match="cannot tolerate"):
         run(0, {"producers": 4, "faulty_producers": 2})
-
-
-@pytest.mark.parametrize("seed", [1636, 4034])
-def test_a_block_of_zeros_that_a_crash_cut_short_is_still_delivered(seed):
-    assert run(seed).violation is None

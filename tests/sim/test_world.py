@@ -4,6 +4,8 @@ from functools import partial
 from itertools import cycle
 from random import Random
 
+import pytest
+
 from nbart.model.certificate import Outcome
 from nbart.model.names import Party, Role
 from nbart.model.records import SummaryReceived
@@ -11,7 +13,9 @@ from nbart.model.shape import Shape
 from nbart.sim.checks import certified
 from nbart.sim.faults import KINDS, Fault, misbehave, targets
 from nbart.sim.members import roster_of
-from nbart.sim.world import World
+from nbart.sim.world import Site, Speeds, World
+from nbart.sim.world.agenda import Agenda
+from nbart.sim.world.links import Link
 from nbart.sim.world.network import Network, Partition, Weather
 
 P0, C0 = Party(Role.PRODUCER, "p0"), Party(Role.CONSUMER, "c0")
@@ -74,3 +78,76 @@ def test_31_producers_and_100_consumers_withstand_a_third_of_each():
     assert len(wraps) == 10 + 33
     assert world.observer.certificate.closed
     assert certified(world.observer.certificate) >= set(roster.peers(Role.OBSERVER)) - set(wraps)
+
+
+def test_a_link_is_shared_evenly_and_each_connection_keeps_its_order():
+    agenda, through = Agenda(), {}
+    link = Link(agenda, bytes_per_s=10)
+    for name, size_bytes in [("a1", 30), ("a2", 0), ("b1", 10), ("c1", 0), ("b2", 5)]:
+        link.put(name[0], size_bytes, lambda name=name: through.setdefault(name, agenda.now))
+    while agenda.step(until=100):
+        pass
+    assert list(through.items()) == [("c1", 0), ("b1", 2), ("b2", 3), ("a1", 4.5), ("a2", 4.5)]
+
+
+def seconds_until_all_have_closed(worlds):
+    for world in worlds:
+        world.run(until_s=0)
+    while not all(w.observer.certificate and w.observer.certificate.closed for w in worlds):
+        assert worlds[0].agenda.step(until=1000)
+    return worlds[0].agenda.now
+
+
+@pytest.mark.parametrize("node", ["c0", "p0"])
+@pytest.mark.parametrize("transfers", [1, 3])
+def test_transfers_on_one_site_share_its_links(node, transfers):
+    site = Site(speeds={node: Speeds(upload=10, download=10)})
+    rosters = [roster_of(Shape.of(1, 1, 0, 0), f"t{number}") for number in range(transfers)]
+    worlds = [World(roster, bytes(100), site=site) for roster in rosters]
+    assert seconds_until_all_have_closed(worlds) == pytest.approx(10 * transfers, abs=0.1)
+
+
+@pytest.mark.parametrize("value_bytes", [100, 400])
+def test_a_job_takes_time_in_proportion_to_its_bytes(value_bytes):
+    site = Site(speeds={"p0": Speeds(work=10)})
+    world = World(roster_of(Shape.of(1, 1, 0, 0)), bytes(value_bytes), site=site)
+    assert seconds_until_all_have_closed([world]) == pytest.approx(value_bytes / 10, abs=0.1)
+
+
+@pytest.mark.parametrize("hang_up", [False, True])
+def test_a_paused_node_does_nothing_and_hears_later_what_was_not_lost(hang_up):
+    world = World(roster_of(Shape.of(1, 1, 0, 0)), b"v")
+    consumer = world.hosts[C0]
+    world.run(until_s=0)
+    consumer.computer.pause(5, hang_up)
+    world.run(until_s=4.9)
+    assert consumer.counts.messages == 1  # the Busy with which it opened
+    world.run(until_s=5)
+    assert (
+        any(isinstance(record, SummaryReceived) for record in consumer.journal.records) != hang_up
+    )
+
+
+def test_a_block_of_zeros_that_a_crash_cut_short_is_still_delivered():
+    for seed in range(20):
+        value = b"ab" + bytes(30)
+        world = World(roster_of(Shape.of(2, 1, 0, 0)), value, seed=seed)
+        consumer = world.hosts[C0]
+        world.run(until_s=0)
+        while not consumer.counts.jobs["Rebuild"]:
+            world.agenda.step(until=1)
+        consumer.journal.synced = len(consumer.journal.records)
+        consumer.crash()
+        world.run(until_s=10)
+        assert consumer.disk.delivered == [value]
+
+
+def test_the_module_paths_of_release_1_still_import():
+    from nbart.sim.deviant import Deviant
+    from nbart.sim.disk import encoded
+    from nbart.sim.faulty_consumers import FreeRide
+    from nbart.sim.faulty_producers import Snub
+
+    assert issubclass(Snub, Deviant)
+    assert issubclass(FreeRide, Deviant)
+    assert encoded(roster_of(Shape.of(1, 1, 0, 0)), b"v")[1] == (b"v",)

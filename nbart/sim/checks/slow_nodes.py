@@ -34,7 +34,8 @@ def pick_slow_nodes(rng: Random, shape: Shape) -> Scenario:
     roster = transfers[0].roster
     faults = pick_faults(rng, roster, drips=4) if rng.random() < 0.7 else {}
     total_bytes = sum(transfer.download_bytes for transfer in transfers)
-    slow_s = grace_s * rng.uniform(2, 6)  # how long the bottleneck needs for all of it
+    # How long the bottleneck needs for all of it. Now and then, the surplus alone outlasts a lease.
+    slow_s = grace_s * rng.uniform(2, 5) + (rng.uniform(8, 14) if rng.random() < 0.2 else 0.0)
     speeds, hashed_s = _pick_speeds(rng, transfers, slow_s, grace_s)
     began_s = max(transfer.produced_s for transfer in transfers) + hashed_s
     honest = [p for p in roster.parties if p not in faults]
@@ -80,7 +81,7 @@ def _pick_speeds(
             speeds = dict.fromkeys(slow, Speeds(work=work_bytes / slow_s))
         case _:  # at worst, the surplus goes only after the rest
             upload = 2 * shape.consumers * blocks_bytes / slow_s
-    hashed_s = grace_s * rng.choice((0, 0, 0.2, 3))
+    hashed_s = grace_s * rng.choices((0, 0.2, 3, 20), (10, 5, 3, 2))[0]
     work = shape.producers * blocks_bytes / hashed_s if hashed_s else math.inf
     if min(upload, work) < math.inf:
         speeds |= dict.fromkeys(producers, Speeds(upload=upload, work=work))

@@ -134,9 +134,11 @@ def _survey(
             progress = _replayed(cluster, folder.log(*name), Party(role, node))
             live = None if progress.state == "closed" else live
         progress = live or progress
+        closed = progress.state == "closed"
+        if closed and standing and not standing.certificate:
+            standing = None  # it was finished later, without the service
         warnings = (*progress.warnings, *_leftovers(folder, name, standing))
         where = {"transfer": transfer, "node": node, "role": str(role)}
-        closed = progress.state == "closed"
         row = {**where, "closed": closed, "running": bool(live) and not closed}
         yield row, replace(progress, warnings=warnings)
 

@@ -74,6 +74,8 @@ class ControlClient:
         socket = self._context.socket(zmq.DEALER)
         socket.sndhwm = socket.rcvhwm = 0  # the caller bounds both, by what it asks
         socket.reconnect_ivl = -1
+        # Setting it at the close is too late: a connection that has broken would linger for ever.
+        socket.linger = 0
         ends = zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED
         monitor = socket.get_monitor_socket(ends, f"inproc://control-{next(_serials)}")
         socket.connect(endpoint)

@@ -19,6 +19,7 @@ from nbart.service.log import open_log
 from nbart.service.settings import Settings
 from nbart.service.suspects import Gate, Handshakes, Suspect, after_abort
 from nbart.store import files
+from nbart.store.folder import StateFolder
 from nbart.store.locks import Held, Lock
 
 FIRST_PAUSE_S, LONGEST_PAUSE_S = 0.05, 5.0
@@ -37,7 +38,10 @@ def serve(load: Callable[[], Settings], on_ready: Callable[[str], None]) -> None
         folder = ServiceFolder(settings.state, settings.name)
         folder.make()
         with _alone(folder), address.listening(folder.path) as listener:
-            _Parent(settings, load, on_ready, signals, listener).run()
+            parent = _Parent(settings, load, on_ready, signals, listener)
+            if any(folder.open_roles()):
+                parent.wait_for_the_node()
+            parent.run()
 
 
 class _Parent:
@@ -54,6 +58,15 @@ class _Parent:
         self._log = open_log(settings.name)
         self._suspects: dict[bytes, Suspect] = {}
         self._stopping = self._announced = False
+
+    def wait_for_the_node(self) -> None:
+        """A command that came while the service was down must not cost it its accepted roles."""
+        folder = StateFolder(self._settings.state, self._settings.name)
+        if folder.locked():
+            self._log.warning("node busy", why="another process runs it. Waiting for that to end.")
+        while folder.locked() and not self._stopping:
+            if wait([self._signals], FIRST_PAUSE_S):
+                self._take_signals(None)
 
     def run(self) -> None:
         pause_s = FIRST_PAUSE_S

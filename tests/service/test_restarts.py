@@ -78,6 +78,7 @@ def test_a_role_that_cannot_be_opened_again_ends_with_the_cause(lab):
     assert service.log("request unreadable")[0]["transfer"] == "broken"
 
 
+@pytest.mark.long
 def test_a_client_gives_up_on_a_service_that_stays_away(lab, monkeypatch):
     (service,) = serve(lab, "p0")
     node = service.connect()
@@ -103,6 +104,30 @@ def test_the_parent_backs_off_and_keeps_trying(lab):
     assert [line["restart_in_s"] for line in service.log("node died")][:3] == [0.05, 0.1, 0.2]
     assert service.ask(status={}).overview.node.name == "p0"
     assert service.stem.with_suffix(".out").read_text().count("\n") == 1
+
+
+def test_a_service_with_roles_to_resume_waits_for_a_command_that_took_its_node(lab):
+    (service,) = serve(lab, "p0")
+    node, terms = service.connect(), alone(lab, "t")
+    node.produce(terms, b"value")
+    service.kill(node=True, parent=True)
+    with until(lambda: try_to_run(lab)):
+        service.start()
+        until(lambda: service.log("node busy"))
+    node.observe(terms)
+    assert node.consume(terms).result(PATIENCE_S) == b"value"
+
+
+@pytest.mark.long
+def test_ctrl_c_says_so_when_the_service_cannot_be_told(lab):
+    (service,) = serve(lab, "c0")
+    command = lab.start("c0")
+    until(lambda: "t.consumer" in listing(service, "open"))
+    service.stop()
+    until(lambda: "waiting for the service" in command.stderr)
+    command.popen.send_signal(signal.SIGINT)
+    command.finish(3)
+    assert "its service does not answer, and may go on with t" in command.stderr
 
 
 def try_to_run(lab):

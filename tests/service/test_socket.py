@@ -15,6 +15,7 @@ import pytest
 import zmq
 
 import nbart
+from nbart.net.control import ControlClient
 from nbart.service import address
 from nbart.service.folder import LATEST_ROLES
 from nbart.wire import control_pb2 as pb
@@ -173,6 +174,7 @@ def test_a_state_folder_with_a_very_long_path_works(lab):
     assert not Path(first.removeprefix("ipc://")).parent.exists()
 
 
+@pytest.mark.long
 def test_status_shows_a_bounded_past_and_an_unread_log_holds_nothing_up(lab):
     command = [*NBART, "serve", lab.path, "--as", "p0"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
@@ -206,3 +208,18 @@ def test_a_role_keeps_a_bounded_number_of_waiters(service):
         assert (early.id, early.standing.ended) == ("0", False)
         service.ask(cancel=name("crowded"))
         assert all(pb.Answer.FromString(dealer.recv()).standing.ended for _ in range(256))
+
+
+@pytest.mark.timeout(PATIENCE_S)
+def test_a_client_closes_although_its_connection_broke_with_requests_unsent():
+    with ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory(dir="/tmp"))
+        listener = stack.enter_context(socket.socket(socket.AF_UNIX))
+        listener.bind(f"{folder}/socket")
+        listener.listen()
+        client = ControlClient(listener.fileno())
+        client.connect(f"ipc://{folder}/socket")
+        client.send(b"never sent, for want of a handshake")
+        listener.accept()[0].close()
+        until(lambda: client.poll(0.01) and not client.connected)
+        client.close()

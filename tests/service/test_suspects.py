@@ -124,6 +124,7 @@ def zero_key(key):
     return answer
 
 
+@pytest.mark.long
 def test_served_nodes_outlive_a_member_that_sends_everyone_the_zero_key(lab):
     lab.stack.enter_context(listening_as(lab, "p2", zero_key(lab.keys["p2"])))
     services = serve(lab, "p0", "p1", "c0", "c1", "observer")

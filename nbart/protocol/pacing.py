@@ -7,6 +7,9 @@ But any of those B may come from a liar, who can slow down or stop at the last c
 - The last block that the value lacks does not run alone, unless it replaces a bad one.
 - The surplus runs for as long as it costs the favourites next to nothing. That is most of the time
   where the producers' links are the bottleneck, which is where a late start would cost the most.
+
+One liar then costs about half as much again as its silence, at most. It can cost more where B is
+at most F_P, or where B producers just fill the consumer's link, and several liars cost more.
 """
 
 import math

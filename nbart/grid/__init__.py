@@ -1,7 +1,7 @@
 """nbart inside a grid that you already have. See docs/grids.md and docs/mapreduce.md."""
 
 from nbart.grid.backends.base import Adapter
-from nbart.grid.driver.futures import Kept
+from nbart.grid.driver.executor.futures import Kept
 from nbart.grid.errors import JobFailed
 from nbart.grid.grid import Grid
 from nbart.grid.results import Delivery, Job

@@ -16,13 +16,14 @@ from nbart.errors import Cancelled, UsageError
 from nbart.grid import mapreduce
 from nbart.grid.backends.choice import adapt
 from nbart.grid.backends.courier import Courier
-from nbart.grid.driver import keeping, lifetime, mapping, status
-from nbart.grid.driver.calls import Launcher
-from nbart.grid.driver.futures import GridFuture, Kept
+from nbart.grid.driver import lifetime, status
+from nbart.grid.driver.executor import keeping, mapping
+from nbart.grid.driver.executor.calls import Launcher
+from nbart.grid.driver.executor.futures import GridFuture, Kept
+from nbart.grid.driver.executor.submitting import Submitter
 from nbart.grid.driver.jobs import JobRun, widest_team
 from nbart.grid.driver.options import Labeller, Options, PathLike, check_callable, seconds
 from nbart.grid.driver.progress import display_for
-from nbart.grid.driver.submitting import Submitter
 from nbart.grid.errors import Closed
 from nbart.grid.exchange import folders
 from nbart.grid.mapreduce import Mapper, Reducer

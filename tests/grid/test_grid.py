@@ -58,6 +58,23 @@ def test_a_delivery_is_an_input_wherever_the_task_lands(grid):
     assert pickle.loads(pickle.dumps(first)).certificate == first.certificate
 
 
+def test_what_release_1_pickled_still_loads(grid):
+    certificate = grid.run(bytes, 1).certificate
+
+    def old(name, state):
+        """As a dataclass of the module nbart.grid.grid was written."""
+        start = f"cnbart.grid.grid\n{name}\n)".encode() + pickle.NEWOBJ
+        return pickle.loads(start + pickle.dumps(state, 2)[2:-1] + pickle.BUILD + pickle.STOP)
+
+    delivery = old("Delivery", {"certificate": certificate, "_grid": "closed long ago"})
+    assert delivery.certificate == certificate
+    with pytest.raises(UsageError, match="It is with driver"):
+        delivery.path()
+    job = old("Job", {"results": {"a": 1}, "certificates": {"job1": certificate}})
+    assert (job.results, job.certificates) == ({"a": 1}, {"job1": certificate})
+    assert pickle.loads(pickle.dumps(job)) == job
+
+
 def test_the_driver_can_produce(grid):
     sent = grid.run(current_worker_bytes, producers=["driver"], consumers=grid.workers)
     assert sent.certificate.certified_consumers == grid.workers

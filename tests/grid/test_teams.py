@@ -160,6 +160,23 @@ def test_too_few_workers_are_explained(caplog):
         assert "Waiting up to 3 s" in caplog.text
 
 
+def test_jobs_can_have_standbys_too(tmp_path):
+    tally = Tally(tmp_path / "tally")
+    with quiet(Threads(3), standby=True) as grid:
+        job = grid.mapreduce(lambda n: [(tally.note(n), 1)], add, ["only"])
+        assert grid.run(lambda: tally.note("run") or b"").certificate.outcome == "timeout"
+    assert job.results == {None: 1}
+    assert (len(tally.workers("only")), len(tally.workers("run"))) == (2, 2)
+
+
+@pytest.mark.parametrize(("faulty", "liars"), [(0, []), (2, ["w0", "w1"])])
+def test_faulty_sets_the_size_of_a_team(faulty, liars):
+    with quiet(Threads(2 * faulty + 1), faulty=faulty) as grid:
+        future = grid.submit(abs, grid.keep(on(liars, abs, int), -3))
+        assert grid.submit(on(liars, abs, int), -3).result() == -3
+        assert len(future.certificate().certified_producers) == faulty + 1
+
+
 def test_the_workers_take_turns_at_standing_by():
     with quiet(Threads(3)) as grid:
         for _ in range(6):
@@ -179,6 +196,18 @@ def test_calls_that_hold_the_gil_are_not_taken_for_faults():
             f"task{number}" for number in range(1, 5)
         ]
         assert sum(worker.ran + worker.running for worker in grid.status()) == 8
+
+
+@pytest.mark.long
+def test_a_driver_that_was_frozen_for_too_long_starts_new_nodes():
+    with quiet(3, orphan_timeout=3) as grid:
+        kept = grid.keep(int)
+        kept.certificate()
+        ctypes.PyDLL(None).sleep(7)
+        assert grid.submit(abs, -1).result() == 1
+        assert set(grid.workers) >= {"w3", "w4"}
+        with pytest.raises(JobFailed, match="is lost: all the workers that held it have left"):
+            kept.fetch().result()
 
 
 @pytest.mark.long

@@ -285,6 +285,10 @@ class Driver:
         task = self._tasks.get(effect.task)
         self.say(task.submission.note(effect.text) if task else effect.text)
 
+    def _warn(self, effect: fx.Warn) -> None:
+        _log.warning("%s", effect.text)
+        self.results.post(self._display.warn, effect.text)
+
     def stop(self) -> None:
         self.loop.stop()
         if self._own_replicas:
@@ -309,10 +313,5 @@ _EFFECTS: dict[type, Callable[[Driver, Any], object]] = {
     fx.Settled: Driver._settled,
     fx.Finished: lambda driver, effect: driver._tasks.pop(effect.task),
     fx.Note: Driver._note,
-    fx.Warn: lambda driver, effect: _warn(driver, effect),
+    fx.Warn: Driver._warn,
 }
-
-
-def _warn(driver: Driver, effect: fx.Warn) -> None:
-    _log.warning("%s", effect.text)
-    driver.results.post(driver._display.warn, effect.text)

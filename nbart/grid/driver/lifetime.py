@@ -119,7 +119,7 @@ def _recruit(driver: Driver, places: list[Place], awaited: list[Place], late: st
     members, options, settled = driver.members, driver.options, futures.Future[None]()
 
     def joined(name: str) -> bool:
-        return name in driver.names
+        return name in driver.engine.state.pool.workers
 
     def check() -> None:
         posts = [members.posts[place] for place in awaited if place in members.posts]

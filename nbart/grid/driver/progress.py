@@ -112,12 +112,12 @@ class _TerminalBar(_Bar):
             _print(line)
 
     def _draw(self, name: str, done: int, total: int) -> None:
-        from tqdm import tqdm
-
-        class Bar(tqdm):  # type: ignore[type-arg, misc, unused-ignore]
-            monitor_interval = 0  # or it starts a thread that outlives the grid
-
         if self._bar is None:
+            from tqdm import tqdm
+
+            class Bar(tqdm):  # type: ignore[type-arg, misc, unused-ignore]
+                monitor_interval = 0  # or it starts a thread that outlives the grid
+
             self._bar = Bar(desc=name, total=total, unit="", leave=False, dynamic_ncols=True)
         self._bar.desc, self._bar.total, self._bar.n = name, total, done
         self._bar.refresh()

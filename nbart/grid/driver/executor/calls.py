@@ -8,10 +8,11 @@ from functools import partial
 from typing import Protocol
 
 from nbart.errors import Error
-from nbart.grid.driver import batching, tasks
-from nbart.grid.driver.arrivals import Arrival, Outcome, Repeated
-from nbart.grid.driver.batching import Pace
+from nbart.grid.driver import tasks
 from nbart.grid.driver.driver import Driver
+from nbart.grid.driver.executor import batching
+from nbart.grid.driver.executor.arrivals import Arrival, Outcome, Repeated
+from nbart.grid.driver.executor.batching import Pace
 from nbart.grid.driver.tasks import Submission
 from nbart.grid.engine.effects import Agreed, Cause, Fault
 from nbart.grid.engine.events import Plan

@@ -7,10 +7,10 @@ from functools import partial
 from typing import Any
 
 from nbart.grid.driver import tasks
-from nbart.grid.driver.arrivals import Arrival, Outcome
-from nbart.grid.driver.calls import classes_of
-from nbart.grid.driver.futures import GridFuture, Kept
-from nbart.grid.driver.submitting import Submitter, resolve, title_of
+from nbart.grid.driver.executor.arrivals import Arrival, Outcome
+from nbart.grid.driver.executor.calls import classes_of
+from nbart.grid.driver.executor.futures import GridFuture, Kept
+from nbart.grid.driver.executor.submitting import Submitter, resolve, title_of
 from nbart.grid.driver.tasks import Submission
 from nbart.grid.engine.effects import Agreed, Fault
 from nbart.grid.engine.events import Asked

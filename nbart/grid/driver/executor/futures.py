@@ -31,6 +31,7 @@ class GridFuture(Future[T]):
         self._callbacks: list[Callable[[Any], object]] | None = []
         self._claimed: bool | None = None
         self._on_cancel: Callable[[], None] | None = None
+        self._callers_turn = True  # whoever cancels it runs its callbacks, unless that is the grid
         self._value = ""
         self._receipt: Receipt | None = None
         self._argument = Argument()
@@ -77,9 +78,9 @@ class GridFuture(Future[T]):
         with self._lock:
             callbacks, self._callbacks = self._callbacks, None
         on_cancel, self._on_cancel = self._on_cancel, None
-        if self.cancelled():
-            if on_cancel:
-                on_cancel()
+        if self.cancelled() and on_cancel:
+            on_cancel()
+        if self.cancelled() and self._callers_turn:
             _call_back(self, callbacks)
         elif callbacks:
             try:

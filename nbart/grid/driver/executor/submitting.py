@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 from nbart.errors import Error
 from nbart.grid import references, texts
-from nbart.grid.driver.arrivals import Outcome
-from nbart.grid.driver.batching import Pace
-from nbart.grid.driver.calls import Batch, Launcher
-from nbart.grid.driver.futures import GridFuture
+from nbart.grid.driver.executor.arrivals import Outcome
+from nbart.grid.driver.executor.batching import Pace
+from nbart.grid.driver.executor.calls import Batch, Launcher
+from nbart.grid.driver.executor.futures import GridFuture
 from nbart.grid.exchange.holdings import SMALL_BYTES
 from nbart.grid.references import Parcel
 
@@ -74,9 +74,9 @@ class _Calls:
 
 
 def resolve(future: GridFuture[Any], outcome: Outcome) -> None:
-    if isinstance(outcome.error, CancelledError) and future.cancel():
-        return
-    future._resolve(*outcome.open())
+    future._callers_turn = False
+    if not (isinstance(outcome.error, CancelledError) and future.cancel()):
+        future._resolve(*outcome.open())
 
 
 class _Series:

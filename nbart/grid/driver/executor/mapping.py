@@ -9,10 +9,10 @@ from typing import Any
 
 from nbart.errors import Error
 from nbart.grid import references
-from nbart.grid.driver.arrivals import Outcome
-from nbart.grid.driver.batching import Pace
-from nbart.grid.driver.calls import Batch, Launcher
-from nbart.grid.driver.submitting import title_of
+from nbart.grid.driver.executor.arrivals import Outcome
+from nbart.grid.driver.executor.batching import Pace
+from nbart.grid.driver.executor.calls import Batch, Launcher
+from nbart.grid.driver.executor.submitting import title_of
 from nbart.grid.references import Parcel
 
 

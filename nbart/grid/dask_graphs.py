@@ -47,8 +47,25 @@ def compute(grid: Runner, *collections: Any, **options: Any) -> tuple[Any, ...]:
             configured.close()
             return _run(grid, tasks, keys)
 
-        dask_compute: Callable[..., tuple[Any, ...]] = dask.base.compute
-        return dask_compute(*collections, scheduler=schedule, **options)
+        base: Any = dask.base
+        found, repack = base.unpack_collections(
+            *collections, traverse=options.get("traverse", True)
+        )
+        results = base.compute(*map(_without_p2p, found), scheduler=schedule, **options)
+        return tuple(repack(results))
+
+
+def _without_p2p(collection: Any) -> Any:
+    """`unique`, `nunique` and `drop_duplicates` choose it unasked, if Dask has a client."""
+
+    def chose_it(node: Any) -> bool:
+        return type(node).__name__ in ("Unique", "DropDuplicates") and node.shuffle_method == "p2p"
+
+    if type(collection).__module__.startswith("dask.dataframe."):
+        while (node := next(filter(chose_it, collection.expr.walk()), None)) is not None:
+            better = node.substitute_parameters({"shuffle_method": "tasks"})
+            collection = type(collection)(collection.expr.substitute(node, better))
+    return collection
 
 
 def as_scheduler(grid: Runner) -> AbstractContextManager[Any]:

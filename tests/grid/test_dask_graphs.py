@@ -81,6 +81,13 @@ def test_it_equals_dasks_own_result_and_no_task_runs_unchecked(grid, name):
     assert dask.config.get("scheduler", None) is None
 
 
+def test_what_a_client_makes_peer_to_peer_by_default_runs_as_tasks(grid):
+    with dask.config.set({"dataframe.shuffle.method": "p2p"}):  # as a client has it
+        distinct = frame(True)[["k"]].drop_duplicates().k.nunique()
+        count, merged = grid.compute(distinct, GRAPHS["merge"](True).v.count())
+    assert (count, merged) == (7, len(TABLE[::2]))
+
+
 def test_it_takes_and_returns_what_dask_compute_does(grid):
     one, path = dask.delayed(abs)(-1), dask.delayed(Path)("no such file")
     mixed = ({"both": [one, one + 1]}, "text", path, dask.delayed(7))

@@ -10,6 +10,7 @@ import io
 import pickle
 import sys
 from collections.abc import Collection
+from contextlib import suppress
 from operator import length_hint
 from types import BuiltinFunctionType, FunctionType, ModuleType
 from typing import Any, BinaryIO
@@ -22,7 +23,10 @@ _SHORT_TEXT = 256
 _PACKED_ITEMS = 64
 _SCALARS = ATOMS - {str, bytes}
 _CONTAINERS = frozenset({list, tuple, dict, set, frozenset})
-_DATA_PACKAGES = sys.stdlib_module_names | {"numpy", "pandas", "pyarrow", "scipy"}
+_NUMERIC_PACKAGES = frozenset({"numpy", "pandas", "pyarrow", "scipy"})
+_DATA_PACKAGES = sys.stdlib_module_names | _NUMERIC_PACKAGES | {"dask"}
+# What these can hash is a constant, such as a dtype or a date, and they may have it from a cache.
+_CONSTANT_PACKAGES = _NUMERIC_PACKAGES | {"datetime", "decimal", "fractions", "pathlib", "uuid"}
 
 
 class NotATree(Exception):
@@ -53,7 +57,7 @@ class Tree(_Canonical):
         self.fast = True  # no memo
         self._named: list[Any] = []
         self.repeats = False
-        self._has_objects = self._shares = False
+        self.has_objects = self._shares = False
         self._frozen: set[int] = set()  # the attributes of immutable objects
 
     def persistent_id(self, part: Any) -> Any:
@@ -69,8 +73,9 @@ class Tree(_Canonical):
             return number
         if isinstance(part, type | FunctionType | BuiltinFunctionType):
             return self._name(part)
-        package = str(kind.__module__).partition(".")[0]
-        self._has_objects |= kind is object or package not in _DATA_PACKAGES
+        if kind.__name__ == "cython_function_or_method":  # pandas rebuilds its objects with these
+            return None
+        self.has_objects |= kind is object or _package(kind) not in _DATA_PACKAGES
         self._note(part)
         return None
 
@@ -96,18 +101,20 @@ class Tree(_Canonical):
                 self._frozen.add(id(getattr(part, "__dict__", None)))
             elif id(part) not in self._frozen:
                 self._shares = True
-        if self._shares and self._has_objects:
+        if self._shares and self.has_objects:
             raise NotATree
 
 
 class Graph(_Canonical):
-    """Keeps pickle's memo, but has it see equal strings, and equal flat tuples, as one."""
+    """Keeps pickle's memo, but has it see equal constants as one object."""
 
     def __init__(self, file: Any, classes: Classes) -> None:
         super().__init__(file, classes)
         self._equals: dict[type, dict[Any, Any]] = {str: {}, bytes: {}, tuple: {}}
         self._stand_ins: dict[int, StandIn | None] = {}
         self._positions: dict[int, int] = {}
+        self._constants: dict[bytes, Any] = {}  # by their trees
+        self._first_equals: dict[int, Any] = {}
 
     def persistent_id(self, part: Any) -> Any:
         kind = type(part)
@@ -116,12 +123,25 @@ class Graph(_Canonical):
         if kind is tuple and _is_flat(part):
             return self._equals[tuple].setdefault(spelling(part), part)
         if kind not in _CONTAINERS:
-            if is_mutable(part) and id(part) not in self._met:
+            if not is_mutable(part):
+                if kind in (complex, range) or _package(kind) in _CONSTANT_PACKAGES:
+                    return self._first_equal(part)
+            elif id(part) not in self._met:
                 self._met[id(part)], self._positions[id(part)] = part, len(self._positions)
             return self._numbers.get(id(part))
         if id(part) not in self._stand_ins:
             self._met[id(part)], self._stand_ins[id(part)] = part, self._stand_in(part)
         return self._stand_ins[id(part)]
+
+    def _first_equal(self, part: Any) -> Any:
+        if id(part) not in self._first_equals:
+            self._met[id(part)], first = part, None
+            with suppress(NotATree):
+                (tree := Tree(file := io.BytesIO(), {})).dump(part)
+                if not tree.has_objects:
+                    first = self._constants.setdefault(file.getvalue(), part)
+            self._first_equals[id(part)] = first
+        return self._first_equals[id(part)]
 
     def _stand_in(self, part: Any) -> StandIn | None:
         if type(part) is set:  # filled after it is made, since a member may lead back to it
@@ -139,6 +159,10 @@ class Graph(_Canonical):
         if isinstance(thing, type | FunctionType) and by_value(reduced):
             return anonymous(thing, reduced)
         return reduced
+
+
+def _package(kind: type) -> str:
+    return str(kind.__module__).partition(".")[0]
 
 
 def _is_flat(items: Collection[Any]) -> bool:

@@ -2,6 +2,8 @@
 
 import copy
 import dataclasses
+import datetime
+import decimal
 import errno
 import io
 import json
@@ -56,7 +58,10 @@ def test_plain_data_comes_back_equal_whichever_parts_are_shared(value):
 
 @pytest.mark.parametrize(
     "part",
-    [np.arange(99.0), "long" * 999, list(range(99)), samples.Point("x", frozenset("ab"))],
+    [
+        *(np.arange(99.0), "long" * 999, list(range(99)), samples.Point("x", frozenset("ab"))),
+        pd.DataFrame({"n": [1], "text": ["a"], "when": [pd.Timestamp(1)]}),
+    ],
     ids=lambda part: type(part).__name__,
 )
 def test_a_cached_part_is_written_like_a_fresh_one(part):
@@ -95,14 +100,24 @@ def test_a_value_may_contain_itself():
     assert all(len(vertex.neighbours & ring) == 3 for vertex in ring)
 
 
-def test_equal_strings_in_a_value_that_contains_itself_are_written_alike():
+@pytest.mark.parametrize(
+    "part",
+    [
+        *("word", ("a", 1), 1j, range(3), decimal.Decimal(1), datetime.date(2020, 1, 1)),
+        *(np.dtype("M8[us]"), np.dtype("i4,f8"), np.float32(1), pd.Timestamp(1), pd.Int64Dtype()),
+    ],
+    ids=repr,
+)
+def test_equal_constants_in_a_value_that_contains_itself_are_written_alike(part):
+    """Libraries cache them, so which are one object depends on what a worker has run before."""
+
     def loop(*parts):
         value = list(parts)
         value.append(value)
         return values.dumps(value)
 
-    word, pair = "word", ("a", 1)
-    assert loop(word, word, pair, pair) == loop(word, again(word), pair, again(pair))
+    assert loop(part, part) == loop(part, again(part))
+    assert values.loads(loop(part, part))[:2] == [part, part]
 
 
 @pytest.mark.parametrize("pair", [list, tuple, lambda two: SimpleNamespace(two=two)])

@@ -17,6 +17,7 @@ from nbart.errors import UsageError
 
 # The other methods pass data between tasks behind the graph's back, where nothing checks it.
 _METHODS = {"dataframe.shuffle.method": "tasks", "array.rechunk.method": "tasks"}
+_CHOOSE_EARLY = ("Unique", "DropDuplicates")
 _BYPASSES = {
     "distributed.shuffle": "a peer-to-peer shuffle or rechunk",
     "partd": "a shuffle on disk",
@@ -40,6 +41,7 @@ def compute(grid: Runner, *collections: Any, **options: Any) -> tuple[Any, ...]:
         )
     with ExitStack() as configured:
         configured.enter_context(_configuring)
+        usual = dask.config.get("dataframe.shuffle.method", None)
         configured.enter_context(as_scheduler(grid))
 
         def schedule(graph: Any, keys: Any, **_: Any) -> Any:
@@ -51,20 +53,23 @@ def compute(grid: Runner, *collections: Any, **options: Any) -> tuple[Any, ...]:
         found, repack = base.unpack_collections(
             *collections, traverse=options.get("traverse", True)
         )
-        results = base.compute(*map(_without_p2p, found), scheduler=schedule, **options)
-        return tuple(repack(results))
+        found = [_without_defaults(collection, usual) for collection in found]
+        return tuple(repack(base.compute(*found, scheduler=schedule, **options)))
 
 
-def _without_p2p(collection: Any) -> Any:
-    """`unique`, `nunique` and `drop_duplicates` choose it unasked, if Dask has a client."""
+def _without_defaults(collection: Any, usual: str | None) -> Any:
+    """A dataframe's calls note the configured method, and some note "p2p" if Dask has a client."""
 
-    def chose_it(node: Any) -> bool:
-        return type(node).__name__ in ("Unique", "DropDuplicates") and node.shuffle_method == "p2p"
+    def to_change(node: Any) -> dict[str, str]:
+        unasked = (usual, "p2p") if type(node).__name__ in _CHOOSE_EARLY else (usual,)
+        methods = (name for name in ("shuffle_method", "method") if name in node._parameters)
+        bypasses = [method for method in unasked if method in ("p2p", "disk")]
+        return {name: "tasks" for name in methods if str(node.operand(name)) in bypasses}
 
     if type(collection).__module__.startswith("dask.dataframe."):
-        while (node := next(filter(chose_it, collection.expr.walk()), None)) is not None:
-            better = node.substitute_parameters({"shuffle_method": "tasks"})
-            collection = type(collection)(collection.expr.substitute(node, better))
+        while (node := next(filter(to_change, collection.expr.walk()), None)) is not None:
+            changed = node.substitute_parameters(to_change(node))
+            collection = type(collection)(collection.expr.substitute(node, changed))
     return collection
 
 

@@ -81,11 +81,17 @@ def test_it_equals_dasks_own_result_and_no_task_runs_unchecked(grid, name):
     assert dask.config.get("scheduler", None) is None
 
 
-def test_what_a_client_makes_peer_to_peer_by_default_runs_as_tasks(grid):
-    with dask.config.set({"dataframe.shuffle.method": "p2p"}):  # as a client has it
+@pytest.mark.parametrize("method", ["p2p", "disk"])
+def test_the_configured_method_gives_way_to_tasks(grid, method):
+    with dask.config.set({"dataframe.shuffle.method": method}):
+        merged, shuffled = GRAPHS["merge"](True), frame(True).shuffle("k", force=True)
+        assert grid.compute(merged.v.count(), shuffled.v.max()) == (150, 299)
+
+
+def test_what_chose_peer_to_peer_because_of_a_client_runs_as_tasks(grid):
+    with dask.config.set({"dataframe.shuffle.method": "p2p"}):  # what a client makes the default
         distinct = frame(True)[["k"]].drop_duplicates().k.nunique()
-        count, merged = grid.compute(distinct, GRAPHS["merge"](True).v.count())
-    assert (count, merged) == (7, len(TABLE[::2]))
+    assert grid.compute(distinct) == (7,)
 
 
 def test_it_takes_and_returns_what_dask_compute_does(grid):

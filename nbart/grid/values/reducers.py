@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Collection
 from types import FunctionType
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeVar
 from weakref import WeakSet
 
 import cloudpickle
@@ -39,6 +39,9 @@ class Reducing(cloudpickle.Pickler):  # type: ignore[misc]
             return _reduce_exception(thing)
         if kind.__reduce__ in _SET_REDUCERS and kind.__reduce_ex__ is object.__reduce_ex__:
             return kind, (self.in_order(thing),), *thing.__reduce__()[2:]
+        if kind is TypeVar:
+            make, arguments = self.dispatch_table[TypeVar](thing)
+            return make, arguments if make is getattr else (*arguments[:-1], None)  # its random id
         if kind is WeakSet:
             return kind, (self.in_order(list(thing)),)
         if numpy := sys.modules.get("numpy"):

@@ -10,6 +10,7 @@ import marshal
 import pickle
 import secrets
 from collections.abc import Mapping
+from enum import Enum
 from types import CodeType, MappingProxyType
 from typing import Any, TypeAlias
 from weakref import WeakKeyDictionary
@@ -49,6 +50,15 @@ def by_value(reduced: Any) -> bool:
     return reduced is not NotImplemented and len(reduced) > 2
 
 
+def with_slots(kind: type, reduced: tuple[Any, ...]) -> tuple[Any, ...]:
+    """cloudpickle's copy of a class lacks its slots, so the original cannot load its instances."""
+    if not vars(kind).get("__slots__") or issubclass(kind, Enum):
+        return reduced
+    make, (metaclass, name, bases, namespace, *more), *rest = reduced
+    namespace = {**namespace, "__slots__": vars(kind)["__slots__"]}
+    return make, (metaclass, name, bases, namespace, *more), *rest
+
+
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
@@ -60,4 +70,5 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         reduced = super().reducer_override(thing)
         if isinstance(thing, type) and by_value(reduced):
             self.classes[_numbers.setdefault(thing, ~secrets.randbits(63))] = thing
+            return with_slots(thing, reduced)
         return reduced

@@ -9,6 +9,7 @@ import fractions
 import hashlib
 import json
 import sys
+import typing
 
 import numpy as np
 import pandas as pd
@@ -47,7 +48,7 @@ def faceless():
 
 def local_classes():
     @dataclasses.dataclass
-    class Row:
+    class Row(typing.Generic[typing.TypeVar("T")]):
         name: str
 
         def known(self):

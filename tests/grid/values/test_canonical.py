@@ -11,6 +11,7 @@ import os
 import subprocess
 import sys
 import threading
+import typing
 from types import SimpleNamespace
 
 import numpy as np
@@ -166,6 +167,24 @@ def test_the_callers_class_is_only_named_and_comes_back_as_itself():
     assert values.loads(pickled, later) == Score(3)
     with pytest.raises(UsageError, match="came with another call"):
         values.loads(pickled)
+
+
+def test_a_class_with_slots_has_them_on_the_worker_too():
+    @dataclasses.dataclass(slots=True)
+    class Score:
+        points: int
+
+    class Pair(typing.NamedTuple):
+        score: Score
+        rank: int
+
+    call, classes = values.ship(lambda: Pair(Score(3), 1))
+    worker = (
+        "import sys; from nbart.grid import values; f, c = values.unship(sys.stdin.buffer.read());"
+        "sys.stdout.buffer.write(values.dumps(f(), c))"
+    )
+    pickled = subprocess.check_output([sys.executable, "-c", worker], input=call)
+    assert values.loads(pickled, classes).score == Score(3)
 
 
 class Refused(LookupError):

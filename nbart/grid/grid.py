@@ -339,9 +339,10 @@ class Grid(futures.Executor):
             self._callbacks.shutdown()
 
     def _abandon(self) -> None:
-        self._close(0.0)
+        self._close(None)
 
-    def _close(self, grace_s: float) -> None:
+    def _close(self, grace_s: float | None) -> None:
+        """With None, it does not even wait for the transfers that are about to close."""
         if os.getpid() != self._pid:  # a forked child has none of its threads
             return
         self._driver.unfinished.refuse_more(Closed())
@@ -350,7 +351,7 @@ class Grid(futures.Executor):
                 return
             try:
                 with self._stack:
-                    lifetime.settle(self._driver, grace_s and max(grace_s, lifetime.LAST_WORDS_S))
+                    lifetime.settle(self._driver, grace_s)
             finally:
                 self._closed.set()
                 self._callbacks.shutdown(wait=False)

@@ -73,6 +73,15 @@ def test_a_kept_calls_exception_is_raised_by_all_that_depend_on_it(grid):
         grid.keep(abs, grid.submit(divmod, 1, 0)).fetch().result()
 
 
+def test_a_future_does_not_hold_what_was_passed_along_with_it(grid, tmp_path):
+    other = grid.submit(held_until, tmp_path / "gate", 1)
+    total = grid.submit(lambda a, b: a + b, grid.keep(int), other)
+    wait_for(lambda: holders(grid))
+    (tmp_path / "gate").touch()
+    assert total.result() == 1
+    wait_for(lambda: not holders(grid))
+
+
 def test_a_kept_call_that_nothing_refers_to_does_not_run(grid, tmp_path):
     tally, first = Tally(tmp_path / "tally"), grid.keep(held_until, tmp_path / "gate", "")
     grid.keep(tally.note, first)

@@ -1,6 +1,7 @@
 """What a worker says on its link is data, and is checked."""
 
 import json
+import math
 import pickle
 
 import pytest
@@ -12,7 +13,7 @@ from nbart.grid import Grid
 from nbart.grid.engine.events import Arrived
 from nbart.grid.exchange import messages
 from nbart.grid.worker.worker_node import nodes
-from tests.grid.scenes import wait_for
+from tests.grid.scenes import on, wait_for
 from tests.grid.threads import Threads
 
 WORDS = ["voted", "certificate", "arrived", "moved", "missed", "unreachable", "0" * 64]
@@ -50,6 +51,14 @@ class Trap:
 
     def __reduce__(self):
         return self.path.touch, ()
+
+
+def test_a_result_that_is_outvoted_is_never_unpickled(tmp_path):
+    with Grid(Threads(3), grace=math.inf, progress=False) as grid:
+        kept = grid.keep(on(["w0"], lambda: Trap(tmp_path / "sprung"), int))
+        assert grid.submit(on(["w0"], lambda _: Trap(tmp_path / "sprung"), abs), kept).result() == 0
+        assert "w0" in kept.certificate().withheld_producers
+    assert not (tmp_path / "sprung").exists()
 
 
 @pytest.mark.parametrize("start", [messages.ORDERS, messages.NOTICES])

@@ -143,6 +143,17 @@ def test_workers_join_and_leave_and_the_cluster_file_keeps_them_all(tmp_path):
     assert Cluster.load(tmp_path / "cluster.toml").members.keys() == {*grid.workers, "driver"}
 
 
+def test_many_workers_that_leave_together_are_not_held_against_a_call(tmp_path):
+    backend = Threads(9)
+    with quiet(backend) as grid:
+        future = grid.submit(held_until, tmp_path / "gate", 1)
+        wait_for(future.running)
+        del backend.workers[:6]
+        wait_for(lambda: list(states(grid).values()).count("gone") == 6)
+        (tmp_path / "gate").touch()
+        assert future.result() == 1
+
+
 def test_two_workers_go_on_when_the_third_has_left():
     backend = Threads(3)
     with quiet(backend, start_timeout=3) as grid:

@@ -159,7 +159,7 @@ def check_domains(driver: Driver, replicas: int, faulty: int) -> None:
         )
 
 
-def settle(driver: Driver, patience_s: float) -> None:
+def settle(driver: Driver, grace_s: float | None) -> None:
     """Let slow replicas earn their rewards for a while, and then close what is still open."""
 
     def let_go() -> list[futures.Future[Any]]:
@@ -173,8 +173,8 @@ def settle(driver: Driver, patience_s: float) -> None:
         return [driver.receipts[v.name] for v in values if v.transfer and v.name in driver.receipts]
 
     try:
-        if patience_s:
-            _wait(driver.loop.call(let_go), patience_s)
+        if grace_s is not None:
+            _wait(driver.loop.call(let_go), max(grace_s, LAST_WORDS_S))
     finally:
         _wait(driver.loop.call(freeze), LAST_WORDS_S)
 

@@ -84,7 +84,11 @@ class Members:
     # Joining.
 
     def on_places(self, places: list[Place]) -> None:
-        for place in self.posts.keys() - set(places):
+        present = set(places)
+        gone = [place for place in self.posts if place not in present]
+        for place in gone:  # or each would be handed the work of the one before
+            self._feed(WorkerSilent(self.posts[place].name, True))
+        for place in gone:
             self.dismiss(self.posts.pop(place).name, "it has left the grid")
         for place in places:
             if place not in self.posts:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import CancelledError, Future
 from functools import partial
+from typing import Any
 
 from nbart.grid import values
 from nbart.grid.engine.effects import Agreed, Fault
@@ -36,21 +37,20 @@ class Submission:
 
 def when_known(loop: Loop, sources: Sequence[Source], then: Callable[[], None]) -> None:
     """Call `then` on the loop once every source is known, or one has failed."""
-    waiting = {source for source in sources if not source.known.done()}
-
-    def one_done(source: Source) -> None:
-        if waiting:
-            waiting.discard(source)
-            if not waiting or upstream_error([source]):
-                waiting.clear()
-                then()
-
+    waiting = {source.known for source in sources if not source.known.done()}
     if not waiting or upstream_error(sources):
         then()
         return
-    for source in list(waiting):
-        tell = partial(loop.post, one_done, source)
-        Future.add_done_callback(source.known, lambda _, tell=tell: tell())  # type: ignore[misc]
+    pending = [then]  # a future keeps its callbacks, and must not keep other inputs through them
+
+    def one_done(known: Future[Any]) -> None:
+        waiting.discard(known)
+        if pending and (not waiting or known.cancelled() or known.exception()):
+            waiting.clear()
+            pending.pop()()
+
+    for known in list(waiting):
+        Future.add_done_callback(known, partial(loop.post, one_done))
 
 
 def upstream_error(sources: Iterable[Source]) -> BaseException | None:

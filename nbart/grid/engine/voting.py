@@ -217,7 +217,8 @@ def _mark_late(state: State, task: Task) -> None:
         if task.longest_s is None or task.lates >= 2 * faulty:
             return
         if replica.pending and not replica.late:
-            slack_s = min(rules.late_s, rules.grace_s) + rules.grace_s * (task.lates >= faulty)
+            slack_s = min(rules.late_s, rules.grace_s)
+            slack_s += rules.grace_s if task.lates >= faulty else 0.0
             due = replica.since + 2 * task.longest_s + slack_s
             if state.now < due:
                 state.timers.wake(task, due)

@@ -76,6 +76,18 @@ def test_an_exception_is_raised_as_itself_with_the_workers_traceback(grid):
     assert grid.submit(sys.exit, 3).exception().code == 3
 
 
+def test_an_exception_that_is_false_is_not_taken_for_a_result(grid):
+    class Problems(Exception):
+        def __len__(self):
+            return 0
+
+    def complain():
+        raise Problems
+
+    with pytest.raises(JobFailed, match="raised Problems"):
+        grid.submit(complain).result()
+
+
 def test_exceptions_that_differ_are_nbarts_own_error(grid):
     def complain():
         raise OSError(f"no disk on {current_worker()}")

@@ -1,5 +1,6 @@
 """Results that stay on the workers, and their copies."""
 
+import gc
 import pickle
 from pathlib import Path
 
@@ -23,9 +24,16 @@ def folder(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def grid(backend, folder):
+def shared(backend, folder):
     with Grid(backend, scratch=folder, grace=PATIENT_S, progress=False) as grid:
         yield grid
+
+
+@pytest.fixture
+def grid(shared):
+    gc.collect()  # an earlier test's exception holds that test's variables, in a cycle
+    wait_for(lambda: not holders(shared))
+    return shared
 
 
 def holders(grid):
@@ -111,7 +119,8 @@ def test_a_false_copy_is_refused_and_another_holder_is_asked(grid, monkeypatch, 
     honest, forged = copier.Copier.take, []
 
     def take(self, peer, piece):
-        forged.append(peer) if not forged else None
+        if not forged:
+            forged.append(peer)
         honest(self, peer, piece._replace(data=forge(piece.data)) if peer in forged else piece)
 
     monkeypatch.setattr(copier.Copier, "take", take)

@@ -55,10 +55,11 @@ def when_known(loop: Loop, sources: Sequence[Source], then: Callable[[], None]) 
 
 def upstream_error(sources: Iterable[Source]) -> BaseException | None:
     for source in sources:
-        if source.known.cancelled():
-            return CancelledError()
-        if source.known.done() and (error := source.known.exception()):
-            return error
+        for future in filter(None, (source.known, source.ended)):
+            if future.cancelled():
+                return CancelledError()
+            if future.done() and (error := future.exception()):
+                return error
     return None
 
 

@@ -32,13 +32,13 @@ class Outcome:
             return self.path, self.error
         try:
             thing = values.loads(self.frame.data, self.classes or {})
-        except Error as error:
+        except BaseException as error:  # unpickling may even call sys.exit
             thing = error
         else:
             if self.frame.kind is Kind.RETURNED:
                 return thing, None
-        if not isinstance(thing, BaseException):
-            thing = JobFailed(f"the call raised an exception that unpickles as {type(thing)}.")
+        if not isinstance(thing, BaseException) or not thing:  # a future takes that for no error
+            thing = JobFailed(f"the call raised {thing!r:.200}, which cannot be raised here.")
         if self.trace:
             BaseException.__setattr__(thing, "__cause__", RemoteTraceback(f"\n{self.trace}"))
         return None, thing

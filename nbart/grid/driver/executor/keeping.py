@@ -16,6 +16,7 @@ from nbart.grid.engine.effects import Agreed, Fault
 from nbart.grid.engine.events import Asked
 from nbart.grid.errors import JobFailed
 from nbart.grid.exchange.holdings import SMALL_BYTES
+from nbart.grid.loop import Loop
 from nbart.grid.references import Argument, Parcel, Source
 from nbart.grid.results import Receipt
 from nbart.grid.worker.replica import Work
@@ -26,9 +27,14 @@ def keep(submitter: Submitter, function: Callable[..., Any], args: Any, keywords
     task = _KeptTask(submitter, ended, title_of(function))
     ended._on_cancel = partial(loop.post, task.drop)
     kept = Kept(ended, task.source, task.fetch)
-    weakref.finalize(kept, loop.post, task.drop)
+    weakref.finalize(kept, _forget, loop, weakref.ref(task))
     loop.post(task.launch, submitter.pack(ended, function, args, keywords))
     return kept
+
+
+def _forget(loop: Loop, reference: "weakref.ref[_KeptTask]") -> None:
+    if task := reference():
+        loop.post(task.drop)
 
 
 class _KeptTask(Submission):
@@ -106,6 +112,9 @@ class _KeptTask(Submission):
 
     def _fail(self, fault: Fault, parcel: Parcel | None) -> None:
         self._ended._resolve(error=tasks.error_of(fault, parcel.sources if parcel else ()))
+        # Once raised, an exception holds the caller's variables. So the driver must not hold it.
+        if tasks.upstream_error([self.source]):
+            self._driver.loop.post(self._driver.release, self._name)
 
     def fetch(self, kept: Kept) -> GridFuture[Any]:
         future = self._submitter.new_future(calls=0)
@@ -122,8 +131,7 @@ class _KeptTask(Submission):
         self._fetches = [fetch for fetch in self._fetches if not fetch[0].done()]
         if not self._fetches or not known.done():
             return
-        never_ran = self._ended.cancelled() or tasks.upstream_error([self.source])
-        if self._arrived or self._fault or never_ran:
+        if self._arrived or self._fault or tasks.upstream_error([self.source]):
             fetches, self._fetches = self._fetches, []
             for future, kept in fetches:
                 self._driver.results.post(self._deliver, future, kept)
@@ -131,14 +139,11 @@ class _KeptTask(Submission):
             self._driver.feed(Asked(self._name))
 
     def _deliver(self, future: GridFuture[Any], kept: Kept | None) -> None:
-        if self._arrived and self._arrival:
+        future._value, future._receipt = self._name, self._ended._receipt
+        if self._arrived and self._arrival and not tasks.upstream_error([self.source]):
             (outcome,) = self._arrival.outcomes(1)
-            future._value, future._receipt = self._name, self._receipt
-            future._argument.form, future._argument.classes, future._hold = (
-                self._name,
-                self.source.argument.classes,
-                kept,
-            )
+            future._argument.form, future._hold = self._name, kept
+            future._argument.classes = self.source.argument.classes
             if outcome.frame and len(outcome.frame.data) <= SMALL_BYTES:
                 future._argument.form, future._hold = outcome.frame, None
             elif outcome.path and kept:  # a file lasts until the grid is closed

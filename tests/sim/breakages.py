@@ -5,7 +5,7 @@ import sys
 import textwrap
 
 from nbart.model import statements
-from nbart.protocol import gate, outbox, pacing
+from nbart.protocol import gate, pacing
 from nbart.protocol.consumer import Consumer
 from nbart.protocol.downloads import Downloads
 from nbart.protocol.evidence import Evidence
@@ -16,7 +16,6 @@ from nbart.protocol.observer import Observer
 from nbart.protocol.outbox import Outbox
 from nbart.protocol.participant import Participant
 from nbart.protocol.producer import Producer
-from nbart.protocol.reporting import Inflow
 from nbart.protocol.stalls import Stalls
 from nbart.protocol.votes import Votes
 from nbart.sim.world import host
@@ -170,14 +169,6 @@ BREAKAGES_OF_TIME = {
         IN_TIME,
         (Fetch, "senders", " or now < self._last_chunk + wait_s", ""),
     ),
-    "no Busy for what queues behind another transfer": (
-        IN_TIME,
-        (Inflow, "from_any", "bool(self._noted)", "False"),
-    ),
-    "a block rides along with every copy of its summary": (
-        (IN_TIME, "NBART 4"),
-        (outbox._Letter, "next_copy", "self.message, None", "self.message, self.first"),
-    ),
     "an allowance for one transfer alone": (
         IN_TIME,
         (Workload, "of", "self._known_bytes[key] + self._unknown[key] * ", ""),
@@ -210,7 +201,11 @@ BREAKAGES_OF_TIME = {
 
 
 # Where the usual shape would hide the breakage, or take many seeds to show it.
-SHAPES = {"a block that never comes is waited for": {"consumers": 1, "blocks": 1}}
+SHAPES = {
+    "no Busy for the surplus blocks": {"producers": 5, "consumers": 1, "faulty_producers": 2},
+    "a producer that restarts hashes everything again": {"consumers": 1},
+    "a block that never comes is waited for": {"consumers": 1, "blocks": 1},
+}
 
 
 def rewrite(monkeypatch, owner, name, old, new):

@@ -59,7 +59,7 @@ def pick_slow_nodes(rng: Random, shape: Shape) -> Scenario:
         busy_s=hashed_s + busy_s,
         speeds=speeds,
         mishaps=mishaps,
-        offers=rng.random() < 0.3,
+        offers=False,  # here a chunk takes seconds, and a block that rides along is 1/64 of one
         drip=(rng.randrange(sizes[0]), slow_s / sizes[0] * rng.choice((0.5, 2, 5))),
         idle_transfer_s=began_s + slow_s * rng.random() if rng.random() < 0.3 else math.inf,
     )

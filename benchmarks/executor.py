@@ -7,6 +7,7 @@ Run `python -m benchmarks.executor [dask] [many]`.
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from statistics import median
 from typing import Any
 
@@ -77,7 +78,8 @@ def many_calls() -> None:
 
     with Grid(WORKERS, progress=False) as grid:
         sweep(FEW // 10)
-        few, many = cost_of(lambda: sweep(FEW)), cost_of(lambda: sweep(MANY))
+        rounds = [[cost_of(partial(sweep, n)) for _ in range(ROUNDS)] for n in (FEW, MANY)]
+    few, many = (Cost(*map(median, zip(*costs, strict=True))) for costs in rounds)
     for calls, cost in ((FEW, few), (MANY, many)):
         figures = f"{cost.wall_s:.2f} s, {cost.cpu_s:.2f} s of CPU"
         show(f"{calls:,} calls", f"{figures}, driver at {peaks_mib[calls]:.0f} MiB")

@@ -29,6 +29,9 @@ CASES: dict[str, Callable[[Path], None]] = {
     "service": service.measure,
     "observer": _standalone("observer"),
     "folders": _standalone("folders"),
+    "executor": _standalone("executor"),
+    "engine": _standalone("engine"),
+    "messages": _standalone("messages"),
     "audit": _standalone("audit"),
     "wordcount": _standalone("wordcount"),
 }

@@ -1,5 +1,6 @@
 """What a caller holds of a transfer that is under way."""
 
+import logging
 import os
 import threading
 from collections.abc import Callable, Generator, Iterable
@@ -13,6 +14,9 @@ from nbart.model.progress import Progress
 T = TypeVar("T")
 U = TypeVar("U")
 
+_log = logging.getLogger("nbart")
+_this_thread = threading.local()
+
 
 class Promise(Generic[T]):
     """The loop's side of a handle."""
@@ -22,6 +26,8 @@ class Promise(Generic[T]):
         self.certificate: Future[Certificate] = Future()
         self.seen = False  # the caller has been shown an error
         self.cancelled = False
+        self._listeners: list[tuple[Future[Any], Callable[[], object]]] = []
+        self._lock = threading.Lock()
         # A cancelled `await` then cannot cancel them for everyone else.
         self.result.set_running_or_notify_cancel()
         self.certificate.set_running_or_notify_cancel()
@@ -39,10 +45,12 @@ class Promise(Generic[T]):
     def succeed(self, result: Any) -> None:
         if not self.result.done():
             self.result.set_result(result)
+        self._tell()
 
     def fail(self, error: Error) -> None:
         if not self.result.done():
             self.result.set_exception(error)
+        self._tell()
 
     def close(self, certificate: Certificate) -> None:
         """The transfer has closed. For a role without a value, that is its result."""
@@ -52,9 +60,30 @@ class Promise(Generic[T]):
 
     def abandon(self, error: Error) -> None:
         """Neither the result nor the certificate will come, unless it has."""
-        self.fail(error)
-        if not self.certificate.done():
-            self.certificate.set_exception(error)
+        for future in (self.result, self.certificate):
+            if not future.done():
+                future.set_exception(error)
+        self._tell()
+
+    def listen(self, future: Future[Any], listener: Callable[[], object]) -> None:
+        """Unlike the future's own callbacks, a listener runs only once both are as they will be."""
+        with self._lock:
+            if not future.done():
+                return self._listeners.append((future, listener))
+        listener()
+
+    def _tell(self) -> None:
+        with self._lock:
+            due = [listener for future, listener in self._listeners if future.done()]
+            self._listeners = [entry for entry in self._listeners if not entry[0].done()]
+        for listener in due:
+            _this_thread.is_telling = True
+            try:
+                listener()
+            except Exception:  # the caller's bug must not take the node with it
+                _log.exception("a handle's callback raised")
+            finally:
+                _this_thread.is_telling = False
 
 
 class Handle(Generic[T]):
@@ -89,6 +118,8 @@ class Handle(Generic[T]):
     def _wait(self, future: Future[U], timeout: float | None) -> U:
         if not future.done():
             self._check_process()
+            if timeout != 0 and getattr(_this_thread, "is_telling", False):
+                raise UsageError("a handle's callback cannot wait, since its node would stop.")
         try:
             error = future.exception(
                 None if timeout is None else min(timeout, threading.TIMEOUT_MAX)
@@ -112,11 +143,11 @@ class Handle(Generic[T]):
 
     def on_done(self, callback: Callable[[Self], object]) -> None:
         """Call `callback(handle)` once `done()`: on the node's thread, so it must be quick."""
-        self._promise.result.add_done_callback(lambda _: callback(self))
+        self._promise.listen(self._promise.result, lambda: callback(self))
 
     def on_ended(self, callback: Callable[[Self], object]) -> None:
         """The same for `ended()`."""
-        self._promise.certificate.add_done_callback(lambda _: callback(self))
+        self._promise.listen(self._promise.certificate, lambda: callback(self))
 
     def cancel(self) -> bool:
         """Stop playing this role, and leave it resumable. False if the transfer had ended."""

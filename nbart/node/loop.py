@@ -192,6 +192,8 @@ class Loop:
         if self._unwritten and now >= self.writer.free_at:
             writes = [run.begin_write() for run in self._unwritten if run.wants_write(now)]
             self._unwritten.clear()
+            for write in (write for write in writes if write.last):
+                self._outgoing.forget(write.run)  # its source is about to be closed
             self.writer.begin(writes, now, self._inbox.put)
 
     def _remove(self, run: Run) -> None:
@@ -210,8 +212,7 @@ class Loop:
         if isinstance(item, JobDone):
             self._job_done(item)
         elif isinstance(item, Written):
-            self.writer.end()
-            for write in item.writes:
+            for write in self.writer.end(item, self._inbox.put):
                 self._stirred[write.run] = None
                 self._perform_all(write.run, write.run.end_write(write))
         elif isinstance(item, Answer):

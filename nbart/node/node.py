@@ -9,6 +9,7 @@ from concurrent.futures import Future
 from functools import partial
 from pathlib import Path
 from typing import Any, Self, overload
+from weakref import WeakValueDictionary
 
 from nbart.errors import Cancelled, Error, UsageError
 from nbart.model.certificate import Certificate
@@ -39,6 +40,9 @@ from nbart.store.folder import StateFolder
 from nbart.store.source import Source
 
 STOP_WAIT_S = 0.5  # a sync under way cannot be interrupted, so the loop may end later
+
+# The loops that may yet hold a state folder, although `close` has returned.
+_stopping: WeakValueDictionary[Path, threading.Thread] = WeakValueDictionary()
 
 
 class Node:
@@ -76,6 +80,8 @@ class Node:
         self._registry = Registry(self.name)
         self._pid = os.getpid()
         self._folder = StateFolder(Path(state) if state else None, self.name, durable)
+        if predecessor := _stopping.get(self._folder.path):
+            predecessor.join()
         self._folder.lock()
         try:
             gate = self._dial_gate()
@@ -246,6 +252,7 @@ class Node:
             self._registry.refuse_more()
             why = Cancelled(f"{self.name} was stopped. Start the transfer again to resume.")
             self._loop.call(partial(self._loop.stop, why))
+            _stopping[self._folder.path] = self._thread
             self._thread.join(None if self._registry.idle else STOP_WAIT_S)
         if wait:
             self._registry.raise_unseen()

@@ -46,7 +46,9 @@ class Write:
     resumable: bool  # and kept
     register_after: list[Change] = field(default_factory=list)
     mark: int = 0  # how far this takes the run's gate
-    error: Error | None = None  # set by the disk
+    # The writer sets these.
+    put_away: bool = False
+    error: Error | None = None
 
 
 class Run:

@@ -7,6 +7,8 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from typing import TypeAlias
 
 from nbart.crypto.keys import SecretKey
 from nbart.errors import UsageError
@@ -29,6 +31,10 @@ MAX_AHEAD_BYTES = 128 * 1024  # of one run's lines. More is cheaper to sync than
 @dataclass(slots=True)
 class Written:
     writes: list[Write]
+    ends_batch: bool
+
+
+Tell: TypeAlias = Callable[[Written], object]
 
 
 class Writer:
@@ -37,6 +43,7 @@ class Writer:
     def __init__(self, folder: StateFolder, node: str, key: SecretKey) -> None:
         """Mends what a crash has left in the folder, which the caller has locked."""
         self.threads = Workers("write", MAX_BATCHES + 2)  # one for progress, and one for retiring
+        self._tidiers = Workers("tidy", 8)
         self._folder, self._ahead = folder, WriteAhead(folder.path)
         self._register = Register(folder.path, node, key, folder.durable)
         self._openings = deque([-math.inf], maxlen=BUSY_ROLES)
@@ -56,13 +63,19 @@ class Writer:
     def note_opening(self, now: float) -> None:
         self._openings.append(now)
 
-    def begin(self, writes: list[Write], now: float, tell: Callable[[Written], object]) -> None:
+    def begin(self, writes: list[Write], now: float, tell: Tell) -> None:
         self._batches, self._last_began = self._batches + 1, now
         busy = self._folder.durable and now < self._openings[0] + BUSY_S
-        self.threads.submit(lambda: tell(self._write_all(writes, busy)))
+        self.threads.submit(partial(self._write_all, writes, busy, tell))
 
-    def end(self) -> None:
-        self._batches -= 1
+    def end(self, written: Written, tell: Tell) -> Iterator[Write]:
+        """The writes that are complete. An output or a large spool is put away in its own time."""
+        self._batches -= written.ends_batch
+        for write in written.writes:
+            if write.last and not write.put_away:
+                self._tidiers.submit(partial(self._tidy, write, tell))
+            else:
+                yield write
 
     def tend(self, now: float) -> None:
         if now >= self._ahead.retire_at:
@@ -71,10 +84,11 @@ class Writer:
 
     def close(self) -> None:
         self.threads.close()
+        self._tidiers.close()
         self._ahead.close()
         self._register.close()
 
-    def _write_all(self, writes: list[Write], busy: bool) -> Written:
+    def _write_all(self, writes: list[Write], busy: bool, tell: Tell) -> None:
         self._note([(write, write.register_before) for write in writes])
         # No log may close a transfer whose opening the register lacks.
         left = {write: _certificate(write) for write in writes if not write.error}
@@ -87,10 +101,13 @@ class Writer:
             self._write(write, certificate, covered=False)
         self._note([(write, write.register_after) for write in writes if not write.error])
         for write in writes:
-            if write.last:
-                with suppress(Exception):  # what is left over takes room, and does no harm
-                    self._put_away(write)
-        return Written(writes)
+            if write.last and _tidies_quickly(write):
+                _put_away(write)
+        tell(Written(writes, ends_batch=True))
+
+    def _tidy(self, write: Write, tell: Tell) -> None:
+        _put_away(write)
+        tell(Written([write], ends_batch=False))
 
     def _note(self, changes: list[tuple[Write, list[Change]]]) -> None:
         if changes := [(write, some) for write, some in changes if some]:
@@ -118,8 +135,16 @@ class Writer:
             if not isinstance(error, UsageError):
                 self._ahead.distrust()
 
-    def _put_away(self, write: Write) -> None:
-        run, resumable = write.run, write.resumable or write.error is not None
+
+def _tidies_quickly(write: Write) -> bool:
+    source, assembly = write.run.source, write.run.assembly
+    return (not source or source.small) and (not assembly or assembly.tidies_quickly)
+
+
+def _put_away(write: Write) -> None:
+    write.put_away = True
+    run, resumable = write.run, write.resumable or write.error is not None
+    with suppress(Exception):  # what is left over takes room, and does no harm
         if run.source:
             run.source.close(resumable)
         if run.assembly:

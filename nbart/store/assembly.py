@@ -82,6 +82,11 @@ class Assembly:
         in_hand = self._rebuilt or self._memory is not None
         return self._output is None and self.in_memory(layout) and in_hand
 
+    @property
+    def tidies_quickly(self) -> bool:
+        """Whether `discard` has at most one small file to remove, in the state folder."""
+        return self._output is None and self._disk is None and not self._earlier
+
     def prepare(self) -> None:
         """Find out now, rather than after the download, whether the output can be written."""
         if self._output and not self._output.check():
@@ -182,6 +187,8 @@ class Assembly:
             if isinstance(held, DiskBlocks):
                 held.sync()
                 files.sync_folder(self._draft.parent)
+                if self._durable and not self._hidden:  # the folder is as new as the draft
+                    files.sync_folder(self._folder.parent)
             else:
                 self._keep_small(held.value())
         self._memory, self._rebuilt = None, True

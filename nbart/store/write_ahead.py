@@ -15,7 +15,7 @@ import re
 import struct
 import sys
 import threading
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -51,7 +51,8 @@ class WriteAhead:
     def __init__(self, folder: Path) -> None:
         self.retire_at = math.inf  # by `time.monotonic`
         self._folder, self._own = folder, folder / _FOLDER
-        self._lock = threading.Lock()
+        self._lock = threading.Condition()
+        self._writing: Counter[int] = Counter()  # blocks of `covering` under way, by file number
         self._number = self._size = 0
         self._names: set[str] = set()
         self._failed = False
@@ -64,10 +65,14 @@ class WriteAhead:
     def covering(self, pieces: list[Piece], now: float) -> Iterator[bool]:
         """Whether the pieces are now safe. If so, write them within this block, with no sync."""
         with self._lock:
-            if self._append(pieces, now):
-                yield True
-                return
-        yield False
+            covered, number = self._append(pieces, now), self._number
+            self._writing[number] += 1
+        try:
+            yield covered
+        finally:
+            with self._lock:
+                self._writing -= Counter([number])
+                self._lock.notify_all()
 
     def _append(self, pieces: list[Piece], now: float) -> bool:
         body = b"".join(
@@ -106,6 +111,7 @@ class WriteAhead:
             number, names, used = self._number, self._names, self._size > 0
             self._number, self._names, self._size = number + used, set(), 0
             self.retire_at = math.inf
+            self._lock.wait_for(lambda: not (used and self._writing[number]))
         try:
             if used and not self._failed:
                 self._sync(names)
@@ -145,6 +151,9 @@ class WriteAhead:
         by_transfer: defaultdict[str, dict[str, list[Piece]]] = defaultdict(dict)
         for piece in (piece for path in paths for piece in _read(path)):
             by_name = by_transfer[piece.name.partition("/")[0]]
+            if piece.offset == 0 and piece.name in by_name:  # its folder was removed, and used anew
+                for name in [name for name, pieces in by_name.items() if pieces[0].offset < 0]:
+                    del by_name[name]
             earlier = by_name.get(piece.name, []) if piece.offset > 0 else []
             by_name[piece.name] = [*earlier, piece]
         names = {name for by_name in by_transfer.values() for name in by_name}
@@ -156,18 +165,21 @@ class WriteAhead:
         self._remove(paths)
 
     def _restore(self, by_name: dict[str, list[Piece]]) -> None:
-        """Nothing of a transfer is put back if its folder has since been used for another."""
+        """A log that has since been begun anew is left alone, and if all are, so is the rest."""
         found = {name: _on_disk(self._folder / name) for name in by_name}
-        try:
-            wanted = {name: _patched(found[name], pieces) for name, pieces in by_name.items()}
+        wanted = {}
+        for name, pieces in by_name.items():
+            with suppress(_Replaced):
+                wanted[name] = _patched(found[name], pieces)
+        if all(by_name[name][0].offset < 0 for name in wanted):
+            return
+        with suppress(UsageError):  # the folder is another name's, where names ignore case
             for name, content in wanted.items():
                 if content is None:
                     files.remove(self._folder / name)
                 elif content != found[name]:
                     files.make_folder((self._folder / name).parent)
                     _rewrite(self._folder / name, content)
-        except (_Replaced, UsageError):
-            pass
 
 
 class _Replaced(Exception):

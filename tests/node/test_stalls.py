@@ -4,6 +4,7 @@ import signal
 import threading
 import time
 from collections import Counter
+from queue import SimpleQueue
 
 import pytest
 
@@ -11,6 +12,7 @@ import nbart
 from nbart.coding import stripes
 from nbart.node.peers import Peers
 from nbart.store.assembly import Assembly
+from nbart.store.source import Source
 from tests.lab import MIB, PATIENCE_S, until
 
 
@@ -109,3 +111,28 @@ def test_an_observer_waits_for_no_standby_until_it_is_taken_back(lab):
 def test_standbys_are_producers_and_no_more_than_may_be_faulty(lab, standby, why):
     with pytest.raises(nbart.UsageError, match=why):
         lab.node("observer").observe(lab.terms(), standby=standby)
+
+
+def test_a_callback_sees_both_outcomes_and_cannot_stop_its_node_by_waiting(make_lab):
+    lab, seen = make_lab(1, 1, 0, 0), SimpleQueue()
+
+    def wait_for_the_close(handle):
+        with pytest.raises(nbart.UsageError, match="cannot wait"):
+            handle.certificate()
+        seen.put("refused")
+
+    lab.play("c0").on_done(wait_for_the_close)
+    lab.play("p0").on_ended(lambda handle: seen.put(handle.result().outcome))
+    assert seen.get(timeout=PATIENCE_S) == "refused"
+    lab.play("observer")
+    assert seen.get(timeout=PATIENCE_S) == "complete"
+
+
+def test_a_node_can_be_started_again_while_its_last_life_is_still_stopping(make_lab, monkeypatch):
+    monkeypatch.setattr("nbart.node.node.STOP_WAIT_S", 0)
+    monkeypatch.setattr(Source, "close", lambda *_: time.sleep(0.5))  # a slow disk
+    lab = make_lab(1, 1, 0, 0)
+    node = lab.node("p0")
+    lab.play("p0", node=node)
+    node.close(wait=False)
+    lab.check_complete(lab.finish(lab.play_all()))

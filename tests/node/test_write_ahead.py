@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+import threading
 from pathlib import Path
 from unittest.mock import Mock
 
@@ -11,6 +12,8 @@ import pytest
 import nbart
 from nbart.audit import ledger
 from nbart.store import files, write_ahead
+from nbart.store.assembly import Assembly
+from nbart.store.journal import Journal
 from nbart.store.write_ahead import REMOVED, WHOLE, Piece, WriteAhead
 from tests.lab import PATIENCE_S, until
 
@@ -121,6 +124,44 @@ def test_a_folder_that_has_since_been_used_for_another_transfer_is_left_alone(tm
     (tmp_path / "t/a.jsonl").write_bytes(b"new\n")
     WriteAhead(tmp_path)
     assert contents(tmp_path) == {"t/a.jsonl": b"new\n"}
+
+
+def test_one_roles_new_log_does_not_keep_anothers_from_being_restored(tmp_path):
+    cover(tmp_path, [Piece("t/a.jsonl", 0, b"old\n"), Piece("t/b.jsonl", 0, b"promised\n")])
+    (tmp_path / "t").mkdir()
+    (tmp_path / "t/a.jsonl").write_bytes(b"new\n")
+    WriteAhead(tmp_path)
+    assert contents(tmp_path) == {"t/a.jsonl": b"new\n", "t/b.jsonl": b"promised\n"}
+
+
+def test_a_name_that_is_used_again_does_not_get_the_earlier_certificate(tmp_path):
+    first = [Piece("t/a.jsonl", 0, b"first\n"), Piece("t/c.json", WHOLE, b"first")]
+    cover(tmp_path, first, [Piece("t/a.jsonl", 0, b"second\n")])
+    WriteAhead(tmp_path)
+    assert contents(tmp_path) == {"t/a.jsonl": b"second\n"}
+
+
+@pytest.mark.parametrize("step", [(Journal, "write"), (Assembly, "discard")])
+def test_one_transfers_stalled_write_or_tidying_holds_up_no_other(busy, monkeypatch, step):
+    lab, released, stalled, real = busy, threading.Event(), [], getattr(*step)
+    stuck = [lab.terms(f"stuck{k}") for k in range(1 if step[0] is Journal else 5)]
+
+    def stalling(self, *arguments, **options):
+        if "c0/stuck" in str(vars(self)):
+            stalled.append(self)
+            released.wait()
+        return real(self, *arguments, **options)
+
+    monkeypatch.setattr(*step, stalling)
+    nodes = {name: lab.node(name) for name in lab.names}
+    try:
+        for terms in stuck:
+            nodes["p0"].produce(terms, b"v"), nodes["observer"].observe(terms)
+            nodes["c0"].consume(terms, lab.folder / terms.name)
+        until(lambda: len(stalled) == len(stuck))
+        lab.check_complete(lab.finish({n: lab.play(n, node=node) for n, node in nodes.items()}))
+    finally:
+        released.set()
 
 
 def test_after_a_failed_sync_the_cover_stays_and_nothing_more_goes_under_it(tmp_path, monkeypatch):

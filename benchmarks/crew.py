@@ -59,7 +59,9 @@ def crew(
     with ExitStack() as stack:
         workers = []
         for name in names:
-            place = (network.add_host(name), network.inside(name)) if network else ("127.0.0.1", prefix)
+            place = (
+                (network.add_host(name), network.inside(name)) if network else ("127.0.0.1", prefix)
+            )
             workers.append(Worker(name, *place))
             stack.callback(workers[-1].stop)
         yield Crew(workers, producers)

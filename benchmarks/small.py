@@ -57,7 +57,7 @@ def throughput(folder: Path) -> None:
             show(name, f"{rate:.0f} a second, {cpu_s * 1000:.1f} ms of CPU each")
         workers = clusters["nbart"].crew.all
         each(workers, _take_terms, [clusters["nbart"].terms() for _ in range(TRANSFERS)])
-        counts = [sum(count) / TRANSFERS for count in zip(*each(workers, _count_costs), strict=True)]
+        counts = [sum(c) / TRANSFERS for c in zip(*each(workers, _count_costs), strict=True)]
     target("against release 1", rates["nbart"] / rates["release 1"], "×", least=2.5)
     floor_s = sum(count * cost for count, cost in zip(counts, _unit_costs(folder), strict=True))
     show("each takes", "{:.0f} signatures, {:.0f} checks and {:.0f} syncs".format(*counts))

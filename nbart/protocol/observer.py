@@ -180,6 +180,8 @@ class Observer(Machine):
         match event:
             case Started():
                 self._grace.restart(self._awake)
+                # Reports that an earlier run took, and this one lacks, must be back well in time.
+                self._greeting_due = min(self._greeting_due, self._now + self._grace.period_s / 4)
                 self._unjudged |= self.evidence.peeled
                 self._note_workload()
             case StandBy(producers) if not self.closing:
@@ -257,7 +259,7 @@ class Observer(Machine):
         return self.evidence.manifest.value_bytes if self.evidence.manifest else 0
 
     def _note_workload(self) -> None:
-        self._workload.note(self.roster, self._download_bytes or None)
+        self._workload.note(self.roster, self._download_bytes)
 
     @property
     def _download_bytes(self) -> int:
@@ -268,7 +270,8 @@ class Observer(Machine):
 
     def _fix_allowances(self) -> None:
         if not self._grace.fixed:
-            self._grace.fix(self._workload.of(self.roster, self._download_bytes))
+            workload = self._workload
+            self._grace.fix(workload.of(self.roster, self._download_bytes), workload.unsized())
 
     @property
     def _anyone_qualifies(self) -> bool:
@@ -293,6 +296,8 @@ class Observer(Machine):
             return Outcome.TIMEOUT
         if self._now >= self._stalls.real(self._grace.ends):
             self._fix_allowances()  # after a restart, when the other transfers are open again
+        if self._now >= self._stalls.real(self._grace.deadline):
+            self._grace.correct(self._download_bytes)
         return Outcome.GRACE if self._now >= self._stalls.real(self._grace.deadline) else None
 
     def _judge_when_due(self) -> None:

@@ -41,6 +41,20 @@ def test_busy_buys_the_time_for_all_that_the_consumer_has_open(reported):
     assert seconds_to_close(certifying(workload=workload, **SLOW), "c2") == 10 + 3 * 20
 
 
+def test_a_transfer_that_turns_out_larger_than_it_was_guessed_counts_in_full():
+    workload = Workload()
+    larger = another(workload, "larger", reported=False)
+    observer = certifying(workload=workload, **SLOW)
+    larger.hear("c0", report("c0", value=bytes(4 * 46), roster=larger.roster))
+    assert seconds_to_close(observer, "c2") == 10 + (1 + 4) * 20
+
+
+def test_a_new_observer_asks_for_reports_well_within_a_short_grace_period():
+    observer = Bench("observer", grace_s=1, gather_s=GATHER_S)
+    observer.wait(0.25)
+    assert len(observer.sent(Hello)) == len(CONSUMERS)
+
+
 def test_transfers_that_have_closed_or_are_opened_after_the_first_certificate_buy_nothing():
     workload = Workload()
     closed = another(workload, "closed")

@@ -45,16 +45,13 @@ def pick_slow_nodes(rng: Random, shape: Shape) -> Scenario:
         # What was on its way is sent again.
         window_bytes = sum(min(MAX_CREDIT_CHUNKS, chunks) * CHUNK_BYTES for chunks in sizes)
         busy_s += slow_s * window_bytes / total_bytes * shape.consumers
-    # The observer takes a transfer in which nobody has reported yet to be as large as the one that
-    # it judges. So beside a larger one, this is all that the smallest is sure to be allowed for.
-    allowed_bytes = len(transfers) * min(transfer.download_bytes for transfer in transfers)
     return Scenario(
         transfers,
         faults,
         # A liar's pulls would take the uplinks' time from the honest.
         moves=0 if any(s.upload < math.inf for s in speeds.values()) else rng.choice((0, 4)),
         grace_s=grace_s,
-        min_rate_bytes_per_s=allowed_bytes / busy_s / MARGIN,
+        min_rate_bytes_per_s=total_bytes / busy_s / MARGIN,
         in_time=True,
         busy_s=hashed_s + busy_s,
         speeds=speeds,

@@ -13,7 +13,7 @@ from nbart.errors import (
     UsageError,
 )
 
-__version__ = "1.0.0"
+__version__ = "2.0.0"
 
 __all__ = [
     "AlreadyDelivered",

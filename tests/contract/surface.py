@@ -24,6 +24,9 @@ MODULES = [
 ]
 MADE_BY_NBART = {
     "Handle",
+    "Link",
+    "Connection",
+    "Kept",
     "Cluster",
     "Certificate",
     "Progress",

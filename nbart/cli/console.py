@@ -7,7 +7,7 @@ import select
 import sys
 from typing import Any, TextIO
 
-from nbart.store.streams import ready
+from nbart.store.values.streams import ready
 
 STALL_S = 2.0  # how long a message waits for a reader that has stopped reading
 

@@ -68,7 +68,8 @@ def consume(output: Path, unpack: bool, name: str, **options: Any) -> Exit:
 
 def _pour(stream: "Stream", scene: Scene, handle: "Handle[Path]") -> None:
     """The node has delivered to a file, so a slow reader keeps no producer from its reward."""
-    from nbart.store import files, matching
+    from nbart.store import files
+    from nbart.store.values import matching
 
     path = None
     with suppress(AlreadyDelivered):

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from nbart.errors import TransferFailed, UsageError
-from nbart.store import files, processes, streams
+from nbart.store import files, processes
+from nbart.store.values import streams
 
 STOP_WAIT_S = 5.0  # between asking a command to stop and killing it
 

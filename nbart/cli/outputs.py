@@ -13,7 +13,8 @@ from pathlib import Path
 
 from nbart.cli.console import write_some
 from nbart.errors import UsageError
-from nbart.store import files, streams
+from nbart.store import files
+from nbart.store.values import streams
 
 
 def is_stream(path: Path) -> bool:

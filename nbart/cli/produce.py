@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from nbart import Handle
     from nbart.cli.inputs import Input
     from nbart.service.values import Spooled
-    from nbart.store.streams import Spool
+    from nbart.store.values.streams import Spool
 
 
 @click.command()
@@ -55,7 +55,7 @@ def _captured(source: "Input", scene: Scene) -> "Spool | Spooled":
     from nbart.model.terms import Roster
     from nbart.service.values import Spooled
     from nbart.store import files
-    from nbart.store.streams import Spool
+    from nbart.store.values.streams import Spool
 
     name, terms = scene.node.name, scene.terms
     # A command may run for hours, so what the node would refuse afterwards is refused now.

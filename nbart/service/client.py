@@ -19,7 +19,7 @@ from nbart.node.handle import Handle, Promise
 from nbart.service import address, values
 from nbart.service.channel import SILENT_S, Channel
 from nbart.service.remote import RemoteRole, names
-from nbart.store import streams
+from nbart.store.values import streams
 
 PathLike = str | os.PathLike[str]
 

@@ -18,8 +18,9 @@ from pathlib import Path
 from nbart.errors import UsageError
 from nbart.model.control import Opening, Produce
 from nbart.service.address import service_folder
-from nbart.store import files, streams
+from nbart.store import files
 from nbart.store.forks import Descriptor
+from nbart.store.values import streams
 
 MAX_INLINE_BYTES = 1024 * 1024
 COPIED_BYTES = 64 * 1024  # a file this small is read at once, as a Node reads it

@@ -20,11 +20,12 @@ from nbart.model.manifest import Manifest, block_hasher
 from nbart.model.terms import Roster
 from nbart.protocol.effects import Recheck, StoreChunk
 from nbart.protocol.events import Bookmark, ChunkStored, Rechecked
-from nbart.store import drafts, files, matching
-from nbart.store.blocks import DiskBlocks, MemoryBlocks
+from nbart.store import files
 from nbart.store.interrupt import Interrupt
-from nbart.store.output import Output
 from nbart.store.source import SMALL_BYTES
+from nbart.store.values import drafts, matching
+from nbart.store.values.blocks import DiskBlocks, MemoryBlocks
+from nbart.store.values.output import Output
 
 _BOOKMARK = struct.Struct(">Q64s")  # one slot for each block
 _BOOKMARK_EVERY_CHUNKS = 4

@@ -8,9 +8,10 @@ from pathlib import Path
 from nbart.errors import Malformed, UsageError
 from nbart.model.names import Role
 from nbart.model.progress import Progress
-from nbart.store import drafts, files, locks
+from nbart.store import files, locks
 from nbart.store.documents import from_document, parse_object, to_document
 from nbart.store.forks import Scratch
+from nbart.store.values import drafts
 
 PROGRESS_FORMAT = 1
 CERTIFICATE_NAME = "certificate.json"

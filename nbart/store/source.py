@@ -15,11 +15,12 @@ from nbart.model.layout import Layout
 from nbart.model.limits import CHUNK_BYTES, MAX_VALUE_BYTES
 from nbart.model.manifest import Manifest
 from nbart.model.terms import Roster
-from nbart.store import files, packing, streams
+from nbart.store import files
 from nbart.store.forks import Descriptor
 from nbart.store.interrupt import Interrupt
-from nbart.store.stamps import STAMP_NAME, Stamp
-from nbart.store.streams import Spool
+from nbart.store.values import packing, streams
+from nbart.store.values.stamps import STAMP_NAME, Stamp
+from nbart.store.values.streams import Spool
 
 SMALL_BYTES = 64 * 1024  # a value this small is held in memory
 STAMPED_BYTES = CHUNK_BYTES  # up to here, hashing again costs no more than a stamp

@@ -11,7 +11,7 @@ from nbart.errors import CheckFailed, UsageError
 from nbart.model.shape import Shape
 from nbart.sim.members import roster_of
 from nbart.sim.world import World
-from nbart.store.packing import pack
+from nbart.store.values.packing import pack
 from tests.audit.commands import nbart
 from tests.audit.runs import Site, run
 

@@ -11,8 +11,8 @@ import pytest
 
 import nbart
 from nbart.errors import Malformed
-from nbart.store import packing, unpacking
 from nbart.store.interrupt import Interrupt
+from nbart.store.values import packing, unpacking
 from tests.hosts.trio import refuse
 from tests.lab import MIB, PATIENCE_S, need, until
 

@@ -8,8 +8,8 @@ import sys
 import pytest
 
 import nbart
-from nbart.store import drafts
 from nbart.store.folder import StateFolder
+from nbart.store.values import drafts
 from tests.hosts.trio import Trio
 from tests.lab import PATIENCE_S, run, until
 

@@ -13,7 +13,8 @@ from nbart.errors import TransferFailed, UsageError
 from nbart.model.layout import Layout
 from nbart.model.manifest import Manifest
 from nbart.model.terms import Roster
-from nbart.store import files, matching, packing
+from nbart.store import files
+from nbart.store.values import matching, packing
 
 # Coding reads all the data blocks side by side. With this few, a folder is packed once for each
 # of them, and needs no room on the disk. With more, its archive is written out once.

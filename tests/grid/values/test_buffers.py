@@ -31,7 +31,7 @@ class Either(ctypes.Union):
         array.array("d", [1.5]),
         memoryview(b""),
     ],
-    ids=repr,
+    ids=lambda value: type(value).__name__,
 )
 def test_a_buffer_gives_its_bytes_in_c_order(value):
     assert values.raw(value) == value.tobytes()

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from nbart.model.layout import Layout
 from nbart.model.manifest import block_hasher
-from nbart.store import packing, streams
 from nbart.store.interrupt import Interrupt
+from nbart.store.values import packing, streams
 
 
 def pieces(path: Path, interrupt: Interrupt | None = None) -> Iterator[bytes]:

@@ -16,7 +16,7 @@ from pathlib import Path
 from nbart.errors import Malformed
 from nbart.store import files
 from nbart.store.interrupt import Interrupt
-from nbart.store.packing import MAX_DEPTH, PIECE_BYTES
+from nbart.store.values.packing import MAX_DEPTH, PIECE_BYTES
 
 SYNCED_SINGLY = 64  # past this many files, one sync of the whole file system is quicker
 

@@ -9,8 +9,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from nbart.errors import UsageError
-from nbart.store import drafts, files, streams, unpacking
+from nbart.store import files
 from nbart.store.interrupt import Interrupt
+from nbart.store.values import drafts, streams, unpacking
 
 
 class Output:

@@ -1,0 +1,1 @@
+"""What `Source` and `Assembly` are made of: streams, archives, drafts and outputs."""

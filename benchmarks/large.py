@@ -93,7 +93,7 @@ def memory(folder: Path) -> None:
         with crew(7, 3) as workers:
             Cluster(workers, Shape.of(7, 3, 2, 1), folder).transfer(value)
             for role, group in (("producer", workers.producers), ("consumer", workers.consumers)):
-                target(f"{role}, {size // MIB} MiB", max(each(group, _peak_mib)), " MiB", most=150)
+                target(f"{role}, {size // MIB} MiB", max(each(group, _peak_mib)), " MiB", most=80)
         value.unlink()
 
 

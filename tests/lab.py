@@ -6,6 +6,7 @@ import random
 import subprocess
 import sys
 import time
+from contextlib import suppress
 
 import pytest
 
@@ -99,6 +100,13 @@ class Lab:
 
     def output(self, name):
         return self.folder / f"{name}.copy"
+
+    def draft_bytes(self):
+        """How long the hidden draft is. One that only probes the folder is gone again at once."""
+        for draft in self.folder.glob(".nbart-*"):
+            with suppress(FileNotFoundError):
+                return draft.stat().st_size
+        return 0
 
     def arguments(self, name, file=None):
         if name == "observer":

@@ -76,7 +76,8 @@ def test_verified_blocks_are_not_fetched_again(half_fetched):
     lab.play_all("p0", "p4", "p3", "c0", grace=0)
     assert lab.start("c0").finish()["certified_producers"] == ["p0", "p1", "p2", "p4"]
     assert lab.output("c0").read_bytes() == lab.value
-    assert not leftovers(lab)
+    cancelled = {lab.log(name).with_name("source.stamp") for name in ("p0", "p4")}  # can resume
+    until(lambda: set(leftovers(lab)) <= cancelled)
 
 
 def test_blocks_that_a_crash_spoiled_are_fetched_again_without_blame(half_fetched):
@@ -143,7 +144,7 @@ def test_a_killed_consumer_goes_on_from_the_middle_of_its_block(make_lab):
     proxy, bind = behind_proxy(lab, "c0", bytes_per_s=12 * MIB)
     lab.play_all("c0")
     process = lab.start("c0", "--bind", bind)
-    until(lambda: any(draft.stat().st_size >= 12 * MIB for draft in lab.folder.glob(".nbart-*")))
+    until(lambda: lab.draft_bytes() >= 12 * MIB)
     process.kill()
     before = proxy.passed_bytes
     lab.check_complete(lab.start("c0", "--bind", bind).finish())

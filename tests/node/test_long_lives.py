@@ -95,7 +95,7 @@ def test_a_burst_of_strangers_cannot_take_the_descriptors_that_a_transfer_needs(
         "c0", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (700, 700))
     )
     lab.play_all("c0")
-    until(lambda: any(draft.stat().st_size for draft in lab.folder.glob(".nbart-*")))
+    until(lab.draft_bytes)
     for _ in range(800):
         stranger = lab.stack.enter_context(socket.socket())
         stranger.setblocking(False)

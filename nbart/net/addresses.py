@@ -5,12 +5,15 @@ import ipaddress
 import math
 import socket
 import threading
+import time
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from nbart.model.endpoint import Endpoint
 
 LOOK_UP_EVERY_S = 2.0
+_LOOKERS = 8
 
 # What systems call a machine's own name in /etc/hosts, whatever its peers call it.
 _OWN_NAME = {"127.0.0.1", "127.0.1.1", "::1"}
@@ -45,6 +48,34 @@ def places_to_listen(bind: Endpoint) -> list[list[Endpoint]]:
         return [own]  # one of several names on loopback, which may share a port
     everywhere = [Endpoint("*", bind.port)]
     return [everywhere, outer] if outer else [everywhere]
+
+
+def sharing_its_port(bind: Endpoint, peers: Iterable[Endpoint]) -> Endpoint:
+    """The name's own address, if a peer has the same port at another address of this machine.
+
+    A node that listened on every address would take that port from it.
+    """
+    rivals = [peer for peer in peers if peer.port == bind.port and peer.host != bind.host]
+    if bind.numeric or not rivals:
+        return bind
+    found: dict[Endpoint, list[Endpoint]] = {}
+
+    def look_up(names: list[Endpoint]) -> None:
+        for name in names:
+            with suppress(OSError, UnicodeError):
+                found[name] = list(filter(is_local, resolve(name)))
+
+    shares = [[bind], *(rivals[k::_LOOKERS] for k in range(min(_LOOKERS, len(rivals))))]
+    threads = [threading.Thread(target=look_up, args=(share,), daemon=True) for share in shares]
+    give_up_at = time.monotonic() + LOOK_UP_EVERY_S  # other machines' names need not resolve yet
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join(max(0.0, give_up_at - time.monotonic()))
+    own = found.get(bind, [])
+    taken = {address for rival in rivals for address in found.get(rival, ())} - set(own)
+    outer = [address for address in own if not ipaddress.ip_address(address.host).is_loopback]
+    return outer[0] if taken and outer else bind
 
 
 def is_local(address: Endpoint) -> bool:

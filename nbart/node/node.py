@@ -18,6 +18,7 @@ from nbart.model.names import Party, Role, node_name
 from nbart.model.progress import Progress
 from nbart.model.records import State
 from nbart.model.terms import Member, Roster, Terms
+from nbart.net.addresses import sharing_its_port
 from nbart.net.gate import DialGate
 from nbart.node import arguments
 from nbart.node.arguments import PathLike
@@ -77,6 +78,9 @@ class Node:
         self._patience_s = arguments.positive("patience", patience)
         listen, admit = None if bind is None else Endpoint.parse(bind), list(admit)
         self._peers = {member.key for member in admit}
+        if listen and advertise:
+            others = (Endpoint.parse(member.endpoint) for member in admit if member.endpoint)
+            listen = sharing_its_port(listen, others)
         self._registry = Registry(self.name)
         self._pid = os.getpid()
         self._folder = StateFolder(Path(state) if state else None, self.name, durable)

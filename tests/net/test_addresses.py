@@ -42,6 +42,25 @@ def test_a_name_means_every_address_unless_it_is_meant_for_loopback(names, name,
     assert [[address.host for address in choice] for choice in choices] == chosen
 
 
+def test_a_name_keeps_to_its_address_only_if_a_peer_shares_its_port_on_this_machine(names):
+    names.update(alpha=["192.0.2.1"], second=["192.0.2.2"], beta=["192.0.2.99"])
+    alpha = Endpoint("alpha", 7400)
+    apart = [alpha, Endpoint("beta", 7400), Endpoint("second", 7401)]
+    assert addresses.sharing_its_port(alpha, apart) == alpha
+    assert addresses.sharing_its_port(alpha, [Endpoint("second", 7400)]).host == "192.0.2.1"
+
+
+def test_two_names_on_one_machine_can_share_a_port(network, make_lab):
+    first, lab = network.add_host("a"), make_lab(1, 1, 0, 0)
+    add = ["ip", "addr", "add", "10.77.9.9/32", "dev", "lo"]
+    subprocess.run([*network.inside("a"), *add], check=True)
+    (hosts := lab.folder / "hosts").write_text(f"{first} one\n10.77.9.9 two\n")
+    lab.move("p0", "tcp://one:7400"), lab.move("c0", "tcp://two:7400")
+    processes = [lab.start(name, prefix=network.with_names("a", hosts)) for name in lab.names]
+    for process in processes:
+        lab.check_complete(process.finish())
+
+
 def test_another_machines_name_is_refused_at_the_start(names):
     names["beta"] = ["192.0.2.99"]
     with pytest.raises(nbart.UsageError, match=r"beta is 192\.0\.2\.99, which this machine does"):

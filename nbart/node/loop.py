@@ -5,6 +5,7 @@ All that happens to a run goes in through `feed`, and all that it wants comes ou
 """
 
 import math
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -65,7 +66,10 @@ class Loop:
         registry: Registry,
         bind: Endpoint | None,
         gate: DialGate | None,
+        main: Task,
     ) -> None:
+        """`thread` is left for the caller to start. It calls `main`, which must call `run`."""
+        self.thread = threading.Thread(target=main, name=f"nbart-{name}", daemon=True)
         self.writer = Writer(folder, name, key)
         self._inbox: Inbox[_Item] = Inbox()
         try:

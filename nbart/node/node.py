@@ -89,14 +89,15 @@ class Node:
         self._folder.lock()
         try:
             gate = self._dial_gate()
-            self._loop = Loop(self.name, self._key, self._folder, self._registry, listen, gate)
+            self._loop = Loop(
+                self.name, self._key, self._folder, self._registry, listen, gate, self._main
+            )
         except BaseException:
             self._folder.unlock()
             raise
         self._loop.peers.admit(admit)
-        self._thread = threading.Thread(target=self._main, name=f"nbart-{self.name}", daemon=True)
         try:
-            self._thread.start()
+            self._loop.thread.start()
         except RuntimeError:
             self._loop.stop(UsageError(NO_THREADS))
             self._main()
@@ -256,8 +257,8 @@ class Node:
             self._registry.refuse_more()
             why = Cancelled(f"{self.name} was stopped. Start the transfer again to resume.")
             self._loop.call(partial(self._loop.stop, why))
-            _stopping[self._folder.path] = self._thread
-            self._thread.join(None if self._registry.idle else STOP_WAIT_S)
+            _stopping[self._folder.path] = self._loop.thread
+            self._loop.thread.join(None if self._registry.idle else STOP_WAIT_S)
         if wait:
             self._registry.raise_unseen()
 
@@ -364,6 +365,6 @@ class Node:
             except Exception as error:
                 answer.set_exception(error)
 
-        if threading.current_thread() is self._thread or not self._loop.call(ask):
+        if threading.current_thread() is self._loop.thread or not self._loop.call(ask):
             return self._loop.status.of(run)
         return answer.result()

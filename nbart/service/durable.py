@@ -233,8 +233,9 @@ class DurableRoles:
         if standing.reached is Until.ENDED:
             self._folder.note_ended(name)
             try:
-                self._folder.retire(name, durably=isinstance(standing.end_error, Cancelled))
+                # In this order, so that after a death in between the next start finishes both.
                 values.drop_spooled(accepted.action, self._folder.spool)
+                self._folder.retire(name, durably=isinstance(standing.end_error, Cancelled))
             except Error as error:
                 self._log.error("request not removed", **name._asdict(), error=str(error))
             self._tell(standing)

@@ -10,6 +10,7 @@ with what should be, and put right. So no rule depends on the order in which fac
 transfer, and `copies` takes it wherever else it is needed.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -35,6 +36,8 @@ class Engine:
     def handle(self, event: ev.Event, now: float) -> list[Effect]:
         state = self.state
         state.now = now
+        if now >= state.redial_at:
+            _redial(state)
         _HANDLERS[type(event)](state, event)
         for thing in state.timers.expired(now):
             state.review(thing)
@@ -237,9 +240,17 @@ def _unreachable(state: State, event: ev.Unreachable) -> None:
         return
     if node.reaches(peer) and node is not peer:
         node.hidden = peer.hidden = True
+        state.redial_at = min(state.redial_at, state.now + state.redial_s)
         one, other = sorted((node, peer), key=lambda worker: worker.order)
         state.warn_once(f"{one.name} {other.name}", explain.unreachable(one, other))
     state.review(value)
+
+
+def _redial(state: State) -> None:
+    """The network may have been mended. If not, finding that out again costs some seconds."""
+    for worker in state.pool.living:
+        worker.hidden = False
+    state.redial_at, state.redial_s = math.inf, 2 * state.redial_s
 
 
 def _transfer_ended(state: State, event: ev.TransferEnded) -> None:

@@ -1,5 +1,6 @@
 """The engine's whole state, and the few changes to it that every part makes."""
 
+import math
 from collections import OrderedDict
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -19,6 +20,7 @@ class Rules:
     late_s: float = 4.0  # for a replica whose result is needed, beyond twice the others' time
     stall_s: float = 5.0  # for a transfer or a copy in which nothing moves
     join_s: float = 60.0  # for workers to join, when a task cannot do without
+    redial_s: float = 300.0  # until workers that could not connect first try again
 
 
 Thing: TypeAlias = Task | Value | Replica | str  # a string is a benched voter
@@ -37,6 +39,7 @@ class State:
         self.timers: Timers[Thing] = Timers()
         self.changed: OrderedDict[Thing | Worker, None] = OrderedDict()  # to be looked at again
         self.effects: list[Effect] = []
+        self.redial_at, self.redial_s = math.inf, rules.redial_s
         self._warned: set[str] = set()
 
     def member(self, name: str) -> Worker:

@@ -34,7 +34,7 @@ class World:
         self.scenario, self.chance = scenario, chance
         self._thorough, self._narrate = thorough, narrate
         self.now, self.events = 0.0, 0
-        self.engine = Engine(Rules(faulty=scenario.faulty))
+        self.engine = Engine(Rules(faulty=scenario.faulty, redial_s=10.0))
         self.caller, self.observer = Caller(self, scenario), Observer(self)
         self.nodes = {DRIVER: Node(self, DRIVER, Seat(DRIVER, DRIVER))}
         self._agenda, self._order = [], itertools.count()

@@ -56,6 +56,7 @@ class Holdings:
         self._lock = threading.Lock()
         self._values: dict[str, dict[bytes, _Held]] = {}
         self._made: dict[str, bytes] = {}
+        self._undelivered: set[str] = set()  # of those
 
     def __len__(self) -> int:
         return len(self._values)
@@ -69,6 +70,7 @@ class Holdings:
             versions = self._values.setdefault(value, {})
             if made:
                 self._made[value] = digest
+                self._undelivered.add(value)
             old = versions.get(digest)
             if old and _intact(old):
                 discard(content)
@@ -99,8 +101,16 @@ class Holdings:
                 held.content, held.stamp = path, _stamp(path)
             return held.content if held.content.exists() else None
 
+    def undelivered(self, value: str) -> bool:
+        """Whether it was computed here, and a certified transfer may yet read it."""
+        return value in self._undelivered
+
+    def mark_delivered(self, value: str) -> None:
+        self._undelivered.discard(value)
+
     def drop(self, value: str) -> None:
         with self._lock:
+            self._undelivered.discard(value)
             self._made.pop(value, None)
             versions = self._values.pop(value, {})
         for held in versions.values():

@@ -91,10 +91,18 @@ class Replica:
         if isinstance(source, Frame):
             return values.loads(source.data, self._classes)
         if self._inputs[source].raw:
-            return self._file(source)
+            return self._lend(source, place)
         with reader(self._holdings.get(source, self._inputs[source].digest)) as file:
             next(outcomes.headers(file))
             return values.load(file, self._classes)
+
+    def _lend(self, name: str, place: int) -> Path | None:
+        """A call that wrote to a file in transfer would cost its makers their certificate."""
+        path = self._file(name)
+        if path is None or not self._holdings.undelivered(name):
+            return path
+        with files.failing_as("write", copy := scratch() / f".input{place}"):
+            return shutil.copyfile(path, copy)
 
     def _file(self, name: str) -> Path | None:
         digest = self._inputs[name].digest

@@ -295,6 +295,11 @@ class Grid(futures.Executor):
         """Each node's rewards, once the transfers that are under way have closed."""
         from nbart.audit import ledger  # workers import this module too, and audit nothing
 
+        if self._closed.is_set() and not self.logs.exists():
+            raise UsageError(
+                "the grid is closed, and its logs are gone. Read the ledger before it closes, "
+                "or pass `logs` to keep them."
+            )
         with suppress(Cancelled):
             futures.wait(self._driver.loop.call(self._driver.open_receipts))
         return ledger(self.logs / "cluster.toml", self.logs / "state")

@@ -101,6 +101,7 @@ def test_what_cannot_be_pickled_fails_only_its_own_call(grid):
     assert "cannot be pickled" in str(grid.submit(threading.Lock).exception())
     with pytest.raises(TypeError, match="its own grid's calls"):
         pickle.dumps(grid.submit(int))
+    assert "not one of this grid's futures" in str(grid.submit(str, [cf.Future()]).exception())
     results = grid.map(bool, [*range(100), threading.Lock()])
     assert sum(itertools.islice(results, 100)) == 99
     with pytest.raises(UsageError, match="cannot be sent"):
@@ -161,6 +162,18 @@ def test_each_call_of_a_batch_has_its_own_outcome(grid):
     assert list(itertools.islice(results, 10)) == list(range(140, 150))
     with pytest.raises(JobFailed, match="not deterministic"):
         next(results)
+
+
+def test_each_submitted_call_has_its_own_arguments_even_in_a_batch(grid, gate):
+    def grow(items):
+        held_until(gate, items).append(0)
+        return len(items)
+
+    shared = []
+    futures = [grid.submit(grow, shared) for _ in range(200)]
+    gate.touch()
+    assert {future.result() for future in futures} == {1}
+    assert len({future.certificate().transfer for future in futures}) < 200
 
 
 def test_a_call_that_has_not_started_can_be_cancelled(grid, gate, tmp_path):
@@ -247,6 +260,16 @@ def test_closing_ends_every_future(gate):
     assert all(isinstance(future.exception(timeout=0), NotFinished) for future in futures)
     with pytest.raises(NotFinished, match="closed"):
         next(mapped)
+
+
+def test_a_closed_grid_has_a_ledger_only_if_its_logs_were_kept(tmp_path):
+    with Grid(Threads(3), logs=tmp_path, progress=False) as kept:
+        kept.submit(int)
+    assert kept.ledger().counted == 1
+    with Grid(Threads(3), progress=False) as grid:
+        pass
+    with pytest.raises(UsageError, match="before it closes, or pass `logs`"):
+        grid.ledger()
 
 
 @pytest.mark.parametrize(

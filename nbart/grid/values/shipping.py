@@ -10,6 +10,7 @@ import marshal
 import pickle
 import secrets
 from collections.abc import Mapping
+from concurrent.futures import Future
 from enum import Enum
 from types import CodeType, MappingProxyType
 from typing import Any, TypeAlias
@@ -31,6 +32,10 @@ def ship(thing: Any, classes: Classes = NO_CLASSES) -> tuple[bytes, Classes]:
     try:
         pickler.dump((thing, list(classes.values())))
         pickler.dump(found := {**classes, **pickler.classes})  # from the memo, so only references
+    except _ForeignFuture:
+        raise UsageError(
+            "an argument is a future, but not one of this grid's futures. Pass its result()."
+        ) from None
     except Exception as error:
         raise UsageError(
             f"a function or an input cannot be sent to the workers: {error}. "
@@ -59,6 +64,10 @@ def with_slots(kind: type, reduced: tuple[Any, ...]) -> tuple[Any, ...]:
     return make, (metaclass, name, bases, namespace, *more), *rest
 
 
+class _ForeignFuture(Exception):
+    pass
+
+
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
@@ -67,6 +76,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def reducer_override(self, thing: Any) -> Any:
         if isinstance(thing, CodeType):  # cloudpickle drops the file name that a traceback needs
             return marshal.loads, (marshal.dumps(thing),)
+        if type(thing) is Future:
+            raise _ForeignFuture
         reduced = super().reducer_override(thing)
         if isinstance(thing, type) and by_value(reduced):
             self.classes[_numbers.setdefault(thing, ~secrets.randbits(63))] = thing

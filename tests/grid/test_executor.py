@@ -128,6 +128,24 @@ def test_a_file_stays_a_file_and_its_scratch_folder_goes(grid, tmp_path):
         scratch()
 
 
+def test_a_call_that_works_in_its_scratch_folder_leaves_no_worker_there(tmp_path, monkeypatch):
+    def work():
+        os.chdir(scratch())
+        Path("out").write_text("made here")
+        return Path("out")
+
+    def wander():
+        os.chdir("/")
+        return bytes(100_000)
+
+    monkeypatch.chdir(tmp_path)
+    with Grid(1, faulty=0, scratch="relative", progress=False) as grid:
+        assert grid.submit(work).result().read_text() == "made here"
+        assert grid.submit(os.getcwd).result() == str(tmp_path)
+        assert grid.submit(wander).result() == bytes(100_000)
+    assert not list((tmp_path / "relative").iterdir())
+
+
 def test_map_batches_short_calls_and_keeps_their_order(grid):
     before = sum(worker.ran for worker in grid.status())
     assert list(grid.map(pow, range(3000), itertools.repeat(2))) == [n**2 for n in range(3000)]

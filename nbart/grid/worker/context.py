@@ -1,8 +1,10 @@
 """What a running task can ask about itself."""
 
+import os
+import shutil
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +20,7 @@ class Context:
     parent: Path | None = None  # of its scratch folder
     folder: Path | None = None
     load: Callable[[int], Any] | None = None  # the argument that a pickled call refers to
+    came_from: str = "/"  # the working directory, before it could be the scratch folder
 
 
 # Not a plain global: the workers of some grids are threads of one process.
@@ -31,6 +34,16 @@ def entered(context: Context) -> Iterator[Context]:
         yield context
     finally:
         _context.reset(token)
+        if context.folder:
+            _leave(context.folder, context.came_from)
+            shutil.rmtree(context.folder, ignore_errors=True)
+
+
+def _leave(folder: Path, came_from: str) -> None:
+    """A worker that stayed in a removed folder would fail later calls."""
+    with suppress(OSError):
+        if Path.cwd().is_relative_to(folder.resolve()):
+            os.chdir(came_from if os.path.isdir(came_from) else "/")
 
 
 def current_worker() -> str | None:
@@ -48,6 +61,8 @@ def scratch() -> Path:
     if context is None or context.parent is None:
         raise UsageError("scratch() is for a function that a grid runs. Call it in that function.")
     if context.folder is None:
+        with suppress(OSError):
+            context.came_from = os.getcwd()
         with files.failing_as("make a folder in", context.parent):
             context.folder = Path(tempfile.mkdtemp(prefix="scratch-", dir=context.parent))
     return context.folder

@@ -2,8 +2,8 @@
 
 import os
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -65,16 +65,9 @@ class Replica:
             return Voted(work.task, Vote((), texts.failure_of(error)), {})
         return Voted(work.task, Vote(prints, self._failure), self._traces)
 
-    @contextmanager
-    def _call(self, part: Pickled | None = None) -> Iterator[Context]:
+    def _call(self, part: Pickled | None = None) -> AbstractContextManager[Context]:
         load = partial(self._argument, part) if part else None
-        context = Context(self._worker, self._folder, load=load)
-        try:
-            with entered(context):
-                yield context
-        finally:
-            if context.folder:
-                shutil.rmtree(context.folder, ignore_errors=True)
+        return entered(Context(self._worker, self._folder, load=load))
 
     # Inputs.
 

@@ -41,7 +41,8 @@ class Cluster:
         bounds = shape.faulty_producers, shape.faulty_consumers, shape.blocks
         return nbart.Terms(f"t{time.time_ns()}-{next(_serials)}", *sides, *bounds)
 
-    def transfer(self, value: Path, grace_s: float = 30.0, settle_s: float = 0.2) -> Timing:
+    def transfer(self, value: Path | bytes, grace_s: float = 30.0, settle_s: float = 0.2) -> Timing:
+        """A file goes to a file, and bytes to memory."""
         crew, terms = self.crew, self.terms()
         each([crew.observer], _observe, terms, grace_s)
         each(crew.consumers, _consume, terms, value)
@@ -78,11 +79,12 @@ def _observe(own: SimpleNamespace, terms: nbart.Terms, grace_s: float) -> None:
     own.handle = own.node.observe(terms, grace=grace_s)
 
 
-def _consume(own: SimpleNamespace, terms: nbart.Terms, value: Path) -> None:
-    own.handle = own.node.consume(terms, value.with_name(f"{own.name}.copy"))
+def _consume(own: SimpleNamespace, terms: nbart.Terms, value: Path | bytes) -> None:
+    output = value.with_name(f"{own.name}.copy") if isinstance(value, Path) else None
+    own.handle = own.node.consume(terms, output)
 
 
-def _produce(own: SimpleNamespace, terms: nbart.Terms, value: Path) -> None:
+def _produce(own: SimpleNamespace, terms: nbart.Terms, value: Path | bytes) -> None:
     own.handle = own.node.produce(terms, value)
 
 
@@ -91,8 +93,11 @@ def _await_result(own: SimpleNamespace) -> float:
     return time.monotonic()
 
 
-def _check(own: SimpleNamespace, value: Path) -> None:
+def _check(own: SimpleNamespace, value: Path | bytes) -> None:
     output = own.handle.result()
     assert own.name in own.handle.certificate().certified_consumers
-    assert filecmp.cmp(output, value, shallow=False)
-    output.unlink()
+    if isinstance(value, Path):
+        assert filecmp.cmp(output, value, shallow=False)
+        output.unlink()
+    else:
+        assert output == value

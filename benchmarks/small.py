@@ -122,25 +122,29 @@ def _unit_costs(folder: Path) -> list[float]:
 
 
 def latency(folder: Path) -> None:
-    heading("One 4 KiB value, 5×3, on warm connections")
-    value = write_value(folder, len(VALUE))
     with _both_releases(folder) as clusters:
-        rounds = [
-            {name: cluster.transfer(value, settle_s=0.02) for name, cluster in clusters.items()}
-            for _ in range(60)
-        ][10:]
-        consumed_s = {name: median(t[name].consumed_s for t in rounds) for name in clusters}
-        for name in clusters:
-            closed_s = [timings[name].closed_s for timings in rounds]
-            show(
-                name,
-                f"consumed in {consumed_s[name] * 1000:.1f} ms, closed in "
-                f"{median(closed_s) * 1000:.1f} ms (the slowest of 50: {max(closed_s) * 1000:.0f})",
-            )
-        target("against release 1", consumed_s["nbart"] / consumed_s["release 1"], "×", most=0.5)
+        for where, value in (("memory", VALUE), ("a file", write_value(folder, len(VALUE)))):
+            heading(f"One 4 KiB value into {where}, 5×3, on warm connections")
+            _one_at_a_time(clusters, value)
         heading("The same nodes, connected and idle")
         for name, cluster in clusters.items():
             show(name, f"{max(each(cluster.crew.all, _idle_share)):.2%} of a core, at the busiest")
+
+
+def _one_at_a_time(clusters: dict[str, Cluster], value: Path | bytes) -> None:
+    rounds = [
+        {name: cluster.transfer(value, settle_s=0.02) for name, cluster in clusters.items()}
+        for _ in range(60)
+    ][10:]
+    consumed_s = {name: median(timings[name].consumed_s for timings in rounds) for name in clusters}
+    for name in clusters:
+        closed_s = [timings[name].closed_s for timings in rounds]
+        show(
+            name,
+            f"consumed in {consumed_s[name] * 1000:.1f} ms, closed in "
+            f"{median(closed_s) * 1000:.1f} ms (the slowest of 50: {max(closed_s) * 1000:.0f})",
+        )
+    target("against release 1", consumed_s["nbart"] / consumed_s["release 1"], "×", most=0.5)
 
 
 def _idle_share(_: SimpleNamespace) -> float:

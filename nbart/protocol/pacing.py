@@ -22,7 +22,7 @@ from nbart.model.layout import Layout
 from nbart.model.limits import MAX_CREDIT_CHUNKS
 
 WINDOW_CHUNKS = 32  # shared by the favourites of one transfer
-DATA_BLOCK_COST = 0.7  # against a parity block, which must also be spooled and decoded
+DATA_BLOCK_COST = 0.4  # against a parity block, which must also be spooled and decoded
 FAVOURITE_COST = 0.8  # or equal blocks would take turns, and all come at once
 MEMORY_CHUNKS = 16  # about how far back a pace looks, so that a quick start hides no drip
 STALL_S = 0.3

@@ -56,6 +56,7 @@ def _unpack(commit, tree):
     tree.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=tree.parent) as draft:
         with tarfile.open(fileobj=io.BytesIO(git.stdout)) as archive:
-            archive.extractall(f"{draft}/tree", filter="data")
+            archive.extraction_filter = getattr(tarfile, "data_filter", None)  # from 3.11.4 on
+            archive.extractall(f"{draft}/tree")
         with suppress(OSError):  # another test process was quicker
             os.rename(f"{draft}/tree", tree)

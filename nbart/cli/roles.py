@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, redirect_stdout, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -155,6 +156,8 @@ def play(
     try:
         with node:
             with Display() as display:
+                if connection:
+                    connection._show_opening = partial(display.show, name)
                 scene = Scene(node, terms, folder, display, deadline, served)
                 certificate, error = _follow(scene, start, None if detach else on_done)
             if connection and detach and not error:

@@ -5,7 +5,7 @@ import os
 import threading
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,6 +14,7 @@ from typing import Any, Self, overload
 from nbart.errors import NotFinished, UsageError
 from nbart.model.certificate import Certificate
 from nbart.model.control import Consume, NamedTerms, Observe, Opening, Produce
+from nbart.model.progress import Progress
 from nbart.model.terms import Member, Terms
 from nbart.node.handle import Handle, Promise
 from nbart.service import address, values
@@ -47,6 +48,7 @@ class Connection:
         self._open: set[RemoteRole] = set()
         self._failed: deque[Promise[Any]] = deque(maxlen=_FAILURES_KEPT)
         self._closed = False
+        self._show_opening: Callable[[Progress], None] = lambda _: None  # a command's display
         self._channel = Channel(self._folder)
 
     def produce(
@@ -195,7 +197,7 @@ class Connection:
             role = RemoteRole(self._channel, action, spelled)
             self._open.add(role)
         role.promise.certificate.add_done_callback(partial(self._ended, role))
-        role.wait_until_accepted()
+        role.wait_until_accepted(self._show_opening)
         return role.handle
 
     def _ended(self, role: RemoteRole, _: object) -> None:

@@ -5,8 +5,8 @@ import os
 import re
 import threading
 import time
-from collections.abc import Iterable
-from concurrent.futures import Future
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, wait
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -34,6 +34,7 @@ from nbart.protocol.participant import PATIENCE_S
 from nbart.service.channel import PING_S, Channel
 
 _PROGRESS_S = 1.0  # how long `progress` waits for the service
+_AWAY = "waiting for the service"
 
 
 class RemoteRole:
@@ -58,7 +59,9 @@ class RemoteRole:
             self.name.transfer, self.promise, self.progress, self._stop, self._expire, *operator
         )
 
-    def wait_until_accepted(self) -> None:
+    def wait_until_accepted(self, show: Callable[[Progress], None]) -> None:
+        while not wait([self._accepted], _PROGRESS_S).done:
+            show(Progress("opening", waiting=_AWAY))
         if error := self._accepted.exception():
             self.promise.seen = True
             raise self._respelled(error)
@@ -121,7 +124,7 @@ class RemoteRole:
             self._progress = self._asking.result(wait_s).progress or self._progress
             return self._progress
         old = self._progress
-        return Progress(old.state, old.done_bytes, old.total_bytes, (), "waiting for the service")
+        return Progress(old.state, old.done_bytes, old.total_bytes, (), _AWAY)
 
     def _stop(self, _: Error) -> None:
         """Only once it is accepted: a request that is refused has no role of its own to stop."""

@@ -130,6 +130,18 @@ def test_ctrl_c_says_so_when_the_service_cannot_be_told(lab):
     assert "its service does not answer, and may go on with t" in command.stderr
 
 
+def test_a_command_says_so_while_the_service_has_yet_to_accept_its_role(lab):
+    (service,) = serve(lab, "c0")
+    child = service.node
+    child.suspend()
+    lab.stack.callback(child.resume)
+    command = lab.start("c0")
+    until(lambda: "opening, waiting for the service" in command.stderr)
+    child.resume()
+    lab.finish(lab.play_all("c0"))
+    lab.check_complete(command.finish())
+
+
 def try_to_run(lab):
     try:
         return lab.node("p0")

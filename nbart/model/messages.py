@@ -29,6 +29,17 @@ class Busy:
 
 
 @dataclass(frozen=True)
+class Fetching(Busy):
+    """Busy, with proof of the value's size: F_P + 1 signatures on its manifest, by producer.
+
+    Release 1 sees only the Busy.
+    """
+
+    manifest: Manifest
+    summaries: dict[str, bytes]
+
+
+@dataclass(frozen=True)
 class Summary:
     """A producer's vote."""
 
@@ -140,7 +151,9 @@ class Mismatch:
 
 
 Acknowledged: TypeAlias = Summary | Report | Alarm | Certificate
-Message: TypeAlias = Acknowledged | Ack | Hello | Waiting | Busy | Pull | Chunk | Sent | Mismatch
+Message: TypeAlias = (
+    Acknowledged | Ack | Hello | Waiting | Busy | Fetching | Pull | Chunk | Sent | Mismatch
+)
 
 
 @dataclass(frozen=True)

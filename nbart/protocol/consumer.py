@@ -23,6 +23,7 @@ from nbart.model.messages import (
     Alarm,
     Busy,
     Chunk,
+    Fetching,
     Hello,
     Message,
     Offer,
@@ -196,7 +197,7 @@ class Consumer(Participant):
         if sender.role is Role.OBSERVER:
             super()._on_message(sender, message)
             if isinstance(message, Hello):  # it is new, and may have lost what it acknowledged
-                self._reporting.busy_due = -math.inf
+                self._reporting.note_new_observer()
                 self._reporting.asked_again = bool(self._receipt) and sender not in self._outbox
         elif isinstance(message, Summary):
             self._on_summary(sender, message)
@@ -261,7 +262,7 @@ class Consumer(Participant):
                     self._report(manifest)
         if self._now >= reporting.busy_due and self._busy:
             reporting.note_busy(self._now)
-            self._send(self.roster.observer, Busy())
+            self._send(self.roster.observer, self._busy_message())
             self._inflow.note(self._fetch.senders(self._awake) if self._fetch else (), self._awake)
 
     @property
@@ -290,6 +291,12 @@ class Consumer(Participant):
             signature = self._key.sign(statements.report(self.roster, report.digest))
             self._outbox.post(self.roster.observer, replace(report, signature=signature), self._now)
         self._reporting.note_report(self._now)
+
+    def _busy_message(self) -> Busy:
+        """Until a report comes, the observer has no other way to learn the value's size."""
+        if not self.manifest or self._acknowledged or not self._reporting.tells_size(self._now):
+            return Busy()
+        return Fetching(self.manifest, self._votes.quorum(self.manifest))
 
     def _owing(self) -> list[str]:
         return [producer for producer in self._sources() if producer not in self._seals]

@@ -7,7 +7,7 @@ from nbart.crypto.signatures import SIGNATURE_BYTES, verify
 from nbart.model import statements
 from nbart.model.certificate import Certificate, LogHead, Outcome, Pair
 from nbart.model.manifest import Manifest
-from nbart.model.messages import Report
+from nbart.model.messages import Fetching, Report
 from nbart.model.names import Party, Role
 from nbart.model.reasons import Cause, Reason
 from nbart.model.terms import Roster
@@ -67,6 +67,15 @@ class Evidence:
         if not verify(report.manifest.receipt_key, receipt, report.receipt):
             return Reason(Cause.NO_RECEIPT)
         return None
+
+    def proves_size(self, proof: Fetching) -> bool:
+        roster, signers = self._roster, proof.summaries.keys()
+        said = statements.summary(roster, proof.manifest.digest)
+        return (
+            len(signers) == roster.shape.faulty_producers + 1
+            and signers <= roster.producers.keys()
+            and all(roster.keys[p].verify(said, sig) for p, sig in proof.summaries.items())
+        )
 
     def holds(self, report: Report) -> bool:
         """Whether a flawless report would add nothing."""

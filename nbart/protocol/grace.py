@@ -15,7 +15,7 @@ MAX_GUESSES = 256  # that one transfer corrects later, so that thousands do not 
 
 @dataclass
 class Load:
-    """What each consumer of one transfer has to download. That is 0 until someone has reported."""
+    """What each consumer of one transfer has to download. That is 0 while it is unknown."""
 
     roster: Roster
     download_bytes: int = 0

@@ -8,7 +8,8 @@ from nbart.errors import CheckFailed, NotFinished
 from nbart.model import statements
 from nbart.model.certificate import Certificate, Outcome, Pair, check_certificate
 from nbart.model.layout import Layout
-from nbart.model.messages import Ack, Alarm, Busy, Hello, Message, Report, Waiting
+from nbart.model.manifest import Manifest
+from nbart.model.messages import Ack, Alarm, Busy, Fetching, Hello, Message, Report, Waiting
 from nbart.model.names import Party, Role
 from nbart.model.progress import Progress
 from nbart.model.records import (
@@ -61,6 +62,8 @@ class Observer(Machine):
         self._survivors = False  # peeling has left some
         self._heard: set[Party] = set()  # in this run, like the next
         self._reporters: set[str] = set()
+        self._size_tellers: set[str] = set()
+        self._fetched: Manifest | None = None  # as a Busy has proved it, before any report
         self._held: dict[str, Report | Alarm] = {}
         self._announced: Certificate | None = None
         self._linger_until = math.inf
@@ -204,6 +207,8 @@ class Observer(Machine):
                 self._send(sender, Hello())  # its report may be in a log that this run lacks
         elif isinstance(message, Busy) and from_consumer:
             self._grace.note_busy(sender.node, self._awake)
+            if isinstance(message, Fetching):
+                self._take_size(sender.node, message)
         elif (
             isinstance(message, Report | Alarm)
             and from_consumer
@@ -214,6 +219,14 @@ class Observer(Machine):
             self._reporters.add(sender.node)
             if isinstance(message, Alarm) or not self.evidence.awaits_blocks(message):
                 self._grace.note_done(sender.node)
+
+    def _take_size(self, consumer: str, proof: Fetching) -> None:
+        """Each consumer has one try, which is all that an honest one needs."""
+        if not self._sized and consumer not in self._size_tellers:
+            self._size_tellers.add(consumer)
+            if self.evidence.proves_size(proof):
+                self._fetched = proof.manifest
+                self._note_workload()
 
     def _unheard(self) -> list[Party]:
         unheard = (c for c in self.roster.consumers if c not in self._reporters)
@@ -258,13 +271,17 @@ class Observer(Machine):
     def value_bytes(self) -> int:
         return self.evidence.manifest.value_bytes if self.evidence.manifest else 0
 
+    @property
+    def _sized(self) -> Manifest | None:
+        return self.evidence.manifest or self._fetched
+
     def _note_workload(self) -> None:
         self._workload.note(self.roster, self._download_bytes)
 
     @property
     def _download_bytes(self) -> int:
         """What one consumer has to fetch, or 0 while that is unknown."""
-        manifest, shape = self.evidence.manifest, self.roster.shape
+        manifest, shape = self._sized, self.roster.shape
         block_bytes = Layout(manifest.value_bytes, shape.blocks).block_bytes if manifest else 0
         return (shape.blocks + shape.faulty_producers) * block_bytes
 

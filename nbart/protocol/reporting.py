@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from nbart.protocol.outbox import FIRST_RESEND_S
 
 BUSY_EVERY_S = 1.0
+SIZE_EVERY_S = 5.0  # how often a Busy carries proof of the value's size
 _EXPECTED_S = 2 * BUSY_EVERY_S
 
 
@@ -15,7 +16,7 @@ class Reporting:
         self.has_news = False
         self.asked_again = False  # by an observer that may have lost what it acknowledged
         self.report_due = math.inf
-        self.busy_due = -math.inf
+        self.busy_due = self._size_due = -math.inf
         self._gather_s = gather_s
         self._last_report = -math.inf
 
@@ -35,6 +36,14 @@ class Reporting:
 
     def note_busy(self, now: float) -> None:
         self.busy_due = now + BUSY_EVERY_S
+
+    def tells_size(self, now: float) -> bool:
+        if due := now >= self._size_due:
+            self._size_due = now + SIZE_EVERY_S
+        return due
+
+    def note_new_observer(self) -> None:
+        self.busy_due = self._size_due = -math.inf
 
 
 class Inflow:

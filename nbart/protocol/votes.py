@@ -1,6 +1,7 @@
 """The summaries that a consumer holds: the paper's hashvecs."""
 
 from collections.abc import Collection
+from itertools import islice
 
 from nbart.model.manifest import Manifest
 from nbart.model.messages import Dissent, Summary
@@ -34,6 +35,10 @@ class Votes:
     def agree_on(self, manifest: Manifest) -> bool:
         """The paper's minimumHashes: of F_P + 1 signers, one is honest."""
         return len(self.signatures(manifest)) > self._tolerated
+
+    def quorum(self, manifest: Manifest) -> dict[str, bytes]:
+        """As few signatures as prove that an honest producer signed it."""
+        return dict(islice(self.signatures(manifest).items(), self._tolerated + 1))
 
     def dissents(self, manifest: Manifest) -> dict[str, Dissent]:
         return {

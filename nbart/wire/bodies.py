@@ -1,6 +1,6 @@
 """Each kind of message, to its protobuf fields and back. What is read has well-formed fields."""
 
-from collections.abc import Sized
+from collections.abc import Mapping, Sized
 from functools import lru_cache
 from typing import Any
 
@@ -20,13 +20,14 @@ _WITHOUT_FIELDS: dict[type, bytes] = {
     m.Waiting: pb.Envelope(waiting={}).SerializeToString(),
     m.Busy: pb.Envelope(busy={}).SerializeToString(),
 }
+_TRAVELS_AS: dict[type, type] = {m.Offer: m.Summary, m.Fetching: m.Busy}
 
 
 def write_body(message: m.Message) -> bytes:
     """An Envelope with the message alone."""
     if body := _WITHOUT_FIELDS.get(type(message)):
         return body
-    name = "summary" if isinstance(message, m.Offer) else type(message).__name__.lower()
+    name = _TRAVELS_AS.get(type(message), type(message)).__name__.lower()
     fields: dict[str, Any] = {name: _fields(message)}
     return pb.Envelope(**fields).SerializeToString()
 
@@ -40,6 +41,8 @@ def _fields(message: m.Message) -> dict[str, Any]:
             return summary | {"block": chunk.payload, "seal": chunk.share}
         case m.Summary():
             return {"manifest": _manifest_fields(message.manifest), "signature": message.signature}
+        case m.Fetching():
+            return {"manifest": _manifest_fields(message.manifest), "summaries": message.summaries}
         case m.Report():
             return {
                 "consumer": message.consumer,
@@ -83,7 +86,7 @@ def read_body(name: str, envelope: pb.Envelope, payload: m.Payload | None) -> m.
         case "waiting":
             return m.Waiting()
         case "busy":
-            return m.Busy()
+            return _read_busy(envelope.busy)
         case "sent":
             return m.Sent(envelope.sent.chunks)
         case "summary":
@@ -97,6 +100,14 @@ def read_body(name: str, envelope: pb.Envelope, payload: m.Payload | None) -> m.
         case "mismatch":
             return m.Mismatch(read_outline(envelope.mismatch.terms), envelope.mismatch.wants_answer)
     raise Malformed("the envelope holds a chunk without a fitting payload")
+
+
+def _read_busy(busy: pb.Busy) -> m.Busy:
+    if not busy.HasField("manifest"):
+        return m.Busy()
+    if len(busy.summaries) > MAX_PRODUCERS:
+        raise Malformed("the proof of a size lists too many producers")
+    return m.Fetching(_read_manifest(busy.manifest), _read_signatures(busy.summaries))
 
 
 def _read_summary(summary: pb.Summary) -> m.Summary:
@@ -129,11 +140,8 @@ def _read_report(report: pb.Report) -> m.Report:
         node_name(report.consumer),
         _read_manifest(report.manifest),
         report.receipt,
-        {
-            node_name(p): sized(report.summaries[p], SIGNATURE_BYTES)
-            for p in sorted(report.summaries)
-        },
-        {node_name(p): sized(report.seals[p], SIGNATURE_BYTES) for p in sorted(report.seals)},
+        _read_signatures(report.summaries),
+        _read_signatures(report.seals),
         {
             node_name(p): m.Dissent(
                 dissent.manifest_digest, sized(dissent.signature, SIGNATURE_BYTES)
@@ -143,6 +151,10 @@ def _read_report(report: pb.Report) -> m.Report:
         tuple(map(node_name, report.bad_blocks)),
         report.signature,
     )
+
+
+def _read_signatures(by_producer: Mapping[str, bytes]) -> dict[str, bytes]:
+    return {node_name(p): sized(by_producer[p], SIGNATURE_BYTES) for p in sorted(by_producer)}
 
 
 def sized(field: bytes, length: int) -> bytes:

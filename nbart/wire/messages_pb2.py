@@ -13,13 +13,15 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17nbart/v1/messages.proto\x12\x08nbart.v1\"e\n\x06Packet\x12\x0f\n\x07version\x18\x01 \x01(\r\x12%\n\tenvelopes\x18\x02 \x03(\x0b\x32\x12.nbart.v1.Envelope\x12#\n\x08segments\x18\x03 \x03(\x0b\x32\x11.nbart.v1.Segment\"\xb4\x04\n\x08\x45nvelope\x12\x10\n\x08transfer\x18\x01 \x01(\t\x12\x14\n\x0cterms_digest\x18\x02 \x01(\x0c\x12#\n\x0bsender_role\x18\x03 \x01(\x0e\x32\x0e.nbart.v1.Role\x12&\n\x0erecipient_role\x18\x04 \x01(\x0e\x32\x0e.nbart.v1.Role\x12 \n\x05hello\x18\x05 \x01(\x0b\x32\x0f.nbart.v1.HelloH\x00\x12$\n\x07waiting\x18\x06 \x01(\x0b\x32\x11.nbart.v1.WaitingH\x00\x12\x1e\n\x04\x62usy\x18\x07 \x01(\x0b\x32\x0e.nbart.v1.BusyH\x00\x12$\n\x07summary\x18\x08 \x01(\x0b\x32\x11.nbart.v1.SummaryH\x00\x12\x1e\n\x04pull\x18\t \x01(\x0b\x32\x0e.nbart.v1.PullH\x00\x12 \n\x05\x63hunk\x18\n \x01(\x0b\x32\x0f.nbart.v1.ChunkH\x00\x12\x1e\n\x04sent\x18\x0b \x01(\x0b\x32\x0e.nbart.v1.SentH\x00\x12\"\n\x06report\x18\x0c \x01(\x0b\x32\x10.nbart.v1.ReportH\x00\x12 \n\x05\x61larm\x18\r \x01(\x0b\x32\x0f.nbart.v1.AlarmH\x00\x12,\n\x0b\x63\x65rtificate\x18\x0e \x01(\x0b\x32\x15.nbart.v1.CertificateH\x00\x12\x1c\n\x03\x61\x63k\x18\x0f \x01(\x0b\x32\r.nbart.v1.AckH\x00\x12&\n\x08mismatch\x18\x10 \x01(\x0b\x32\x12.nbart.v1.MismatchH\x00\x42\t\n\x07message\"|\n\x07Segment\x12\x0f\n\x07opening\x18\x01 \x01(\x04\x12\x15\n\rtheir_opening\x18\x02 \x01(\x04\x12\x0e\n\x06number\x18\x03 \x01(\x04\x12\r\n\x05taken\x18\x04 \x01(\x04\x12\x0e\n\x06rewind\x18\x05 \x01(\x08\x12\x0c\n\x04\x64\x61ta\x18\x06 \x01(\x0c\x12\x0c\n\x04last\x18\x07 \x01(\x08\"\x07\n\x05Hello\"\t\n\x07Waiting\"\x06\n\x04\x42usy\"Y\n\x08Manifest\x12\x13\n\x0bvalue_bytes\x18\x01 \x01(\x04\x12\r\n\x05\x63odec\x18\x02 \x01(\t\x12\x14\n\x0c\x62lock_hashes\x18\x03 \x03(\x0c\x12\x13\n\x0breceipt_key\x18\x04 \x01(\x0c\"_\n\x07Summary\x12$\n\x08manifest\x18\x01 \x01(\x0b\x32\x12.nbart.v1.Manifest\x12\x11\n\tsignature\x18\x02 \x01(\x0c\x12\r\n\x05\x62lock\x18\x03 \x01(\x0c\x12\x0c\n\x04seal\x18\x04 \x01(\x0c\"6\n\x04Pull\x12\x0e\n\x06offset\x18\x01 \x01(\x04\x12\x0e\n\x06\x63redit\x18\x02 \x01(\r\x12\x0e\n\x06rewind\x18\x03 \x01(\x08\"&\n\x05\x43hunk\x12\x0e\n\x06number\x18\x01 \x01(\x04\x12\r\n\x05share\x18\x02 \x01(\x0c\"\x16\n\x04Sent\x12\x0e\n\x06\x63hunks\x18\x01 \x01(\x04\"5\n\x07\x44issent\x12\x17\n\x0fmanifest_digest\x18\x01 \x01(\x0c\x12\x11\n\tsignature\x18\x02 \x01(\x0c\"\xae\x03\n\x06Report\x12\x10\n\x08\x63onsumer\x18\x01 \x01(\t\x12$\n\x08manifest\x18\x02 \x01(\x0b\x32\x12.nbart.v1.Manifest\x12\x0f\n\x07receipt\x18\x03 \x01(\x0c\x12\x32\n\tsummaries\x18\x04 \x03(\x0b\x32\x1f.nbart.v1.Report.SummariesEntry\x12*\n\x05seals\x18\x05 \x03(\x0b\x32\x1b.nbart.v1.Report.SealsEntry\x12\x30\n\x08\x64issents\x18\x06 \x03(\x0b\x32\x1e.nbart.v1.Report.DissentsEntry\x12\x12\n\nbad_blocks\x18\x07 \x03(\t\x12\x11\n\tsignature\x18\x08 \x01(\x0c\x1a\x30\n\x0eSummariesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x0c:\x02\x38\x01\x1a,\n\nSealsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x0c:\x02\x38\x01\x1a\x42\n\rDissentsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12 \n\x05value\x18\x02 \x01(\x0b\x32\x11.nbart.v1.Dissent:\x02\x38\x01\",\n\x05\x41larm\x12\x10\n\x08\x63onsumer\x18\x01 \x01(\t\x12\x11\n\tsignature\x18\x02 \x01(\x0c\"(\n\x03\x41\x63k\x12\x0e\n\x06\x64igest\x18\x01 \x01(\x0c\x12\x11\n\tsignature\x18\x02 \x01(\x0c\"\x95\x01\n\x07Outline\x12\x11\n\tproducers\x18\x01 \x03(\t\x12\x11\n\tconsumers\x18\x02 \x03(\t\x12\x10\n\x08observer\x18\x03 \x01(\t\x12\x18\n\x10\x66\x61ulty_producers\x18\x04 \x01(\r\x12\x18\n\x10\x66\x61ulty_consumers\x18\x05 \x01(\r\x12\x0e\n\x06\x62locks\x18\x06 \x01(\r\x12\x0e\n\x06\x64igest\x18\x07 \x01(\x0c\"B\n\x08Mismatch\x12 \n\x05terms\x18\x01 \x01(\x0b\x32\x11.nbart.v1.Outline\x12\x14\n\x0cwants_answer\x18\x02 \x01(\x08\"\x85\x05\n\x0b\x43\x65rtificate\x12 \n\x05terms\x18\x01 \x01(\x0b\x32\x11.nbart.v1.Outline\x12\x0f\n\x07outcome\x18\x02 \x01(\t\x12-\n\tcertified\x18\x03 \x01(\x0b\x32\x1a.nbart.v1.Certificate.Pair\x12H\n\x12withheld_producers\x18\x04 \x03(\x0b\x32,.nbart.v1.Certificate.WithheldProducersEntry\x12H\n\x12withheld_consumers\x18\x05 \x03(\x0b\x32,.nbart.v1.Certificate.WithheldConsumersEntry\x12)\n\x05pairs\x18\x06 \x03(\x0b\x32\x1a.nbart.v1.Certificate.Pair\x12\x17\n\x0fmanifest_digest\x18\x07 \x01(\x0c\x12\x11\n\tlog_lines\x18\x08 \x01(\x04\x12\x10\n\x08log_hash\x18\t \x01(\x0c\x12\x11\n\tsignature\x18\n \x01(\x0c\x1a,\n\x04Pair\x12\x11\n\tproducers\x18\x01 \x01(\x0c\x12\x11\n\tconsumers\x18\x02 \x01(\x0c\x1a&\n\x06Reason\x12\r\n\x05\x63\x61use\x18\x01 \x01(\t\x12\r\n\x05nodes\x18\x02 \x01(\x0c\x1aV\n\x16WithheldProducersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12+\n\x05value\x18\x02 \x01(\x0b\x32\x1c.nbart.v1.Certificate.Reason:\x02\x38\x01\x1aV\n\x16WithheldConsumersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12+\n\x05value\x18\x02 \x01(\x0b\x32\x1c.nbart.v1.Certificate.Reason:\x02\x38\x01*U\n\x04Role\x12\x14\n\x10ROLE_UNSPECIFIED\x10\x00\x12\x11\n\rROLE_PRODUCER\x10\x01\x12\x11\n\rROLE_CONSUMER\x10\x02\x12\x11\n\rROLE_OBSERVER\x10\x03\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17nbart/v1/messages.proto\x12\x08nbart.v1\"e\n\x06Packet\x12\x0f\n\x07version\x18\x01 \x01(\r\x12%\n\tenvelopes\x18\x02 \x03(\x0b\x32\x12.nbart.v1.Envelope\x12#\n\x08segments\x18\x03 \x03(\x0b\x32\x11.nbart.v1.Segment\"\xb4\x04\n\x08\x45nvelope\x12\x10\n\x08transfer\x18\x01 \x01(\t\x12\x14\n\x0cterms_digest\x18\x02 \x01(\x0c\x12#\n\x0bsender_role\x18\x03 \x01(\x0e\x32\x0e.nbart.v1.Role\x12&\n\x0erecipient_role\x18\x04 \x01(\x0e\x32\x0e.nbart.v1.Role\x12 \n\x05hello\x18\x05 \x01(\x0b\x32\x0f.nbart.v1.HelloH\x00\x12$\n\x07waiting\x18\x06 \x01(\x0b\x32\x11.nbart.v1.WaitingH\x00\x12\x1e\n\x04\x62usy\x18\x07 \x01(\x0b\x32\x0e.nbart.v1.BusyH\x00\x12$\n\x07summary\x18\x08 \x01(\x0b\x32\x11.nbart.v1.SummaryH\x00\x12\x1e\n\x04pull\x18\t \x01(\x0b\x32\x0e.nbart.v1.PullH\x00\x12 \n\x05\x63hunk\x18\n \x01(\x0b\x32\x0f.nbart.v1.ChunkH\x00\x12\x1e\n\x04sent\x18\x0b \x01(\x0b\x32\x0e.nbart.v1.SentH\x00\x12\"\n\x06report\x18\x0c \x01(\x0b\x32\x10.nbart.v1.ReportH\x00\x12 \n\x05\x61larm\x18\r \x01(\x0b\x32\x0f.nbart.v1.AlarmH\x00\x12,\n\x0b\x63\x65rtificate\x18\x0e \x01(\x0b\x32\x15.nbart.v1.CertificateH\x00\x12\x1c\n\x03\x61\x63k\x18\x0f \x01(\x0b\x32\r.nbart.v1.AckH\x00\x12&\n\x08mismatch\x18\x10 \x01(\x0b\x32\x12.nbart.v1.MismatchH\x00\x42\t\n\x07message\"|\n\x07Segment\x12\x0f\n\x07opening\x18\x01 \x01(\x04\x12\x15\n\rtheir_opening\x18\x02 \x01(\x04\x12\x0e\n\x06number\x18\x03 \x01(\x04\x12\r\n\x05taken\x18\x04 \x01(\x04\x12\x0e\n\x06rewind\x18\x05 \x01(\x08\x12\x0c\n\x04\x64\x61ta\x18\x06 \x01(\x0c\x12\x0c\n\x04last\x18\x07 \x01(\x08\"\x07\n\x05Hello\"\t\n\x07Waiting\"\x90\x01\n\x04\x42usy\x12$\n\x08manifest\x18\x01 \x01(\x0b\x32\x12.nbart.v1.Manifest\x12\x30\n\tsummaries\x18\x02 \x03(\x0b\x32\x1d.nbart.v1.Busy.SummariesEntry\x1a\x30\n\x0eSummariesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x0c:\x02\x38\x01\"Y\n\x08Manifest\x12\x13\n\x0bvalue_bytes\x18\x01 \x01(\x04\x12\r\n\x05\x63odec\x18\x02 \x01(\t\x12\x14\n\x0c\x62lock_hashes\x18\x03 \x03(\x0c\x12\x13\n\x0breceipt_key\x18\x04 \x01(\x0c\"_\n\x07Summary\x12$\n\x08manifest\x18\x01 \x01(\x0b\x32\x12.nbart.v1.Manifest\x12\x11\n\tsignature\x18\x02 \x01(\x0c\x12\r\n\x05\x62lock\x18\x03 \x01(\x0c\x12\x0c\n\x04seal\x18\x04 \x01(\x0c\"6\n\x04Pull\x12\x0e\n\x06offset\x18\x01 \x01(\x04\x12\x0e\n\x06\x63redit\x18\x02 \x01(\r\x12\x0e\n\x06rewind\x18\x03 \x01(\x08\"&\n\x05\x43hunk\x12\x0e\n\x06number\x18\x01 \x01(\x04\x12\r\n\x05share\x18\x02 \x01(\x0c\"\x16\n\x04Sent\x12\x0e\n\x06\x63hunks\x18\x01 \x01(\x04\"5\n\x07\x44issent\x12\x17\n\x0fmanifest_digest\x18\x01 \x01(\x0c\x12\x11\n\tsignature\x18\x02 \x01(\x0c\"\xae\x03\n\x06Report\x12\x10\n\x08\x63onsumer\x18\x01 \x01(\t\x12$\n\x08manifest\x18\x02 \x01(\x0b\x32\x12.nbart.v1.Manifest\x12\x0f\n\x07receipt\x18\x03 \x01(\x0c\x12\x32\n\tsummaries\x18\x04 \x03(\x0b\x32\x1f.nbart.v1.Report.SummariesEntry\x12*\n\x05seals\x18\x05 \x03(\x0b\x32\x1b.nbart.v1.Report.SealsEntry\x12\x30\n\x08\x64issents\x18\x06 \x03(\x0b\x32\x1e.nbart.v1.Report.DissentsEntry\x12\x12\n\nbad_blocks\x18\x07 \x03(\t\x12\x11\n\tsignature\x18\x08 \x01(\x0c\x1a\x30\n\x0eSummariesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x0c:\x02\x38\x01\x1a,\n\nSealsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x0c:\x02\x38\x01\x1a\x42\n\rDissentsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12 \n\x05value\x18\x02 \x01(\x0b\x32\x11.nbart.v1.Dissent:\x02\x38\x01\",\n\x05\x41larm\x12\x10\n\x08\x63onsumer\x18\x01 \x01(\t\x12\x11\n\tsignature\x18\x02 \x01(\x0c\"(\n\x03\x41\x63k\x12\x0e\n\x06\x64igest\x18\x01 \x01(\x0c\x12\x11\n\tsignature\x18\x02 \x01(\x0c\"\x95\x01\n\x07Outline\x12\x11\n\tproducers\x18\x01 \x03(\t\x12\x11\n\tconsumers\x18\x02 \x03(\t\x12\x10\n\x08observer\x18\x03 \x01(\t\x12\x18\n\x10\x66\x61ulty_producers\x18\x04 \x01(\r\x12\x18\n\x10\x66\x61ulty_consumers\x18\x05 \x01(\r\x12\x0e\n\x06\x62locks\x18\x06 \x01(\r\x12\x0e\n\x06\x64igest\x18\x07 \x01(\x0c\"B\n\x08Mismatch\x12 \n\x05terms\x18\x01 \x01(\x0b\x32\x11.nbart.v1.Outline\x12\x14\n\x0cwants_answer\x18\x02 \x01(\x08\"\x85\x05\n\x0b\x43\x65rtificate\x12 \n\x05terms\x18\x01 \x01(\x0b\x32\x11.nbart.v1.Outline\x12\x0f\n\x07outcome\x18\x02 \x01(\t\x12-\n\tcertified\x18\x03 \x01(\x0b\x32\x1a.nbart.v1.Certificate.Pair\x12H\n\x12withheld_producers\x18\x04 \x03(\x0b\x32,.nbart.v1.Certificate.WithheldProducersEntry\x12H\n\x12withheld_consumers\x18\x05 \x03(\x0b\x32,.nbart.v1.Certificate.WithheldConsumersEntry\x12)\n\x05pairs\x18\x06 \x03(\x0b\x32\x1a.nbart.v1.Certificate.Pair\x12\x17\n\x0fmanifest_digest\x18\x07 \x01(\x0c\x12\x11\n\tlog_lines\x18\x08 \x01(\x04\x12\x10\n\x08log_hash\x18\t \x01(\x0c\x12\x11\n\tsignature\x18\n \x01(\x0c\x1a,\n\x04Pair\x12\x11\n\tproducers\x18\x01 \x01(\x0c\x12\x11\n\tconsumers\x18\x02 \x01(\x0c\x1a&\n\x06Reason\x12\r\n\x05\x63\x61use\x18\x01 \x01(\t\x12\r\n\x05nodes\x18\x02 \x01(\x0c\x1aV\n\x16WithheldProducersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12+\n\x05value\x18\x02 \x01(\x0b\x32\x1c.nbart.v1.Certificate.Reason:\x02\x38\x01\x1aV\n\x16WithheldConsumersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12+\n\x05value\x18\x02 \x01(\x0b\x32\x1c.nbart.v1.Certificate.Reason:\x02\x38\x01*U\n\x04Role\x12\x14\n\x10ROLE_UNSPECIFIED\x10\x00\x12\x11\n\rROLE_PRODUCER\x10\x01\x12\x11\n\rROLE_CONSUMER\x10\x02\x12\x11\n\rROLE_OBSERVER\x10\x03\x62\x06proto3')
 
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, globals())
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'nbart.v1.messages_pb2', globals())
 if _descriptor._USE_C_DESCRIPTORS == False:
 
   DESCRIPTOR._options = None
+  _BUSY_SUMMARIESENTRY._options = None
+  _BUSY_SUMMARIESENTRY._serialized_options = b'8\001'
   _REPORT_SUMMARIESENTRY._options = None
   _REPORT_SUMMARIESENTRY._serialized_options = b'8\001'
   _REPORT_SEALSENTRY._options = None
@@ -30,8 +32,8 @@ if _descriptor._USE_C_DESCRIPTORS == False:
   _CERTIFICATE_WITHHELDPRODUCERSENTRY._serialized_options = b'8\001'
   _CERTIFICATE_WITHHELDCONSUMERSENTRY._options = None
   _CERTIFICATE_WITHHELDCONSUMERSENTRY._serialized_options = b'8\001'
-  _ROLE._serialized_start=2613
-  _ROLE._serialized_end=2698
+  _ROLE._serialized_start=2752
+  _ROLE._serialized_end=2837
   _PACKET._serialized_start=37
   _PACKET._serialized_end=138
   _ENVELOPE._serialized_start=141
@@ -42,44 +44,46 @@ if _descriptor._USE_C_DESCRIPTORS == False:
   _HELLO._serialized_end=840
   _WAITING._serialized_start=842
   _WAITING._serialized_end=851
-  _BUSY._serialized_start=853
-  _BUSY._serialized_end=859
-  _MANIFEST._serialized_start=861
-  _MANIFEST._serialized_end=950
-  _SUMMARY._serialized_start=952
-  _SUMMARY._serialized_end=1047
-  _PULL._serialized_start=1049
-  _PULL._serialized_end=1103
-  _CHUNK._serialized_start=1105
-  _CHUNK._serialized_end=1143
-  _SENT._serialized_start=1145
-  _SENT._serialized_end=1167
-  _DISSENT._serialized_start=1169
-  _DISSENT._serialized_end=1222
-  _REPORT._serialized_start=1225
-  _REPORT._serialized_end=1655
-  _REPORT_SUMMARIESENTRY._serialized_start=1493
-  _REPORT_SUMMARIESENTRY._serialized_end=1541
-  _REPORT_SEALSENTRY._serialized_start=1543
-  _REPORT_SEALSENTRY._serialized_end=1587
-  _REPORT_DISSENTSENTRY._serialized_start=1589
-  _REPORT_DISSENTSENTRY._serialized_end=1655
-  _ALARM._serialized_start=1657
-  _ALARM._serialized_end=1701
-  _ACK._serialized_start=1703
-  _ACK._serialized_end=1743
-  _OUTLINE._serialized_start=1746
-  _OUTLINE._serialized_end=1895
-  _MISMATCH._serialized_start=1897
-  _MISMATCH._serialized_end=1963
-  _CERTIFICATE._serialized_start=1966
-  _CERTIFICATE._serialized_end=2611
-  _CERTIFICATE_PAIR._serialized_start=2351
-  _CERTIFICATE_PAIR._serialized_end=2395
-  _CERTIFICATE_REASON._serialized_start=2397
-  _CERTIFICATE_REASON._serialized_end=2435
-  _CERTIFICATE_WITHHELDPRODUCERSENTRY._serialized_start=2437
-  _CERTIFICATE_WITHHELDPRODUCERSENTRY._serialized_end=2523
-  _CERTIFICATE_WITHHELDCONSUMERSENTRY._serialized_start=2525
-  _CERTIFICATE_WITHHELDCONSUMERSENTRY._serialized_end=2611
+  _BUSY._serialized_start=854
+  _BUSY._serialized_end=998
+  _BUSY_SUMMARIESENTRY._serialized_start=950
+  _BUSY_SUMMARIESENTRY._serialized_end=998
+  _MANIFEST._serialized_start=1000
+  _MANIFEST._serialized_end=1089
+  _SUMMARY._serialized_start=1091
+  _SUMMARY._serialized_end=1186
+  _PULL._serialized_start=1188
+  _PULL._serialized_end=1242
+  _CHUNK._serialized_start=1244
+  _CHUNK._serialized_end=1282
+  _SENT._serialized_start=1284
+  _SENT._serialized_end=1306
+  _DISSENT._serialized_start=1308
+  _DISSENT._serialized_end=1361
+  _REPORT._serialized_start=1364
+  _REPORT._serialized_end=1794
+  _REPORT_SUMMARIESENTRY._serialized_start=950
+  _REPORT_SUMMARIESENTRY._serialized_end=998
+  _REPORT_SEALSENTRY._serialized_start=1682
+  _REPORT_SEALSENTRY._serialized_end=1726
+  _REPORT_DISSENTSENTRY._serialized_start=1728
+  _REPORT_DISSENTSENTRY._serialized_end=1794
+  _ALARM._serialized_start=1796
+  _ALARM._serialized_end=1840
+  _ACK._serialized_start=1842
+  _ACK._serialized_end=1882
+  _OUTLINE._serialized_start=1885
+  _OUTLINE._serialized_end=2034
+  _MISMATCH._serialized_start=2036
+  _MISMATCH._serialized_end=2102
+  _CERTIFICATE._serialized_start=2105
+  _CERTIFICATE._serialized_end=2750
+  _CERTIFICATE_PAIR._serialized_start=2490
+  _CERTIFICATE_PAIR._serialized_end=2534
+  _CERTIFICATE_REASON._serialized_start=2536
+  _CERTIFICATE_REASON._serialized_end=2574
+  _CERTIFICATE_WITHHELDPRODUCERSENTRY._serialized_start=2576
+  _CERTIFICATE_WITHHELDPRODUCERSENTRY._serialized_end=2662
+  _CERTIFICATE_WITHHELDCONSUMERSENTRY._serialized_start=2664
+  _CERTIFICATE_WITHHELDCONSUMERSENTRY._serialized_end=2750
 # @@protoc_insertion_point(module_scope)

@@ -27,8 +27,19 @@ class Alarm(_message.Message):
     def __init__(self, consumer: _Optional[str] = ..., signature: _Optional[bytes] = ...) -> None: ...
 
 class Busy(_message.Message):
-    __slots__ = []
-    def __init__(self) -> None: ...
+    __slots__ = ["manifest", "summaries"]
+    class SummariesEntry(_message.Message):
+        __slots__ = ["key", "value"]
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: bytes
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[bytes] = ...) -> None: ...
+    MANIFEST_FIELD_NUMBER: _ClassVar[int]
+    SUMMARIES_FIELD_NUMBER: _ClassVar[int]
+    manifest: Manifest
+    summaries: _containers.ScalarMap[str, bytes]
+    def __init__(self, manifest: _Optional[_Union[Manifest, _Mapping]] = ..., summaries: _Optional[_Mapping[str, bytes]] = ...) -> None: ...
 
 class Certificate(_message.Message):
     __slots__ = ["certified", "log_hash", "log_lines", "manifest_digest", "outcome", "pairs", "signature", "terms", "withheld_consumers", "withheld_producers"]

@@ -4,7 +4,7 @@ import pytest
 
 from nbart.errors import NotFinished
 from nbart.model.certificate import Certificate, Outcome
-from nbart.model.messages import Ack, Busy, Hello, Report, Waiting
+from nbart.model.messages import Ack, Busy, Fetching, Hello, Report, Waiting
 from nbart.protocol.effects import Judge, Stop
 from nbart.protocol.events import Excuse, StandBy, Tick
 from nbart.protocol.grace import Workload
@@ -20,6 +20,7 @@ from tests.protocol.bench import (
     altered,
     party,
     report,
+    summary,
 )
 from tests.protocol.test_closing import DOWNLOAD_BYTES, certifying, outcome, seconds_to_close
 
@@ -47,6 +48,52 @@ def test_a_transfer_that_turns_out_larger_than_it_was_guessed_counts_in_full():
     observer = certifying(workload=workload, **SLOW)
     larger.hear("c0", report("c0", value=bytes(4 * 46), roster=larger.roster))
     assert seconds_to_close(observer, "c2") == 10 + (1 + 4) * 20
+
+
+def fetching(roster, value):
+    """What a consumer says while it fetches."""
+    consumer = Bench("c2", roster)
+    for producer in PRODUCERS:
+        consumer.hear(producer, summary(producer, value, roster))
+    consumer.wait(1)
+    return consumer.sent(Fetching)[0]
+
+
+@pytest.mark.parametrize("early", [True, False], ids=["before", "after"])
+def test_a_larger_transfer_counts_in_full_though_nobody_has_reported_in_it(early):
+    workload = Workload()
+    larger = another(workload, "larger", reported=False)
+    proof = fetching(larger.roster, bytes(4 * 46))
+    larger.hear("c2", proof if early else Busy())
+    observer = certifying(workload=workload, **SLOW)
+    larger.hear("c2", proof)
+    assert seconds_to_close(observer, "c2") == 10 + (1 + 4) * 20
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda signatures: {"p0": signatures["p0"]},
+        lambda signatures: signatures | {"p1": signatures["p0"]},
+        lambda signatures: {"p0": signatures["p0"], "nobody": signatures["p1"]},
+    ],
+    ids=["too few signers", "a forgery", "a stranger"],
+)
+def test_a_size_without_proof_buys_nothing_and_its_teller_gets_no_second_try(spoil):
+    workload = Workload()
+    larger = another(workload, "larger", reported=False)
+    proof = fetching(larger.roster, bytes(4 * 46))
+    larger.hear("c2", Fetching(proof.manifest, spoil(proof.summaries)), proof)
+    assert seconds_to_close(certifying(workload=workload, **SLOW), "c2") == 10 + 2 * 20
+
+
+def test_a_consumer_repeats_the_size_now_and_then_and_at_once_for_a_new_observer():
+    consumer = Bench("c0")
+    consumer.hear_summaries(*PRODUCERS)
+    consumer.wait(12)
+    assert len(consumer.sent(Fetching)) == 3
+    consumer.hear("observer", Hello())
+    assert len(consumer.sent(Fetching)) == 4
 
 
 def test_a_new_observer_asks_for_reports_well_within_a_short_grace_period():

@@ -2,9 +2,10 @@
 
 import pytest
 
+from nbart.protocol.observer import Observer
 from nbart.sim import run
 from nbart.sim.checks import one_seed
-from tests.sim.breakages import BREAKAGES, BREAKAGES_OF_TIME, SHAPES, rewrite
+from tests.sim.breakages import BREAKAGES, BREAKAGES_OF_TIME, IN_TIME, SHAPES, rewrite
 
 SHAPE = {"producers": 3, "consumers": 3, "faulty_producers": 1}
 MOST_SEEDS = 5000
@@ -32,6 +33,13 @@ def test_the_line_to_break_is_still_there(name, monkeypatch):
         before = getattr(owner, function)
         rewrite(monkeypatch, owner, function, old, new)
         assert getattr(owner, function) is not before
+
+
+def test_a_small_transfer_waits_for_a_consumer_whose_link_a_larger_one_fills(monkeypatch):
+    """Nobody has reported in the larger one when the small one would close."""
+    assert run(288749).violation is None
+    rewrite(monkeypatch, Observer, "_take_size", "self.evidence.proves_size(proof)", "False")
+    assert run(288749).violation.startswith(IN_TIME)
 
 
 def test_a_few_ordinary_seeds_notice_that_busy_is_ignored(monkeypatch):

@@ -46,5 +46,6 @@ MESSAGES = [
     CERTIFICATE,
     m.Ack(DIGEST, SIGNATURE),
     m.Mismatch(OUTLINE, wants_answer=True),
+    m.Fetching(MANIFEST, {"p0": SIGNATURE}),
 ]
 ENVELOPES = [m.Envelope("t", DIGEST, Role.CONSUMER, Role.OBSERVER, message) for message in MESSAGES]

@@ -69,7 +69,15 @@ class FalseMessages:
                 summary = _summary(roster, liar.node, encoded(roster, self._value)[0])
                 chunk = m.Chunk(number, rng.randbytes(64), rng.randbytes(self._chunk_bytes))
                 return m.Offer(summary.manifest, summary.signature, chunk)
-        return rng.choice((m.Sent(number), m.Hello(), m.Busy(), m.Waiting()))
+        return rng.choice((m.Sent(number), m.Hello(), self._false_size(liar), m.Waiting()))
+
+    def _false_size(self, liar: Party) -> m.Fetching:
+        """A size that would hold other transfers open for years, under the liar's signatures."""
+        roster = self._roster
+        huge = replace(encoded(roster, self._value)[0], value_bytes=2**40)
+        signature = _summary(roster, liar.node, huge).signature
+        signers = list(roster.producers)[: roster.shape.faulty_producers + 1]
+        return m.Fetching(huge, dict.fromkeys(signers, signature))
 
     def false_report(self, liar: Party) -> m.Message:
         """What a consumer can tell the observer, to gain or to harm."""

@@ -1,16 +1,18 @@
 """nbart itself, one node in each worker."""
 
-import filecmp
 import itertools
+import os
 import time
 from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
 
 import psutil
+from blake3 import blake3
 
 import nbart
 from benchmarks.crew import Crew, Worker, each
+from benchmarks.report import MIB
 from nbart.model.shape import Shape
 
 _serials = itertools.count()
@@ -97,7 +99,21 @@ def _check(own: SimpleNamespace, value: Path | bytes) -> None:
     output = own.handle.result()
     assert own.name in own.handle.certificate().certified_consumers
     if isinstance(value, Path):
-        assert filecmp.cmp(output, value, shallow=False)
+        assert _digest(output, uncached=True) == _digest(value, uncached=False)
         output.unlink()
     else:
         assert output == value
+
+
+def _digest(path: Path, uncached: bool) -> bytes:
+    """Pages that a check had filled and freed would be a gift to the next contender.
+
+    A virtual machine gets memory from its host at first touch, which is slow.
+    """
+    hasher = blake3()
+    with path.open("rb", buffering=0) as file:
+        while piece := file.read(8 * MIB):
+            hasher.update(piece)
+            if uncached:
+                os.posix_fadvise(file.fileno(), 0, file.tell(), os.POSIX_FADV_DONTNEED)
+    return hasher.digest()

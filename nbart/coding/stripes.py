@@ -10,7 +10,7 @@ from nbart.model.layout import Layout
 from nbart.model.manifest import Manifest, block_hasher
 from nbart.model.shape import Shape
 
-STRIPE_BYTES = 1024 * 1024  # all rows together, to stay in the cache from reading to hashing
+STRIPE_BYTES = 2 * 1024 * 1024  # all rows together, to stay in the cache from reading to hashing
 MIN_ROW_BYTES = 32 * 1024  # below this, the calls cost more than the cache saves
 
 # Each takes a block, an offset in it, and a buffer to fill or to write.

@@ -58,7 +58,19 @@ def _answer(run: Run, job: effects.Job, log: LogHead) -> events.Event:
     raise AssertionError(f"{job} is not a job for this role")
 
 
-def is_tiny(run: Run, job: effects.Job) -> bool:
+def do_if_quick(run: Run, job: effects.Job, log: LogHead) -> JobDone | None:
+    """For the loop's own thread."""
+    if _is_tiny(run, job):
+        return do(run, job, log)
+    if isinstance(job, effects.ReadChunk) and run.source:
+        chunk = run.source.cached_chunk(job.number)
+        return (
+            JobDone(run, job, events.ChunkRead(job.consumer, job.number, chunk)) if chunk else None
+        )
+    return None
+
+
+def _is_tiny(run: Run, job: effects.Job) -> bool:
     """Whether the job touches no disk, and costs less than waking a thread."""
     if run.source:
         return run.source.small

@@ -303,8 +303,8 @@ class Loop:
 
     def _start(self, run: Run, job: Job) -> None:
         log = run.journal.writer.head
-        if jobs.is_tiny(run, job):
-            self._done_here.append(jobs.do(run, job, log))
+        if done := jobs.do_if_quick(run, job, log):
+            self._done_here.append(done)
         else:
             self._pools.submit(run, job, lambda: self._inbox.put(jobs.do(run, job, log)))
         run.jobs_running += 1

@@ -120,6 +120,12 @@ def read_padded(fd: int, buffer: memoryview, offset: int) -> None:
     buffer[:] = bytes(len(buffer))
 
 
+def read_cached(fd: int, buffer: memoryview, offset: int) -> bool:
+    """Fill the buffer if that needs no wait. Only Linux can tell. A share raises OSError."""
+    no_wait = getattr(os, "RWF_NOWAIT", None)
+    return no_wait is not None and os.preadv(fd, [buffer], offset, no_wait) == len(buffer)
+
+
 def write_all(fd: int, data: bytes | bytearray | memoryview, offset: int) -> None:
     view = memoryview(data)
     while view:  # a disk that is nearly full takes part of a write before it refuses the rest

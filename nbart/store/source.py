@@ -7,6 +7,7 @@ import stat
 import threading
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from nbart.coding import stripes
@@ -14,8 +15,10 @@ from nbart.errors import NotFinished, TransferFailed, UsageError
 from nbart.model.layout import Layout
 from nbart.model.limits import CHUNK_BYTES, MAX_VALUE_BYTES
 from nbart.model.manifest import Manifest
+from nbart.model.messages import Payload
 from nbart.model.terms import Roster
 from nbart.store import files
+from nbart.store.buffers import Buffers
 from nbart.store.forks import Descriptor
 from nbart.store.interrupt import Interrupt
 from nbart.store.values import packing, streams
@@ -25,6 +28,8 @@ from nbart.store.values.streams import Spool
 SMALL_BYTES = 64 * 1024  # a value this small is held in memory
 STAMPED_BYTES = CHUNK_BYTES  # up to here, hashing again costs no more than a stamp
 MAX_REHASHES = 4  # a ctime that keeps moving says nothing, so size and mtime must then do
+
+_buffers = Buffers()
 
 
 class Source:
@@ -48,6 +53,7 @@ class Source:
         self._stamp: Stamp | None = None  # of a file that others may change
         self._to_pack: Path | None = None
         self._block = 0
+        self._missed_cache = False
         self._manifest: Manifest | None = None
         self._parity: bytearray | Spool | None = None  # if None, it is computed for each chunk
         self._rehashing, self._rehashes_left = threading.Lock(), MAX_REHASHES
@@ -224,31 +230,49 @@ class Source:
         elif block == self._block and isinstance(self._parity, bytearray):
             self._parity += row
 
-    def read_chunk(self, number: int) -> bytes:
+    def read_chunk(self, number: int) -> Payload:
         start, length = self.layout.offset(number), self.layout.length(number)
         while True:
             chunk = self._chunk(start, length)
             if self._untouched():
-                return chunk.ljust(length, b"\0")
+                return chunk
 
-    def _chunk(self, start: int, length: int) -> bytes:
-        holder: memoryview | bytearray | Descriptor
+    def cached_chunk(self, number: int) -> Payload | None:
+        """The chunk, if the system has it in memory. After one miss, it leaves the disk alone."""
+        holder, start = self._place(self.layout.offset(number))
+        length, stamp = self.layout.length(number), self._stamp if holder is self._value else None
+        padded = holder is self._value and start + length > self.layout.value_bytes
+        if not isinstance(holder, Descriptor) or padded or self._missed_cache:
+            return None
+        with suppress(OSError):  # `read_chunk` says what is wrong
+            if files.read_cached(holder.fd, chunk := _buffers.lend(length), start):
+                return chunk if stamp is None or stamp == Stamp.of(holder.fd) else None
+        self._missed_cache = True
+        return None
+
+    def _place(self, start: int) -> tuple[memoryview | bytearray | Descriptor | None, int]:
+        """What holds this producer's block from `start` on, and where."""
         if self._block < self.layout.data_blocks:
-            holder, start = self._value, start + self._block * self.layout.block_bytes
-        elif self._parity is None:
+            return self._value, start + self._block * self.layout.block_bytes
+        return self._parity.file if isinstance(self._parity, Spool) else self._parity, start
+
+    def _chunk(self, start: int, length: int) -> Payload:
+        holder, start = self._place(start)
+        if holder is None:
             return stripes.parity(self._roster.shape, self._block, start, length, self._read)
-        else:
-            holder = self._parity.file if isinstance(self._parity, Spool) else self._parity
         if not isinstance(holder, Descriptor):
-            return bytes(holder[start : start + length])
+            return bytes(holder[start : start + length]).ljust(length, b"\0")
+        chunk = _buffers.lend(length)
         with files.failing_as("read", self._path or self._folder):
-            return files.read_at(holder.fd, length, start)
+            files.read_padded(holder.fd, chunk, start)
+        return chunk
 
     def close(self, resumable: bool = False) -> None:
         if self._stamp and self._stamp.size > STAMPED_BYTES and not resumable:
             files.remove(self._folder / self._roster.transfer / STAMP_NAME)
         if isinstance(self._value, Descriptor):
             self._value.close()
+            _buffers.shrink()
         if isinstance(self._parity, Spool):
             self._parity.file.close()
         self._value, self._parity = memoryview(b""), None  # a handle may outlive this

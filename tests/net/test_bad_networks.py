@@ -30,8 +30,8 @@ def test_a_transfer_completes_through_resets_stalls_and_throttling(make_lab):
 
 
 def test_a_link_slower_than_the_resend_timer_carries_each_chunk_once(make_lab, monkeypatch):
-    reads, read = [], Source.read_chunk
-    monkeypatch.setattr(Source, "read_chunk", lambda *call: reads.append(call[1]) or read(*call))
+    reads, read = [], Source.cached_chunk  # which is asked first
+    monkeypatch.setattr(Source, "cached_chunk", lambda *call: reads.append(call[1]) or read(*call))
     lab = make_lab(1, 1, 0, 0, size=MIB + MIB // 2)
     lab.move("p0", None)  # so that there is one connection, which the proxy sees
     proxy, bind = behind_proxy(lab, "c0", bytes_per_s=MIB // 3)

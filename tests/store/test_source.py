@@ -7,6 +7,8 @@ import pytest
 import nbart
 from nbart.coding import stripes
 from nbart.model.terms import Roster
+from nbart.store import files
+from nbart.store.buffers import Buffers
 from nbart.store.interrupt import Interrupt
 from nbart.store.source import Source
 from tests.lab import MIB, until
@@ -91,6 +93,39 @@ def test_changed_bytes_never_leave_though_size_and_mtime_are_the_same(lab, sourc
     rewrite_unseen(lab.file)
     with pytest.raises(nbart.TransferFailed, match="changed while it was being produced"):
         restarted.read_chunk(0)
+
+
+@pytest.mark.parametrize("block", [0, 1, 2], ids=["data", "padded", "parity"])
+def test_a_chunk_from_the_cache_is_the_one_that_a_read_gives(source, block):
+    (serving := source()).encode(block)
+    for number, chunk in enumerate(chunks(serving)):
+        assert serving.cached_chunk(number) in (chunk, None)
+
+
+def test_the_cache_gives_no_changed_bytes(lab, source, monkeypatch):
+    monkeypatch.setattr(files, "read_cached", lambda *call: files.read_padded(*call) or True)
+    (serving := source()).encode(0)
+    assert serving.cached_chunk(0) == lab.value[:MIB]
+    rewrite_unseen(lab.file)
+    assert serving.cached_chunk(0) is None
+
+
+def test_a_file_that_is_not_in_the_cache_is_left_to_the_threads(source, monkeypatch):
+    tries = []
+    monkeypatch.setattr(files, "read_cached", lambda *call: tries.append(call))
+    (serving := source()).encode(0)
+    assert [serving.cached_chunk(0), serving.cached_chunk(0), len(tries)] == [None, None, 1]
+
+
+def test_a_buffer_is_lent_again_only_once_no_view_of_it_is_left():
+    buffers = Buffers()
+    first = buffers.lend(MIB)
+    first[:4], part = b"mine", memoryview(first)[:4]
+    del first
+    buffers.lend(MIB)[:4] = b"next"
+    assert part == b"mine"
+    del part
+    assert buffers.lend(MIB)[:4] == b"mine"
 
 
 def test_a_file_that_is_renamed_or_removed_is_still_served(lab, source):

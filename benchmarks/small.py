@@ -11,6 +11,7 @@ from types import SimpleNamespace
 
 import nbart
 from benchmarks.crew import as_release, crew, each
+from benchmarks.floor import Floor
 from benchmarks.nodes import Cluster
 from benchmarks.report import ROUNDS, heading, show, target, write_value
 from nbart.crypto import signatures
@@ -19,7 +20,7 @@ from nbart.model.shape import Shape
 SHAPE = Shape.of(5, 3, 1, 1)
 VALUE = bytes(range(256)) * 16
 TRANSFERS, IN_FLIGHT = 300, 16
-IDLE_S = 10
+SETTLE_S, IDLE_S = 0.02, 10
 
 
 @contextmanager
@@ -122,20 +123,22 @@ def _unit_costs(folder: Path) -> list[float]:
 
 
 def latency(folder: Path) -> None:
-    with _both_releases(folder) as clusters:
+    with _both_releases(folder) as clusters, crew(5, 3) as bare:
+        floor = Floor(bare, SHAPE, folder / "floor")
         for where, value in (("memory", VALUE), ("a file", write_value(folder, len(VALUE)))):
             heading(f"One 4 KiB value into {where}, 5×3, on warm connections")
-            _one_at_a_time(clusters, value)
+            _one_at_a_time(clusters, floor, value)
         heading("The same nodes, connected and idle")
         for name, cluster in clusters.items():
             show(name, f"{max(each(cluster.crew.all, _idle_share)):.2%} of a core, at the busiest")
 
 
-def _one_at_a_time(clusters: dict[str, Cluster], value: Path | bytes) -> None:
-    rounds = [
-        {name: cluster.transfer(value, settle_s=0.02) for name, cluster in clusters.items()}
-        for _ in range(60)
-    ][10:]
+def _one_at_a_time(clusters: dict[str, Cluster], floor: Floor, value: Path | bytes) -> None:
+    rounds, floor_s = [], []
+    for _ in range(60):
+        rounds.append({name: c.transfer(value, settle_s=SETTLE_S) for name, c in clusters.items()})
+        floor_s.append(floor.transfer(value, SETTLE_S))
+    del rounds[:10], floor_s[:10]
     consumed_s = {name: median(timings[name].consumed_s for timings in rounds) for name in clusters}
     for name in clusters:
         closed_s = [timings[name].closed_s for timings in rounds]
@@ -145,6 +148,8 @@ def _one_at_a_time(clusters: dict[str, Cluster], value: Path | bytes) -> None:
             f"{median(closed_s) * 1000:.1f} ms (the slowest of 50: {max(closed_s) * 1000:.0f})",
         )
     target("against release 1", consumed_s["nbart"] / consumed_s["release 1"], "×", most=0.5)
+    share = median(floor_s) / consumed_s["release 1"]
+    show("the floor", f"{median(floor_s) * 1000:.1f} ms, {share:.2f}× release 1")
 
 
 def _idle_share(_: SimpleNamespace) -> float:

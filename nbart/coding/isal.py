@@ -22,12 +22,20 @@ class Isal:
         self._encode = library.ec_encode_data
         self._encode.argtypes = [number, number, number, pointer, pointer, pointer]
         self._init_tables.restype = self._encode.restype = None
+        self._tables = lru_cache(maxsize=16)(self._make_tables)
+
+    def _make_tables(self, total: int, have: tuple[int, ...], want: tuple[int, ...]) -> bytes:
+        """The code is linear, so coding unit vectors yields its matrix."""
+        units = [bytes(k == row for k in range(len(have))) for row in range(len(have))]
+        matrix = b"".join(reference.compute(total, have, units, want))
+        tables = ctypes.create_string_buffer(32 * len(matrix))
+        self._init_tables(len(have), len(want), matrix, tables)
+        return tables.raw
 
     def kernel(
         self, total: int, have: Sequence[int], want: Sequence[int], rows: Sequence[memoryview]
     ) -> Kernel:
-        tables = ctypes.create_string_buffer(32 * len(have) * len(want))
-        self._init_tables(len(have), len(want), _matrix(total, tuple(have), tuple(want)), tables)
+        tables = self._tables(total, tuple(have), tuple(want))
         addresses = [ctypes.addressof(ctypes.c_char.from_buffer(row)) for row in rows]
         sources = (ctypes.c_void_p * len(have))(*addresses[: len(have)])
         targets = (ctypes.c_void_p * len(want))(*addresses[len(have) :])
@@ -37,13 +45,6 @@ class Isal:
             self._encode(width, len(have), len(want), tables, sources, targets)
 
         return run
-
-
-@lru_cache(maxsize=64)
-def _matrix(total: int, have: tuple[int, ...], want: tuple[int, ...]) -> bytes:
-    """The code is linear, so coding unit vectors yields its matrix."""
-    units = [bytes(k == row for k in range(len(have))) for row in range(len(have))]
-    return b"".join(reference.compute(total, have, units, want))
 
 
 @cache

@@ -48,7 +48,7 @@ def _answer(run: Run, job: effects.Job, log: LogHead) -> events.Event:
         case effects.Encode(block, signed) if source:
             manifest = source.encode(block, signed)
             rides_along = source.layout.block_bytes <= MAX_OFFER_BYTES
-            return events.Encoded(manifest, source.read_chunk(0) if rides_along else None)
+            return events.Encoded(manifest, bytes(source.read_chunk(0)) if rides_along else None)
         case effects.Rebuild(layout, blocks) if assembly:
             return events.Rebuilt(assembly.rebuild(layout, blocks))
         case effects.Recheck() if assembly:

@@ -12,7 +12,8 @@ from contextlib import ExitStack
 import pytest
 
 import nbart
-from nbart.model.limits import CHUNK_BYTES
+from nbart.model.limits import CHUNK_BYTES, MAX_OFFER_BYTES
+from nbart.store.source import SMALL_BYTES
 from tests.lab import PATIENCE_S, until
 
 
@@ -69,6 +70,17 @@ def test_a_value_arrives_whole_on_either_side_of_a_boundary(make_lab, length):
     consumed = lab.play_all("p0", "observer")
     for name in lab.consumers:
         assert consumed[name].result(PATIENCE_S).read_bytes() == lab.value
+
+
+@pytest.mark.parametrize("length", [SMALL_BYTES, SMALL_BYTES + 1, 5 * MAX_OFFER_BYTES + 1])
+def test_blocks_ride_along_or_are_pulled_from_wherever_the_value_is_held(make_lab, length):
+    lab = make_lab(producers=6, consumers=1, f_c=0, size=length)
+    terms, forms = lab.terms(), [lab.file, lab.value, lab.file, lab.value]
+    for name, value in zip(lab.producers, [io.BytesIO(lab.value), *forms, lab.file], strict=True):
+        lab.node(name).produce(terms, value)
+    closing = lab.node("observer").observe(terms)
+    assert lab.node("c0").consume(terms).result(PATIENCE_S) == lab.value
+    assert closing.result(PATIENCE_S).outcome == "complete"
 
 
 def test_a_buffer_or_a_stream_is_taken_as_it_is_at_the_call(nodes):

@@ -6,17 +6,21 @@ GENERATED := messages_pb2.py messages_pb2.pyi control_pb2.py control_pb2.pyi
 # An old protoc, because its output runs on every protobuf runtime that grids pin.
 PROTOC = $(BIN)/protoc --proto_path=proto --python_out=$(1) --pyi_out=$(1) $(PROTO)
 
-.PHONY: demo test test-long lint bench matrix proto clean
+.PHONY: demo test test-long bytecode lint bench matrix proto clean
 .SECONDARY:
 
 demo: $(VENV)/.has-core
 	$(BIN)/nbart demo --fault p1=corrupt-block
 
-test: $(VENV)/.has-test
+test: bytecode
 	$(BIN)/pytest --numprocesses=3 --dist=worksteal -m "not long"
 
-test-long: $(VENV)/.has-test
+test-long: bytecode
 	$(BIN)/pytest --numprocesses=2 --dist=worksteal -m long
+
+# Under PYTHONDONTWRITEBYTECODE, each of the tests' many processes would compile the source again.
+bytecode: $(VENV)/.has-test
+	$(BIN)/python -m compileall -q nbart tests
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

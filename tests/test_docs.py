@@ -35,7 +35,14 @@ def execute(language, code, folder, prefix=()):
     assert result.returncode == 0, f"{code}\n{result.stdout}\n{result.stderr}"
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=pytest.mark.long if page.stem == "grids" else ())
+        for page in PAGES
+        if blocks(page)
+    ],
+)
 def test_a_pages_samples_run_in_order(page, tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     for language, code in blocks(page):

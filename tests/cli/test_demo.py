@@ -32,6 +32,7 @@ def test_with_no_arguments_it_moves_a_real_file_and_prints_who_is_certified(tmp_
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("producer", "why_producer", "consumer", "why_consumer"),
     [
@@ -54,6 +55,7 @@ def test_each_fault_costs_its_reward_and_no_other(
     assert why_producer in verdict["withheld_producers"]["p1"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["equivocate", "snub:c0"])
 def test_cheating_one_consumer_harms_nobody_and_the_demo_says_why_it_is_certified(tmp_path, kind):
     verdict, stderr = demo(tmp_path, f"p1={kind}")

@@ -17,6 +17,7 @@ def wordcount(*arguments, cwd):
 
 
 @pytest.mark.timeout(400)
+@pytest.mark.long
 @pytest.mark.parametrize("grid", GRIDS)
 def test_it_prints_only_the_counts_although_a_mapper_lies(grid, tmp_path):
     files = {"plain": TEXT.encode(), "marked": codecs.BOM_UTF8 + TEXT.encode(), "empty": b""}

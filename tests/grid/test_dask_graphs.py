@@ -81,6 +81,7 @@ def test_it_equals_dasks_own_result_and_no_task_runs_unchecked(grid, name):
     assert dask.config.get("scheduler", None) is None
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["p2p", "disk"])
 def test_the_configured_method_gives_way_to_tasks(grid, method):
     with dask.config.set({"dataframe.shuffle.method": method}):
@@ -124,6 +125,7 @@ def test_a_graph_that_passes_data_on_the_side_is_refused(grid, build):
         grid.compute(build())
 
 
+@pytest.mark.long
 def test_as_the_scheduler_it_also_checks_what_is_computed_while_a_graph_is_made(grid):
     with grid.as_dask_scheduler():
         assert frame(True).set_index("v").divisions[-1] == TABLE.v.max()

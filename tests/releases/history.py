@@ -1,5 +1,6 @@
 """Earlier releases, taken from the project's own git history. They run on today's dependencies."""
 
+import compileall
 import io
 import os
 import subprocess
@@ -58,5 +59,6 @@ def _unpack(commit, tree):
         with tarfile.open(fileobj=io.BytesIO(git.stdout)) as archive:
             archive.extraction_filter = getattr(tarfile, "data_filter", None)  # from 3.11.4 on
             archive.extractall(f"{draft}/tree")
+        compileall.compile_dir(f"{draft}/tree/nbart", quiet=1)
         with suppress(OSError):  # another test process was quicker
             os.rename(f"{draft}/tree", tree)

@@ -43,9 +43,7 @@ def test_a_role_stopped_inside_a_block_resumes(make_lab, name, stop):
     proxy, bind = behind_proxy(lab, "c0", bytes_per_s=8 * MIB)
     extra = ["--bind", bind] if name == "c0" else []
     handles = {n: lab.play(n, bind=bind if n == "c0" else None) for n in lab.names if n != name}
-    process = lab.start(
-        name, *extra, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-    )
+    process = lab.start(name, *extra)
     until(lambda: proxy.passed_bytes > 2 * MIB)
     if stop == "kill":
         process.kill()
@@ -124,9 +122,7 @@ def test_no_acknowledged_report_is_lost_with_the_observer(lab):
 def test_a_stopped_demo_leaves_no_child(tmp_path, stop):
     shape = ["--producers", 1, "--consumers", 1, "--faulty-producers", 0, "--faulty-consumers", 0]
     command = [*NBART, "demo", *shape, "--fault", "p0=silent", "--grace", "inf"]
-    demo = Process(
-        command, tmp_path / "demo", preexec_fn=lambda: signal.signal(stop, signal.SIG_DFL)
-    )
+    demo = Process(command, tmp_path / "demo")
     try:
         parent = psutil.Process(demo.popen.pid)
         until(lambda: len(parent.children()) == 3)

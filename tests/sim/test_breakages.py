@@ -9,6 +9,14 @@ from tests.sim.breakages import BREAKAGES, BREAKAGES_OF_TIME, IN_TIME, SHAPES, r
 
 SHAPE = {"producers": 3, "consumers": 3, "faulty_producers": 1}
 MOST_SEEDS = 5000
+# Few seeds catch these, so the search starts at one that is known to.
+FIRST_SEEDS = {
+    "a producer that restarts hashes everything again": 1492,
+    "no Busy for the surplus blocks": 802,
+    "no terms in the signature": 1054,
+    "only the greatest pair": 1430,
+    "reports that overwrite": 599,
+}
 
 
 @pytest.mark.long
@@ -21,7 +29,8 @@ def test_the_simulator_catches(name, monkeypatch):
     with pytest.MonkeyPatch.context() as broken:
         for edit in edits:
             rewrite(broken, *edit)
-        results = (run(seed, shape) for seed in range(MOST_SEEDS))
+        first = FIRST_SEEDS.get(name, 0)
+        results = (run(seed, shape) for seed in range(first, first + MOST_SEEDS))
         caught = next((r for r in results if (r.violation or "").startswith(promise)), None)
     assert caught, f"no seed breaks {promise}"
     assert run(caught.seed, shape).violation is None

@@ -255,25 +255,24 @@ class Assembly:
         return next((p for p in dict.fromkeys(places) if p and self._holds(p, manifest)), None)
 
     def _holds(self, path: Path, manifest: Manifest, folder: bool = False) -> bool:
+        """A delivered output is its owner's, who may take it away while it is being read."""
         if not (os.path.isdir(path) if folder else os.path.isfile(path)):
             return False
-        if not folder and os.path.getsize(path) != manifest.value_bytes:
-            return False
-        layout = Layout(manifest.value_bytes, self._roster.shape.blocks)
+        layout, found = Layout(manifest.value_bytes, self._roster.shape.blocks), None
         try:
-            pieces = matching.pieces(path, self._interrupt)
-            found = matching.fingerprints(pieces, self._roster.digest, layout)
-        except Error:
-            if self._interrupt.raised or not folder:
+            with files.tolerating(files.GONE | files.FORBIDDEN):  # some may only be written
+                if folder or os.path.getsize(path) == manifest.value_bytes:
+                    pieces = matching.pieces(path, self._interrupt)
+                    found = matching.fingerprints(pieces, self._roster.digest, layout)
+        except Error:  # a folder that cannot even be packed is not the value
+            if self._interrupt.raised or (not folder and os.path.isfile(path)):
                 raise
-            return False  # it cannot even be packed
-        except PermissionError:  # an output that may only be written
-            return False
         return found is not None and all(map(manifest.lists, range(len(found)), found))
 
     def _delivered_earlier(self, manifest: Manifest) -> Path:
         if (output := self._output) and self._holds(output.target, manifest, output.unpack):
-            files.sync_folder(output.target.parent)
+            with files.tolerating(files.GONE):
+                files.sync_folder(output.target.parent)
             return output.given
         raise AlreadyDelivered(
             f"an earlier run consumed {self._roster.transfer}, and a value is delivered only once."

@@ -20,6 +20,7 @@ _STRIDE_BYTES = 4 * 1024 * 1024
 # How a file system says that it never does a thing, as against having failed at it.
 UNSUPPORTED = frozenset({errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY})
 FORBIDDEN = frozenset({errno.EACCES, errno.EPERM})
+GONE = frozenset({errno.ENOENT, errno.ENOTDIR, errno.ESTALE})
 # EBUSY is a file that is mounted on its own, as containers do.
 NO_RENAME = UNSUPPORTED | FORBIDDEN | {errno.EBUSY, errno.EXDEV, errno.EEXIST}
 _NO_FOLDER_SYNC = FORBIDDEN | {errno.EBADF, errno.EISDIR, errno.EROFS}

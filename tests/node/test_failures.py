@@ -1,7 +1,9 @@
 """Each way to fail ends in a message that names the cause, and loses nothing."""
 
+import itertools
 import os
 import subprocess
+from contextlib import suppress
 
 import pytest
 
@@ -112,6 +114,43 @@ def test_a_part_left_for_another_output_is_never_delivered_as_the_value(make_lab
     with pytest.raises(nbart.AlreadyDelivered):
         node.consume(lab.terms(), first).result(PATIENCE_S)
     assert first.read_bytes() == b"precious"
+
+
+@pytest.mark.parametrize("unpack", [False, True])
+def test_an_owner_may_take_its_output_at_any_moment_of_a_later_run(make_lab, monkeypatch, unpack):
+    lab = make_lab(1, 1, 0, 0)
+    source, job, taken = (lab.folder / name for name in ("source", "job", "taken"))
+    for folder in (source, job):
+        folder.mkdir()
+    (source / "part").write_text("value")
+    node, output = lab.node("c0"), job / "output"
+    lab.play("observer")
+    lab.node("p0").produce(lab.terms(), source)
+    node.consume(lab.terms(), output, unpack=unpack).certificate(PATIENCE_S)
+    calls_left = 0
+
+    def taking_first(call):
+        def hooked(path, *args, **options):
+            nonlocal calls_left
+            if str(job) in str(path) and (calls_left := calls_left - 1) == 0:
+                job.rename(taken)
+            return call(path, *args, **options)
+
+        return hooked
+
+    for name in ("stat", "lstat", "open", "listdir"):
+        monkeypatch.setattr(os, name, taking_first(getattr(os, name)))
+    for moment in itertools.count(1):
+        calls_left = moment
+        again = node.consume(lab.terms(), output, unpack=unpack)
+        assert again.certificate(PATIENCE_S).certified_consumers == ("c0",)
+        with suppress(nbart.AlreadyDelivered):
+            assert again.result(PATIENCE_S) == output
+        if calls_left > 0:
+            break
+        taken.rename(job)
+    assert moment > 5
+    assert again.result(0) == output
 
 
 def test_bounds_found_broken_after_the_delivery_still_reach_the_caller(make_lab):

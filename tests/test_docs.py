@@ -16,6 +16,7 @@ from tests.service.services import stop_detached
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SLOW = {"grids", "values", "dask", "faults"}  # their samples start grids
 ENVIRONMENT = os.environ | {
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 }
@@ -38,7 +39,7 @@ def execute(language, code, folder, prefix=()):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=pytest.mark.long if page.stem == "grids" else ())
+        pytest.param(page, id=page.name, marks=pytest.mark.long if page.stem in SLOW else ())
         for page in PAGES
         if blocks(page)
     ],

@@ -142,7 +142,7 @@ def is_faulty(result: TransferAudit) -> bool:
     )
 
 
-def standing(result: TransferAudit) -> str:
+def reliability(result: TransferAudit) -> str:
     """How far the verdict can be relied on, as a clause."""
     kinds = {finding.kind for finding in result.findings}
     if result.transfer == OTHER_FILES:

@@ -13,7 +13,7 @@ from nbart.audit.files.registers import Listed, Register
 from nbart.audit.files.sources import Index, natural
 from nbart.audit.ledger_forms import Ledger, LedgerRow, LedgerTransfer
 from nbart.audit.period import Period, When
-from nbart.audit.results import Finding, Status, TransferAudit, severity, standing, worst
+from nbart.audit.results import Finding, Status, TransferAudit, reliability, severity, worst
 from nbart.audit.trust import AnyPath, Trust
 from nbart.cluster import Cluster
 from nbart.model.names import Party, Role
@@ -236,4 +236,4 @@ def _why_unconfirmed(result: TransferAudit) -> tuple[Status, str]:
     if own:
         best = min(own, key=lambda log: severity(log.status))
         return best.status, str(best)
-    return Status.OPEN, standing(result)
+    return Status.OPEN, reliability(result)

@@ -91,7 +91,7 @@ def audit(
 
 
 def _print(result: "TransferAudit", brief: bool) -> None:
-    from nbart.audit.results import OTHER_FILES, facts, standing
+    from nbart.audit.results import OTHER_FILES, facts, reliability
 
     faults = [*(log for log in result.logs if log.status != "complete"), *result.findings]
     if brief and not faults and result.confirmed and not result.weaker_terms:
@@ -99,10 +99,10 @@ def _print(result: "TransferAudit", brief: bool) -> None:
     doubtful = result.log in ("truncated", "tampered") and not result.confirmed
     if result.certificate and not brief and not doubtful:
         print_verdict(result.certificate.verdict(), as_json=False)
-        say(f"  audit: {result.log}; {standing(result)}")
+        say(f"  audit: {result.log}; {reliability(result)}")
     else:
         name = result.transfer if result.transfer == OTHER_FILES else f"transfer {result.transfer}"
-        say(f"{name}: {result.log}; {standing(result)}".replace("\n", "\\n"))
+        say(f"{name}: {result.log}; {reliability(result)}".replace("\n", "\\n"))
     if facts(result) and not brief:
         say(f"  {facts(result)}")
     if result.terms and (result.weaker_terms or not brief):

@@ -13,7 +13,7 @@ from nbart.errors import AlreadyDelivered, NotFinished, TransferFailed, UsageErr
 
 if TYPE_CHECKING:
     from nbart import Handle
-    from nbart.cli.outputs import Stream
+    from nbart.cli.outputs import StreamOutput
 
 _FOR_STREAM = "undelivered.value"  # in the transfer's folder, until a stream has taken all of it
 
@@ -46,7 +46,7 @@ def consume(output: Path, unpack: bool, name: str, **options: Any) -> Exit:
         raise UsageError(f"--unpack needs a folder to make, and {output} is a stream.")
     if is_stream and options["detach"]:
         raise UsageError(f"--detach needs a file to deliver to, and {output} is a stream.")
-    stream = outputs.Stream(output) if is_stream else None
+    stream = outputs.StreamOutput(output) if is_stream else None
 
     def start(scene: Scene) -> "Handle[Any]":
         path = output
@@ -66,7 +66,7 @@ def consume(output: Path, unpack: bool, name: str, **options: Any) -> Exit:
     )
 
 
-def _pour(stream: "Stream", scene: Scene, handle: "Handle[Path]") -> None:
+def _pour(stream: "StreamOutput", scene: Scene, handle: "Handle[Path]") -> None:
     """The node has delivered to a file, so a slow reader keeps no producer from its reward."""
     from nbart.store import files
     from nbart.store.values import matching

@@ -31,7 +31,7 @@ def _descriptor(path: Path) -> int | None:
     return 1 if str(path) == "-" else streams.descriptor_of(path)
 
 
-class Stream:
+class StreamOutput:
     """Make it before the command opens anything else. Raises UsageError if it cannot be written."""
 
     def __init__(self, path: Path) -> None:
@@ -101,7 +101,7 @@ def write_document(path: Path, text: str) -> None:
     """Write a page or a table, without harm to an earlier one if that fails."""
     try:
         if is_stream(path):
-            stream = Stream(path)
+            stream = StreamOutput(path)
             with suppress(BrokenPipeError):  # its reader has seen enough
                 stream.pour([text.encode()], lambda _: None)
             if _descriptor(path) is None:

@@ -16,7 +16,7 @@ from nbart.errors import Error, UsageError
 
 if TYPE_CHECKING:
     from nbart import Cluster, Progress
-    from nbart.model.control import Overview, RoleName, Standing
+    from nbart.model.control import Overview, RoleName, RoleState
     from nbart.model.names import Party
     from nbart.store.folder import StateFolder
 
@@ -84,7 +84,7 @@ def _print(services: list[dict[str, Any]], rows: list[_Row], state: Path) -> Non
 
 
 def _ask_service(state: Path, node: str) -> "tuple[Overview | None, dict[str, Any]]":
-    from nbart.model.control import Status
+    from nbart.model.control import GetOverview
     from nbart.service import address
 
     folder = address.service_folder(state, node)
@@ -94,7 +94,7 @@ def _ask_service(state: Path, node: str) -> "tuple[Overview | None, dict[str, An
 
     try:
         with closing(Channel(folder)) as channel:
-            overview = channel.ask(Status()).result()
+            overview = channel.ask(GetOverview()).result()
     except Error as error:
         return None, {"endpoint": endpoint, "pid": None, "warnings": [str(error)]}
     return overview, {"endpoint": endpoint, "pid": overview.pid, "warnings": overview.warnings}
@@ -115,7 +115,7 @@ def _survey(
     cluster: "Cluster",
     folder: "StateFolder",
     transfers: list[str],
-    held: "dict[RoleName, Standing]",
+    held: "dict[RoleName, RoleState]",
     only: str | None,
 ) -> Iterator[_Row]:
     """The roles that have a log in these transfers, and those that the service holds."""
@@ -127,27 +127,27 @@ def _survey(
     logged = [name for name in possible if os.path.exists(folder.log(*name))]
     for name in dict.fromkeys([*logged, *(name for name in held if only in (None, name.transfer))]):
         transfer, role = name
-        standing = held.get(name)
+        served = held.get(name)
         # The log knows whole blocks only. A running node also says how far the others are.
-        live = standing.progress if standing else running.get(f"{transfer}/{role}")
-        if not (standing and live):
+        live = served.progress if served else running.get(f"{transfer}/{role}")
+        if not (served and live):
             progress = _replayed(cluster, folder.log(*name), Party(role, node))
             live = None if progress.state == "closed" else live
         progress = live or progress
         closed = progress.state == "closed"
-        if closed and standing and not standing.certificate:
-            standing = None  # it was finished later, without the service
-        warnings = (*progress.warnings, *_leftovers(folder, name, standing))
+        if closed and served and not served.certificate:
+            served = None  # it was finished later, without the service
+        warnings = (*progress.warnings, *_leftovers(folder, name, served))
         where = {"transfer": transfer, "node": node, "role": str(role)}
         row = {**where, "closed": closed, "running": bool(live) and not closed}
         yield row, replace(progress, warnings=warnings)
 
 
-def _leftovers(folder: "StateFolder", name: "RoleName", standing: "Standing | None") -> list[str]:
+def _leftovers(folder: "StateFolder", name: "RoleName", served: "RoleState | None") -> list[str]:
     from nbart.service.folder import ServiceFolder
 
     found = []
-    if standing and (error := standing.error or standing.end_error):
+    if served and (error := served.error or served.end_error):
         found.append(str(error))  # a detached role has nobody else to tell
     if name.role == "consumer":
         if draft := folder.draft(name.transfer):

@@ -161,13 +161,13 @@ class Release:
 
 
 @dataclass(frozen=True)
-class Status:
+class GetOverview:
     brief: bool = False
 
 
 Opening = Produce | Consume | Observe
 Steering = StandBy | Excuse | Cancel | Expire
-Action = Opening | Steering | Watch | Release | Status
+Action = Opening | Steering | Watch | Release | GetOverview
 
 
 class Until(IntEnum):
@@ -189,7 +189,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Standing:
+class RoleState:
     """What a role's handle would say: `result()` once done, and `certificate()` once ended."""
 
     name: RoleName
@@ -205,7 +205,7 @@ class Standing:
 class Overview:
     node: Member
     pid: int
-    roles: tuple[Standing, ...] = ()
+    roles: tuple[RoleState, ...] = ()
     warnings: tuple[str, ...] = ()
 
 
@@ -213,5 +213,5 @@ class Overview:
 class Answer:
     """An Error as the body is a refusal: nothing was changed."""
 
-    body: Standing | Overview | Error
+    body: RoleState | Overview | Error
     id: str = ""

@@ -15,7 +15,7 @@ class Poller:
     def __init__(self) -> None:
         self._selector = selectors.DefaultSelector()
         self._handlers: dict[int, Handler] = {}
-        self._stirred: dict[int, None] = {}
+        self._marked: dict[int, None] = {}
         self._looked, self._now = time.monotonic(), 0.0
 
     def now(self) -> float:
@@ -33,18 +33,18 @@ class Poller:
         self._selector.unregister(fd)
         del self._handlers[fd]
 
-    def stir(self, fd: int) -> None:
+    def mark(self, fd: int) -> None:
         """A ZeroMQ socket that is new, was sent on, or was not read to its end, may not signal."""
-        self._stirred[fd] = None
+        self._marked[fd] = None
 
-    def handle_stirred(self, now: float) -> None:
-        stirred, self._stirred = self._stirred, {}
-        for fd in stirred:
+    def handle_marked(self, now: float) -> None:
+        marked, self._marked = self._marked, {}
+        for fd in marked:
             if handler := self._handlers.get(fd):
                 handler(now)
 
     def wait(self, timeout_s: float) -> None:
-        ready = self._selector.select(0 if self._stirred else timeout_s)
+        ready = self._selector.select(0 if self._marked else timeout_s)
         now = self.now()
         for key, _ in ready:
             if handler := self._handlers.get(key.fd):

@@ -45,7 +45,7 @@ class Switchboard:
         self.poller.watch(listener.fd, partial(self._read_listener, listener, _READS))
         self.poller.watch(listener.monitor.fd, listener.watch)
         self.poller.watch(listener.zap.fd, listener.zap.read)
-        self.poller.stir(listener.fd)
+        self.poller.mark(listener.fd)
 
     def dial(self, peer: bytes, endpoint: Endpoint) -> None:
         self.dials[peer] = Dial(self._caller, peer, endpoint, self.poller.now())
@@ -82,10 +82,10 @@ class Switchboard:
     def beat(self, now: float) -> None:
         if self.listener:
             self.listener.beat(now)
-            self.poller.stir(self.listener.fd)
+            self.poller.mark(self.listener.fd)
         for dial in self.dials.values():
             if attempt := dial.attempt:
-                self.poller.stir(attempt.fd)
+                self.poller.mark(attempt.fd)
                 if not dial.beat(attempt, now):
                     self._hang_up(dial, now)
 
@@ -98,7 +98,7 @@ class Switchboard:
             del self._resting[dial.peer]
             self.poller.watch(attempt.fd, partial(self._read_dial, dial, attempt, _READS))
             self.poller.watch(attempt.monitor.fd, partial(self._watch, dial, attempt))
-            self.poller.stir(attempt.monitor.fd)
+            self.poller.mark(attempt.monitor.fd)
 
     def _watch(self, dial: Dial, attempt: Attempt, now: float) -> None:
         was_up = dial.up
@@ -107,7 +107,7 @@ class Switchboard:
             self._hang_up(dial, now)
         elif dial.up and not was_up:
             self.intake.note_connected(dial.peer)
-            self.poller.stir(attempt.fd)
+            self.poller.mark(attempt.fd)
 
     def _hang_up(self, dial: Dial, now: float, linger_s: float = 0.0) -> None:
         if dial.attempt:
@@ -130,7 +130,7 @@ class Switchboard:
                 self.intake.note_connected(peer)
             reads[peer] = count = reads.get(peer, 0) + 1
             if count >= most:
-                self.poller.stir(listener.fd)
+                self.poller.mark(listener.fd)
                 if welcome:
                     self.intake.note_behind(peer)
                 return
@@ -142,7 +142,7 @@ class Switchboard:
             self.unblocked |= was_full and attempt.has_room
             if not message or not self._take(dial.peer, message, now):
                 return
-        self.poller.stir(attempt.fd)
+        self.poller.mark(attempt.fd)
         self.intake.note_behind(dial.peer)
 
     def _take(self, peer: bytes, message: Message, now: float) -> bool:

@@ -134,7 +134,7 @@ class Transport:
             if dial and dial.up and dial.attempt:
                 if dial.attempt.has_room:
                     link.backlog.drain(dial.attempt.send)
-                    board.poller.stir(dial.attempt.fd)
+                    board.poller.mark(dial.attempt.fd)
             elif board.listener and board.listener.reaches(peer):
                 self._flush_back(board.listener, peer, link)
             if not link.backlog:
@@ -143,7 +143,7 @@ class Transport:
     def _flush_back(self, listener: Listener, peer: bytes, link: _Link) -> None:
         if link.backlog.drain(partial(listener.send, peer)):
             link.stuck_since = math.inf
-        self._board.poller.stir(listener.fd)
+        self._board.poller.mark(listener.fd)
         if link.backlog:
             link.stuck_since = min(link.stuck_since, self._now)
             wait_s = max(_ROUTE_RETRY_S, (self._now - link.stuck_since) / 8)
@@ -168,7 +168,7 @@ class Transport:
         board.attend(now)
         if now >= self._next_beat:
             self._beat(now)
-        board.poller.handle_stirred(now)
+        board.poller.handle_marked(now)
         if board.unblocked or board.intake.has_news(now):
             return board.poller.wait(0.0)
         due_s = min(board.due, self._next_beat, self._next_retry) - now

@@ -43,7 +43,7 @@ class Archive:
         return accepted
 
     def look_up(self, question: Question) -> Answer:
-        """Reads the disk, so it is for a worker's thread."""
+        """Reads the disk, so it is not for the loop's thread."""
         began = time.thread_time()
         envelope = self._answer(question)
         return Answer(question, envelope, time.thread_time() - began)

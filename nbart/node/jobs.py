@@ -9,7 +9,7 @@ from nbart.model.certificate import LogHead
 from nbart.model.layout import Layout
 from nbart.model.limits import CHUNK_BYTES, MAX_OFFER_BYTES
 from nbart.node.run import Run
-from nbart.node.workers import Task, Workers
+from nbart.node.threads import Task, Threads
 from nbart.protocol import effects, events
 from nbart.protocol.predicates import qualifying_pairs
 from nbart.store.assembly import NotUnpacked
@@ -88,13 +88,13 @@ def _evidence_size(run: Run) -> int:
     return len(run.roster.producers) * len(run.roster.consumers)
 
 
-class Pools:
+class JobThreads:
     """Apart by kind and by size, so that no job waits behind one that is far longer."""
 
     def __init__(self) -> None:
         # A stalled disk blocks only its own run's lanes, which leaves threads for the others.
-        self.chunks = Workers("chunks", 4 * LANES_PER_RUN)
-        self._by_size: dict[tuple[str, int], Workers] = {}
+        self.chunks = Threads("chunks", 4 * LANES_PER_RUN)
+        self._by_size: dict[tuple[str, int], Threads] = {}
 
     def submit(self, run: Run, job: effects.Job, task: Task) -> None:
         lane: Hashable
@@ -108,7 +108,7 @@ class Pools:
             case effects.Judge():
                 self._sized("judge", _evidence_size(run) // SMALL_EVIDENCE).submit(task)
             case effects.Encode():
-                # A folder has no size until it is packed, so those get a pool to themselves.
+                # A folder has no size until it is packed, so those get threads of their own.
                 size = run.source.layout.value_bytes if run.source else 0
                 self._sized("encode" if size else "pack", size // CHUNK_BYTES).submit(task)
             case effects.Deliver():
@@ -116,16 +116,16 @@ class Pools:
             case _:
                 self._sized("decode", job.layout.value_bytes // CHUNK_BYTES).submit(task)
 
-    def _sized(self, kind: str, size: int) -> Workers:
-        """Within one pool, sizes differ by less than sixteen times."""
+    def _sized(self, kind: str, size: int) -> Threads:
+        """Among jobs that share threads, sizes differ by less than sixteen times."""
         key = kind, (size.bit_length() + 3) // 4
         if key not in self._by_size:
-            self._by_size[key] = Workers(kind, 3)
+            self._by_size[key] = Threads(kind, 3)
         return self._by_size[key]
 
     def close(self) -> None:
-        for workers in (self.chunks, *self._by_size.values()):
-            workers.close()
+        for threads in (self.chunks, *self._by_size.values()):
+            threads.close()
 
 
 def as_error(error: BaseException) -> Error:

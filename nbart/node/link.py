@@ -10,10 +10,10 @@ from nbart.errors import UsageError
 from nbart.model.messages import Segment
 from nbart.model.terms import Member
 from nbart.node.peers import Peers, address
-from nbart.node.timers import Timers
-from nbart.node.workers import Task
+from nbart.node.threads import Task
 from nbart.protocol.stalls import Stalls
 from nbart.protocol.stream import MAX_MESSAGE_BYTES, Stream
+from nbart.protocol.timers import Timers
 
 _log = logging.getLogger("nbart")
 
@@ -38,7 +38,7 @@ class Links:
         self.stalls = stalls
         self._peers = peers
         self._ends: dict[bytes, End] = {}
-        self._stirred: set[bytes] = set()
+        self._changed: set[bytes] = set()
 
     def open(self, end: End) -> None:
         """It takes the place of any other to the same member."""
@@ -46,29 +46,29 @@ class Links:
             self.close(old)
         self._ends[end.peer] = end
         self._peers.hold([end.member])
-        self._stirred.add(end.peer)
+        self._changed.add(end.peer)
 
     def close(self, end: End) -> None:
         if self._ends.get(end.peer) is end:
             self.flush(time.monotonic())
             del self._ends[end.peer]
-            self.timers.clear(end.peer)
+            self.timers.cancel(end.peer)
             self._peers.release([end.member])
 
     def queue(self, end: End, message: bytes) -> None:
         if self._ends.get(end.peer) is end:
             end.stream.queue(message)
-            self._stirred.add(end.peer)
+            self._changed.add(end.peer)
 
     def reconnected(self, peer: bytes) -> None:
         if end := self._ends.get(peer):
             end.stream.hurry()
-            self._stirred.add(peer)
+            self._changed.add(peer)
 
     def receive(self, peer: bytes, segment: Segment, now: float) -> None:
         if (end := self._ends.get(peer)) and not end.stream.overflowed:
             end.heard, end.answered = self.stalls.awake(now), True
-            self._stirred.add(peer)
+            self._changed.add(peer)
             if (message := end.stream.receive(segment)) is not None:
                 try:
                     end.on_message(message)
@@ -76,12 +76,12 @@ class Links:
                     _log.exception("the receiver of %s's messages raised", end.member.name)
 
     def flush(self, now: float) -> None:
-        self._stirred.update(self.timers.ringing(now))
-        while self._stirred:
-            end = self._ends[self._stirred.pop()]
+        self._changed.update(self.timers.expired(now))
+        while self._changed:
+            end = self._ends[self._changed.pop()]
             for segment in end.stream.due(now):
                 self._peers.send(end.peer, segment)
-            self.timers.set(end.peer, end.stream.next_beat)
+            self.timers.wake(end.peer, end.stream.next_beat)
             overflowed = "sent a message that is too long" if end.stream.overflowed else ""
             end.trouble = overflowed or self._peers.trouble(end.peer)
 

@@ -1,6 +1,6 @@
 """A node's one event loop. It owns the sockets, the runs and the threads.
 
-Each turn: wait, take what other threads and peers have sent, ring the timers, write, and send.
+Each turn: wait, take what other threads and peers have sent, look at the timers, write, and send.
 All that happens to a run goes in through `feed`, and all that it wants comes out in `_perform`.
 """
 
@@ -22,30 +22,30 @@ from nbart.net.transport import Transport
 from nbart.node import jobs
 from nbart.node.archive import Answer, Archive, Question
 from nbart.node.chunks import Incoming, Outgoing
-from nbart.node.jobs import JobDone, Pools, as_error
+from nbart.node.jobs import JobDone, JobThreads, as_error
 from nbart.node.link import Links
 from nbart.node.peers import Peers, partners
+from nbart.node.progress import ProgressReporter
 from nbart.node.registry import Registry
 from nbart.node.routing import ForRun, Routed, Router
 from nbart.node.run import Run, RunName
-from nbart.node.status import Status
-from nbart.node.timers import Timers
-from nbart.node.workers import Inbox, Task
+from nbart.node.threads import Inbox, Task
 from nbart.node.writer import Writer, Written
 from nbart.protocol.effects import (
     Announce,
     Effect,
+    EndRole,
     Fail,
     Job,
     ReadChunk,
     Send,
-    Stop,
     StoreChunk,
 )
 from nbart.protocol.events import Delivered, Event, Reconnected, Started
 from nbart.protocol.grace import Workload
 from nbart.protocol.reporting import Inflow
 from nbart.protocol.stalls import Stalls
+from nbart.protocol.timers import Timers
 from nbart.store.folder import StateFolder
 
 LONGEST_SLEEP_S = 0.25
@@ -55,7 +55,7 @@ LAST_WORDS_S = 0.25
 _Item: TypeAlias = JobDone | Written | Answer | Task
 
 
-class Loop:
+class NodeLoop:
     """Other threads reach it only through `call`."""
 
     def __init__(
@@ -84,15 +84,17 @@ class Loop:
         self.stalls, self.workload, self.inflow = Stalls(), Workload(), Inflow()
         self.peers = Peers(key.public.curve_key, self._transport)
         self.links = Links(self.peers, self.stalls)
-        self.status = Status(name, self.peers, folder, self.writer.threads, self._looked)
+        self.progress = ProgressReporter(
+            name, self.peers, folder, self.writer.threads, self._looked
+        )
         self._registry = registry
-        self._pools, self._archive = Pools(), Archive(name, folder)
+        self._threads, self._archive = JobThreads(), Archive(name, folder)
         self._incoming, self._outgoing = Incoming(), Outgoing()
         self._runs: dict[RunName, Run] = {}
         self._router = Router(self._runs, self.peers)
         self._timers: Timers[RunName] = Timers()
         self._done_here: deque[JobDone] = deque()
-        self._stirred: dict[Run, None] = {}  # each may have a write, a new deadline, or be gone
+        self._changed: dict[Run, None] = {}  # each may have a write, a new deadline, or be gone
         self._unwritten: dict[Run, None] = {}
         self._stopping: Error | None = None
 
@@ -104,7 +106,7 @@ class Loop:
         except BaseException as error:  # no caller may be left waiting on a dead loop
             self.stop(as_error(error))
         finally:
-            self._pools.close()
+            self._threads.close()
             self.writer.close()
             for item in self._inbox.close():
                 if callable(item):
@@ -126,7 +128,7 @@ class Loop:
 
     def end(self, run: Run, error: Error | None) -> None:
         run.end(error)
-        self._stirred[run] = None
+        self._changed[run] = None
 
     def stop(self, why: Error) -> None:
         """End every run with this error, and then the loop."""
@@ -146,8 +148,8 @@ class Loop:
             self._receive(arrival.peer, self._router.route(arrival, self._looked))
         now = self._now()
         self.stalls.note_reading(now, news.unread)
-        for name in self._timers.ringing(now):
-            self._stirred[run := self._runs[name]] = None
+        for name in self._timers.expired(now):
+            self._changed[run := self._runs[name]] = None
             if event := run.due_event(now):
                 self.feed(run, event)
         self._catch_up()
@@ -157,13 +159,13 @@ class Loop:
         self._start_reads()  # for which the flush has made room
         self._router.early.expire(now)
         self.writer.tend(now)
-        self.status.publish(self._runs, now)
+        self.progress.publish(self._runs, now)
 
     def _deadline(self) -> float:
-        if self._done_here or self._stirred:
+        if self._done_here or self._changed:
             return 0.0
         writes = self.writer.free_at if self._unwritten else math.inf
-        timers = min(self._timers.deadline, self.links.timers.deadline)
+        timers = min(self._timers.next, self.links.timers.next)
         return min(timers, writes, self._looked + LONGEST_SLEEP_S)
 
     def _now(self) -> float:
@@ -184,15 +186,15 @@ class Loop:
                 self._receive(self.peers.own_key, routed)
 
     def _settle(self, now: float) -> None:
-        """Set each stirred run's timer, let go of those that are over, and write for the rest."""
-        for run in self._stirred:
+        """Set each changed run's timer, let go of those that are over, and write for the rest."""
+        for run in self._changed:
             if run.gone:
                 self._remove(run)
             else:
-                self._timers.set(run.name, run.deadline(now))
+                self._timers.wake(run.name, run.deadline(now))
                 if run.wants_write(now):
                     self._unwritten[run] = None
-        self._stirred.clear()
+        self._changed.clear()
         if self._unwritten and now >= self.writer.free_at:
             writes = [run.begin_write() for run in self._unwritten if run.wants_write(now)]
             self._unwritten.clear()
@@ -203,7 +205,7 @@ class Loop:
     def _remove(self, run: Run) -> None:
         if self._runs.get(run.name) is run:
             del self._runs[run.name]
-            self._timers.clear(run.name)
+            self._timers.cancel(run.name)
             self._outgoing.forget(run)
             if run.machine.role is Role.OBSERVER:
                 self.workload.forget(run.roster.transfer)
@@ -217,7 +219,7 @@ class Loop:
             self._job_done(item)
         elif isinstance(item, Written):
             for write in self.writer.end(item, self._inbox.put):
-                self._stirred[write.run] = None
+                self._changed[write.run] = None
                 self._perform_all(write.run, write.run.end_write(write))
         elif isinstance(item, Answer):
             self._archive.settle(item.question)
@@ -242,7 +244,7 @@ class Loop:
             elif isinstance(item, Segment):
                 self.links.receive(peer, item, self._now())
             elif self._archive.accepts(item):
-                self._pools.chunks.submit(partial(self._look_up, item), lane="archive")
+                self._threads.chunks.submit(partial(self._look_up, item), lane="archive")
 
     def _look_up(self, question: Question) -> None:
         self._inbox.put(self._archive.look_up(question))
@@ -250,7 +252,7 @@ class Loop:
     def _job_done(self, done: JobDone) -> None:
         run, job, answer = done.run, done.job, done.answer
         run.jobs_running -= 1
-        self._stirred[run] = None
+        self._changed[run] = None
         if isinstance(job, StoreChunk):
             self._incoming.count(run, -len(job.payload))
             for loss in self._incoming.losses():
@@ -268,7 +270,7 @@ class Loop:
 
     def feed(self, run: Run, event: Event) -> None:
         if not run.ended:
-            self._stirred[run] = None
+            self._changed[run] = None
             try:
                 effects = run.step(event, self._now())
             except Exception as error:  # a bug must not take the node's other transfers with it
@@ -292,7 +294,7 @@ class Loop:
             run.announce(effect.certificate)
         elif isinstance(effect, Fail):
             run.fail(effect.error)
-        elif isinstance(effect, Stop):
+        elif isinstance(effect, EndRole):
             run.end(effect.error)
         elif isinstance(effect, Job):
             self._start(run, effect)
@@ -306,7 +308,7 @@ class Loop:
         if done := jobs.do_if_quick(run, job, log):
             self._done_here.append(done)
         else:
-            self._pools.submit(run, job, lambda: self._inbox.put(jobs.do(run, job, log)))
+            self._threads.submit(run, job, lambda: self._inbox.put(jobs.do(run, job, log)))
         run.jobs_running += 1
         if isinstance(job, StoreChunk):
             self._incoming.count(run, len(job.payload))

@@ -25,10 +25,10 @@ from nbart.node.arguments import PathLike
 from nbart.node.descriptors import make_room_for
 from nbart.node.handle import Handle
 from nbart.node.link import End, Link
-from nbart.node.loop import Loop
+from nbart.node.loop import NodeLoop
 from nbart.node.registry import Registry
 from nbart.node.run import Run
-from nbart.node.workers import NO_THREADS
+from nbart.node.threads import NO_THREADS
 from nbart.protocol.consumer import Consumer
 from nbart.protocol.events import Excuse, StandBy, TimedOut
 from nbart.protocol.grace import GRACE_S, MIN_RATE_BYTES_PER_S
@@ -89,7 +89,7 @@ class Node:
         self._folder.lock()
         try:
             gate = self._dial_gate()
-            self._loop = Loop(
+            self._loop = NodeLoop(
                 self.name, self._key, self._folder, self._registry, listen, gate, self._main
             )
         except BaseException:
@@ -361,10 +361,10 @@ class Node:
 
         def ask() -> None:
             try:
-                answer.set_result(self._loop.status.of(run))
+                answer.set_result(self._loop.progress.of(run))
             except Exception as error:
                 answer.set_exception(error)
 
         if threading.current_thread() is self._loop.thread or not self._loop.call(ask):
-            return self._loop.status.of(run)
+            return self._loop.progress.of(run)
         return answer.result()

@@ -14,7 +14,7 @@ from nbart.model.certificate import Certificate, Outcome
 from nbart.model.names import Role
 from nbart.model.progress import Progress
 from nbart.node.handle import Promise
-from nbart.protocol.effects import Announce, Effect, Log, SignLog, Stop
+from nbart.protocol.effects import Announce, Effect, EndRole, Log, SignLog
 from nbart.protocol.events import Event, StandBy, Started, Tick, TimedOut
 from nbart.protocol.gate import SyncGate
 from nbart.protocol.machine import Machine
@@ -145,7 +145,7 @@ class Run:
         """One write, and one sync, serve every step since the last."""
         held = self._gate.held
         # A clean end is known in advance, which saves going to the disk once more.
-        finishing = bool(held) and held[-1][1] == Stop() and not self.jobs_running
+        finishing = bool(held) and held[-1][1] == EndRole() and not self.jobs_running
         write = Write(
             self,
             self._unregistered,

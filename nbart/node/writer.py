@@ -14,7 +14,7 @@ from nbart.crypto.keys import SecretKey
 from nbart.errors import UsageError
 from nbart.node.jobs import as_error
 from nbart.node.run import Write
-from nbart.node.workers import Workers
+from nbart.node.threads import Threads
 from nbart.store.assembly import VALUE_SPOOL
 from nbart.store.certificates import certificate_text
 from nbart.store.folder import CERTIFICATE_NAME, StateFolder
@@ -42,8 +42,8 @@ class Writer:
 
     def __init__(self, folder: StateFolder, node: str, key: SecretKey) -> None:
         """Mends what a crash has left in the folder, which the caller has locked."""
-        self.threads = Workers("write", MAX_BATCHES + 2)  # one for progress, and one for retiring
-        self._tidiers = Workers("tidy", 8)
+        self.threads = Threads("write", MAX_BATCHES + 2)  # one for progress, and one for retiring
+        self._tidiers = Threads("tidy", 8)
         self._folder, self._ahead = folder, WriteAhead(folder.path)
         self._register = Register(folder.path, node, key, folder.durable)
         self._openings = deque([-math.inf], maxlen=BUSY_ROLES)

@@ -44,7 +44,7 @@ class Fail:
 
 
 @dataclass(frozen=True)
-class Stop:
+class EndRole:
     """The machine is done. Without an error, the transfer is closed and its spool can go."""
 
     error: Error | None = None
@@ -123,11 +123,11 @@ class Judge:
 
 
 Job: TypeAlias = Encode | ReadChunk | StoreChunk | Recheck | Rebuild | Deliver | Judge
-Effect: TypeAlias = Log | SignLog | Send | Announce | Fail | Stop | Job
+Effect: TypeAlias = Log | SignLog | Send | Announce | Fail | EndRole | Job
 
 
 def needs_sync(effect: Effect) -> bool:
     """Whether the effect is a promise: once it is made, a crash must not take it back."""
     if isinstance(effect, Send):
         return isinstance(effect.message, Acknowledged | Ack)
-    return isinstance(effect, Announce | Deliver | Stop)
+    return isinstance(effect, Announce | Deliver | EndRole)

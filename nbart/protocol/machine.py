@@ -18,7 +18,7 @@ from nbart.model.names import Party, Role, listed
 from nbart.model.progress import Progress
 from nbart.model.records import Opened, Record
 from nbart.model.terms import Outline, Roster
-from nbart.protocol.effects import Effect, Log, Send, Stop
+from nbart.protocol.effects import Effect, EndRole, Log, Send
 from nbart.protocol.events import Event, Received, Reconnected, Started
 from nbart.protocol.outbox import Outbox
 from nbart.protocol.stalls import Stalls
@@ -229,7 +229,7 @@ class Machine(ABC):
 
     def _stop(self, error: Error | None = None) -> None:
         self._stopped = True
-        self._effects.append(Stop(error))
+        self._effects.append(EndRole(error))
 
     def _take_effects(self) -> list[Effect]:
         effects, self._effects = self._effects, []

@@ -130,9 +130,9 @@ class _Search:
         rows = _gaps(self._lacks, consumers, producers)
         columns = _gaps(self._lacked_by, producers, consumers)
         # Whoever has more gaps than the other side can spare must go.
-        doomed_c = sum(1 << j for gaps, j in rows if gaps > spare_p)
-        doomed_p = sum(1 << i for gaps, i in columns if gaps > spare_c)
-        return producers & ~doomed_p, consumers & ~doomed_c, rows, columns
+        ruled_out_c = sum(1 << j for gaps, j in rows if gaps > spare_p)
+        ruled_out_p = sum(1 << i for gaps, i in columns if gaps > spare_c)
+        return producers & ~ruled_out_p, consumers & ~ruled_out_c, rows, columns
 
     def _spare(self, producers: int, consumers: int) -> tuple[int, int]:
         return (

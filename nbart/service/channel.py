@@ -12,16 +12,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from nbart.errors import Error, NotFinished, UsageError
-from nbart.model.control import Action, Answer, Request, Status, Until
+from nbart.model.control import Action, Answer, GetOverview, Request, Until
 from nbart.net.control import ControlClient
-from nbart.node.workers import Inbox
+from nbart.node.threads import Inbox
 from nbart.service import address
 from nbart.wire.control import MAX_REQUEST_BYTES, decode_answer, encode_request
 
 TICK_S = 0.1
 PING_S = 1.0
 SILENT_S = 5.0  # a service that says nothing for this long is taken to be away
-_PING = encode_request(Request(Status(brief=True)))
+_PING = encode_request(Request(GetOverview(brief=True)))
 
 
 class _Call(NamedTuple):

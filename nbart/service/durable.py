@@ -23,8 +23,8 @@ from nbart.model.control import (
     Produce,
     Release,
     RoleName,
+    RoleState,
     StandBy,
-    Standing,
     Steering,
     Until,
     Watch,
@@ -33,11 +33,11 @@ from nbart.model.names import Role
 from nbart.node.handle import Handle
 from nbart.node.node import Node
 from nbart.service import values
-from nbart.service.folder import Accepted, Outcome, ServiceFolder
+from nbart.service.folder import Accepted, RoleOutcome, ServiceFolder
 from nbart.service.log import Log
 from nbart.service.members import Members
 from nbart.service.repeats import difference
-from nbart.service.roles import Roles, standing_of
+from nbart.service.roles import Roles, state_of
 from nbart.store import files
 
 _REMEMBERED_IDS = 64  # for each role
@@ -47,7 +47,7 @@ _REMEMBERED_IDS = 64  # for each role
 class _Open:
     accepted: Accepted
     handle: Handle[Any]
-    standing: Standing  # as far as it is on disk
+    state: RoleState  # as far as it is on disk
     version: object  # of a producer's file
     timer: threading.Timer | None = None  # for a timeout that came with a later request
 
@@ -55,7 +55,7 @@ class _Open:
 class DurableRoles:
     """Calls for one role must come one at a time. Those for different roles need not.
 
-    `stirred` asks, on the node's thread, for a call of `refresh`. `moved` hears of each role that
+    `changed` asks, on the node's thread, for a call of `refresh`. `moved` hears of each role that
     has come further.
     """
 
@@ -65,11 +65,11 @@ class DurableRoles:
         folder: ServiceFolder,
         members: Members,
         log: Log,
-        stirred: Callable[[RoleName], None],
-        moved: Callable[[Standing], None],
+        changed: Callable[[RoleName], None],
+        moved: Callable[[RoleState], None],
     ) -> None:
         self._name, self._folder, self._members, self._log = node.name, folder, members, log
-        self._roles = Roles(node, lambda standing: stirred(standing.name))
+        self._roles = Roles(node, lambda state: changed(state.name))
         self._moved = moved
         self._open: dict[RoleName, _Open] = {}
 
@@ -91,19 +91,19 @@ class DurableRoles:
         name = accepted.action.name
         outcome = self._folder.outcome(name)
         ours = outcome and accepted.origin in outcome.ids
-        standing = outcome.standing if outcome and ours else Standing(name)
-        if standing.reached is not Until.ENDED:
+        state = outcome.state if outcome and ours else RoleState(name)
+        if state.reached is not Until.ENDED:
             try:
-                self._open[name] = replace(self._start(accepted), standing=standing)
+                self._open[name] = replace(self._start(accepted), state=state)
                 self._members.welcome(accepted.action.terms)
                 self._log.info("resumed", **name._asdict())
                 return
             except Error as error:
-                failed = Standing(name, Until.ENDED, error=error, end_error=error)
-                standing = _after(standing, failed)
-        self._record(accepted, standing)
+                failed = RoleState(name, Until.ENDED, error=error, end_error=error)
+                state = _after(state, failed)
+        self._record(accepted, state)
 
-    def take(self, action: Opening | Steering | Watch | Release, request_id: str) -> Standing:
+    def take(self, action: Opening | Steering | Watch | Release, request_id: str) -> RoleState:
         """Carry out one request, or raise an Error and change nothing."""
         name, request_id = action.name, request_id or secrets.token_hex(16)
         self.refresh(name)
@@ -122,9 +122,9 @@ class DurableRoles:
             self._steer(action, role, ids)
         if role:
             self.refresh(name)
-            return self._with_progress(role) if isinstance(action, Watch) else role.standing
-        if outcome and outcome.standing.reached is Until.ENDED:
-            return outcome.standing
+            return self._with_progress(role) if isinstance(action, Watch) else role.state
+        if outcome and outcome.state.reached is Until.ENDED:
+            return outcome.state
         raise UsageError(f"{self._name} was never asked to be {name.role} in {name.transfer}.")
 
     def _accept(self, action: Opening, role: _Open | None, ids: tuple[str, ...]) -> _Open:
@@ -165,7 +165,7 @@ class DurableRoles:
         handle = self._roles.open(action, {})
         if accepted.excused:
             self._roles.steer(accepted.excused)
-        return _Open(accepted, handle, Standing(action.name), version)
+        return _Open(accepted, handle, RoleState(action.name), version)
 
     def _join(self, role: _Open, later: Accepted) -> None:
         """Asking for what is under way is waiting for it. The earlier of two timeouts holds."""
@@ -214,61 +214,61 @@ class DurableRoles:
     def refresh(self, name: RoleName) -> None:
         """Record how far the role has come."""
         if role := self._open.get(name):
-            standing = _after(role.standing, standing_of(name, role.handle))
-            if standing.reached > role.standing.reached:
-                self._record(role.accepted, standing)
-                role.standing = standing
-                if standing.reached is Until.ENDED:
+            state = _after(role.state, state_of(name, role.handle))
+            if state.reached > role.state.reached:
+                self._record(role.accepted, state)
+                role.state = state
+                if state.reached is Until.ENDED:
                     del self._open[name]
                     if role.timer:
                         role.timer.cancel()
-                self._moved(standing)
+                self._moved(state)
 
-    def _record(self, accepted: Accepted, standing: Standing) -> None:
-        name = standing.name
+    def _record(self, accepted: Accepted, state: RoleState) -> None:
+        name = state.name
         try:
-            self._folder.save_outcome(Outcome(standing, (accepted.origin, *accepted.ids)))
+            self._folder.save_outcome(RoleOutcome(state, (accepted.origin, *accepted.ids)))
         except Error as error:
             self._log.error("outcome not saved", **name._asdict(), error=str(error))
-        if standing.reached is Until.ENDED:
+        if state.reached is Until.ENDED:
             self._folder.note_ended(name)
             try:
                 # In this order, so that after a death in between the next start finishes both.
                 values.drop_spooled(accepted.action, self._folder.spool)
-                self._folder.retire(name, durably=isinstance(standing.end_error, Cancelled))
+                self._folder.retire(name, durably=isinstance(state.end_error, Cancelled))
             except Error as error:
                 self._log.error("request not removed", **name._asdict(), error=str(error))
-            self._tell(standing)
+            self._tell(state)
 
-    def _tell(self, standing: Standing) -> None:
-        fields: dict[str, Any] = standing.name._asdict()
-        if certificate := standing.certificate:
+    def _tell(self, state: RoleState) -> None:
+        fields: dict[str, Any] = state.name._asdict()
+        if certificate := state.certificate:
             withheld = [*certificate.withheld_producers, *certificate.withheld_consumers]
             fields |= {"outcome": certificate.outcome, "withheld": withheld}
-        if error := standing.error or standing.end_error:
+        if error := state.error or state.end_error:
             self._log.warning("ended", **fields, error=str(error))
         else:
             self._log.info("ended", **fields)
 
-    def survey(self) -> list[Standing]:
+    def survey(self) -> list[RoleState]:
         """Every role that is open, has a value kept, or ended lately. From any thread."""
         found = {name: self._with_progress(role) for name, role in self._open.copy().items()}
         for name in (*self._folder.kept_roles(), *self._folder.latest()):
             if name not in found and (outcome := self._folder.outcome(name)):
-                found[name] = outcome.standing
+                found[name] = outcome.state
         return list(found.values())
 
     def requests(self) -> list[Opening]:
         """Those of the open roles. From any thread."""
         return [role.accepted.action for role in self._open.copy().values()]
 
-    def _with_progress(self, role: _Open) -> Standing:
-        if role.standing.reached is Until.ENDED:
-            return role.standing
-        return replace(role.standing, progress=role.handle.progress())
+    def _with_progress(self, role: _Open) -> RoleState:
+        if role.state.reached is Until.ENDED:
+            return role.state
+        return replace(role.state, progress=role.handle.progress())
 
 
-def _after(earlier: Standing, now: Standing) -> Standing:
+def _after(earlier: RoleState, now: RoleState) -> RoleState:
     """A value stays delivered, though its owner may have moved it before a restart."""
     if earlier.reached is Until.DONE:
         return replace(now, value=earlier.value, error=earlier.error)

@@ -22,7 +22,7 @@ from pathlib import Path
 from typing import Any
 
 from nbart.errors import Error, Malformed, NewerFormat, UsageError
-from nbart.model.control import Answer, Excuse, Opening, Request, RoleName, Standing
+from nbart.model.control import Answer, Excuse, Opening, Request, RoleName, RoleState
 from nbart.model.names import Role, transfer_name
 from nbart.model.terms import Member
 from nbart.service.address import service_folder
@@ -46,8 +46,8 @@ class Accepted:
 
 
 @dataclass(frozen=True)
-class Outcome:
-    standing: Standing
+class RoleOutcome:
+    state: RoleState
     ids: tuple[str, ...]
 
 
@@ -116,21 +116,21 @@ class ServiceFolder:
             if durably:
                 files.sync_folder(self._open)
 
-    def save_outcome(self, outcome: Outcome) -> None:
+    def save_outcome(self, outcome: RoleOutcome) -> None:
         """Never synced: the role's own log can tell nearly all of it again."""
-        path = self._outcome(outcome.standing.name)
-        answer = encode_answer(Answer(outcome.standing)).hex()
+        path = self._outcome(outcome.state.name)
+        answer = encode_answer(Answer(outcome.state)).hex()
         with files.failing_as("write", path):
             path.parent.mkdir(exist_ok=True)
             _save(path, False, answer=answer, ids=outcome.ids)
 
-    def outcome(self, name: RoleName) -> Outcome | None:
+    def outcome(self, name: RoleName) -> RoleOutcome | None:
         with suppress(Error):
             match _load(self._outcome(name)):
                 case {"answer": str(answer), "ids": [*ids]}:
-                    standing = decode_answer(_unhexed(answer)).body
-                    if isinstance(standing, Standing) and standing.name == name:
-                        return Outcome(standing, tuple(map(str, ids)))
+                    state = decode_answer(_unhexed(answer)).body
+                    if isinstance(state, RoleState) and state.name == name:
+                        return RoleOutcome(state, tuple(map(str, ids)))
         return None
 
     def kept_value(self, transfer: str) -> Path:

@@ -22,8 +22,8 @@ from nbart.model.control import (
     Opening,
     Produce,
     Release,
+    RoleState,
     StandBy,
-    Standing,
     Until,
     Watch,
 )
@@ -50,7 +50,7 @@ class RemoteRole:
         timeout_s = math.inf if action.timeout_s is None else action.timeout_s
         self._deadline = time.monotonic() + timeout_s
         self._progress = Progress("opening")
-        self._asking: Future[Standing] | None = None
+        self._asking: Future[RoleState] | None = None
         self._first = Until.DONE if isinstance(action, Consume) else Until.ENDED
         self._accepted = self._ask(action)
         self._accepted.add_done_callback(self._heard)
@@ -66,33 +66,33 @@ class RemoteRole:
             self.promise.seen = True
             raise self._respelled(error)
 
-    def _ask(self, action: Action, until: Until = Until.ACCEPTED) -> Future[Standing]:
+    def _ask(self, action: Action, until: Until = Until.ACCEPTED) -> Future[RoleState]:
         return self._channel.ask(action, until, self._patience_s, self._deadline)
 
-    def _heard(self, answer: Future[Standing]) -> None:
+    def _heard(self, answer: Future[RoleState]) -> None:
         if self.promise.certificate.done():
             return
         if error := answer.exception():
             return self.promise.abandon(self._respelled(error))
-        standing = answer.result()
-        if standing.reached is not Until.ACCEPTED and not self.promise.result.done():
-            self._take_result(standing)
-        if standing.certificate:
+        state = answer.result()
+        if state.reached is not Until.ACCEPTED and not self.promise.result.done():
+            self._take_result(state)
+        if state.certificate:
             size = self._progress.total_bytes
             self._progress = Progress("closed", size, size)
-            self.promise.close(standing.certificate)
-        elif standing.end_error:
-            self.promise.abandon(self._respelled(standing.end_error))
+            self.promise.close(state.certificate)
+        elif state.end_error:
+            self.promise.abandon(self._respelled(state.end_error))
         else:
-            until = Until.ENDED if standing.reached is Until.DONE else self._first
+            until = Until.ENDED if state.reached is Until.DONE else self._first
             self._ask(Watch(self.name), until).add_done_callback(self._heard)
 
-    def _take_result(self, standing: Standing) -> None:
-        value, transfer = standing.value, self.name.transfer
-        if standing.error:
-            self.promise.fail(self._respelled(standing.error))
+    def _take_result(self, state: RoleState) -> None:
+        value, transfer = state.value, self.name.transfer
+        if state.error:
+            self.promise.fail(self._respelled(state.error))
         elif not self._in_memory:
-            self.promise.succeed(self._spelled if value else standing.certificate)
+            self.promise.succeed(self._spelled if value else state.certificate)
         elif value is None:
             why = f"another request took the value of {transfer}, which is delivered only once."
             self.promise.fail(AlreadyDelivered(why))
@@ -129,7 +129,7 @@ class RemoteRole:
     def _stop(self, _: Error) -> None:
         """Only once it is accepted: a request that is refused has no role of its own to stop."""
 
-        def cancel(accepted: Future[Standing]) -> None:
+        def cancel(accepted: Future[RoleState]) -> None:
             if not accepted.exception():
                 self._ask(Cancel(self.name)).add_done_callback(self._heard)
 

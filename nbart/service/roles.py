@@ -14,8 +14,8 @@ from nbart.model.control import (
     Opening,
     Produce,
     RoleName,
+    RoleState,
     StandBy,
-    Standing,
     Steering,
     Until,
 )
@@ -32,7 +32,7 @@ class Roles:
     is earlier. It runs on the node's thread, so it must only enqueue.
     """
 
-    def __init__(self, node: Node, report: Callable[[Standing], None]) -> None:
+    def __init__(self, node: Node, report: Callable[[RoleState], None]) -> None:
         self._node, self._report = node, report
         self._handles: dict[RoleName, Handle[Any]] = {}
 
@@ -64,7 +64,7 @@ class Roles:
 
     def _done(self, name: RoleName, handle: Handle[Any]) -> None:
         if not handle.ended():
-            self._report(standing_of(name, handle))
+            self._report(state_of(name, handle))
 
     def _ended(self, name: RoleName, handle: Handle[Any]) -> None:
         if not handle.done():  # the certificate comes a moment before the result that it is
@@ -72,18 +72,18 @@ class Roles:
             return
         if self._handles.get(name) is handle:
             del self._handles[name]
-        self._report(standing_of(name, handle))
+        self._report(state_of(name, handle))
 
 
-def standing_of(name: RoleName, handle: Handle[Any]) -> Standing:
+def state_of(name: RoleName, handle: Handle[Any]) -> RoleState:
     ended = handle.ended()
     if not ended and not handle.done():
-        return Standing(name)
+        return RoleState(name)
     result, error = _outcome(handle.result)
     value = result if name.role is Role.CONSUMER else None
     if not ended:
-        return Standing(name, Until.DONE, value, error)
-    return Standing(name, Until.ENDED, value, error, *_outcome(handle.certificate))
+        return RoleState(name, Until.DONE, value, error)
+    return RoleState(name, Until.ENDED, value, error, *_outcome(handle.certificate))
 
 
 def _start(node: Node, request: Opening, terms: Terms) -> Handle[Any]:

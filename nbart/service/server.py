@@ -14,11 +14,20 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nbart.errors import Error, Malformed, UsageError
-from nbart.model.control import Answer, Overview, Request, RoleName, Standing, Status, Until, Watch
+from nbart.model.control import (
+    Answer,
+    GetOverview,
+    Overview,
+    Request,
+    RoleName,
+    RoleState,
+    Until,
+    Watch,
+)
 from nbart.net.control import Asked, ControlServer, Route
 from nbart.node.jobs import as_error
 from nbart.node.node import Node
-from nbart.node.workers import Inbox, Workers
+from nbart.node.threads import Inbox, Threads
 from nbart.service.durable import DurableRoles
 from nbart.service.folder import ServiceFolder
 from nbart.service.log import Log
@@ -47,10 +56,12 @@ class Server:
     ) -> None:
         self._node, self._gate, self._log = node, gate, log
         self._inbox: Inbox[Callable[[], object]] = Inbox()
-        self._lanes = Workers("request", _THREADS)
+        self._lanes = Threads("request", _THREADS)
         self._folder = folder = ServiceFolder(settings.state, settings.name)
         self._members = Members(node, folder, gate, settings)
-        self._roles = DurableRoles(node, folder, self._members, log, self._stirred, self._moved)
+        self._roles = DurableRoles(
+            node, folder, self._members, log, self._role_changed, self._moved
+        )
         self._waiters: dict[RoleName, list[_Waiter]] = {}
         self._due: dict[RoleName, float] = {}  # only the roles that have impatient waiters
         self._at_work = 0
@@ -94,21 +105,21 @@ class Server:
             request = decode_request(data)
         except (Malformed, UsageError) as error:
             return self._refuse(asked.route, request_id(data), UsageError(str(error)))
-        if request.action == Status(brief=True):
+        if request.action == GetOverview(brief=True):
             return self._send(asked.route, request.id, self._overview())
         self._begin(asked.route, request)
 
     def _begin(self, route: Route, request: Request) -> None:
         action = request.action
         self._at_work += 1
-        lane = Status if isinstance(action, Status) else action.name
+        lane = GetOverview if isinstance(action, GetOverview) else action.name
         self._submit(partial(self._work, route, request, time.monotonic()), lane)
 
     def _work(self, route: Route, request: Request, came: float) -> None:
         """On a lane."""
-        body: Standing | Overview | Error
+        body: RoleState | Overview | Error
         try:
-            if isinstance(request.action, Status):
+            if isinstance(request.action, GetOverview):
                 body = replace(self._overview(), roles=tuple(self._roles.survey()))
             else:
                 body = self._with_data(self._roles.take(request.action, request.id))
@@ -119,7 +130,7 @@ class Server:
         due = math.inf if request.wait_s is None else came + max(0.0, request.wait_s)
         self._inbox.put(partial(self._finish, _Waiter(route, request.id, request.until, due), body))
 
-    def _finish(self, waiter: _Waiter, body: Standing | Overview | Error) -> None:
+    def _finish(self, waiter: _Waiter, body: RoleState | Overview | Error) -> None:
         self._at_work -= 1
         if isinstance(body, Error):
             self._refuse(waiter.route, waiter.id, body)
@@ -146,29 +157,29 @@ class Server:
             if waiter.due <= now:
                 self._begin(waiter.route, Request(Watch(name), waiter.id))
 
-    def _stirred(self, name: RoleName) -> None:
+    def _role_changed(self, name: RoleName) -> None:
         """Through the loop, so that the roles which end as the node closes are not recorded."""
         self._inbox.put(lambda: self._submit(partial(self._roles.refresh, name), name))
 
-    def _moved(self, standing: Standing) -> None:
-        self._inbox.put(partial(self._answer_waiters, self._with_data(standing)))
+    def _moved(self, state: RoleState) -> None:
+        self._inbox.put(partial(self._answer_waiters, self._with_data(state)))
 
-    def _answer_waiters(self, standing: Standing) -> None:
-        waiters = self._waiters.get(standing.name, [])
-        self._keep(standing.name, [w for w in waiters if w.until > standing.reached])
+    def _answer_waiters(self, state: RoleState) -> None:
+        waiters = self._waiters.get(state.name, [])
+        self._keep(state.name, [w for w in waiters if w.until > state.reached])
         for waiter in waiters:
-            if waiter.until <= standing.reached:
-                self._send(waiter.route, waiter.id, standing)
+            if waiter.until <= state.reached:
+                self._send(waiter.route, waiter.id, state)
 
-    def _with_data(self, standing: Standing) -> Standing:
+    def _with_data(self, state: RoleState) -> RoleState:
         """A value that the service keeps goes along if it is small, and not at all if released."""
-        path = standing.value
-        if not isinstance(path, Path) or path != self._folder.kept_value(standing.name.transfer):
-            return standing
+        path = state.value
+        if not isinstance(path, Path) or path != self._folder.kept_value(state.name.transfer):
+            return state
         with suppress(OSError):
             small = path.stat().st_size <= MAX_INLINE_BYTES
-            return replace(standing, value=path.read_bytes()) if small else standing
-        return replace(standing, value=None)
+            return replace(state, value=path.read_bytes()) if small else state
+        return replace(state, value=None)
 
     def _overview(self) -> Overview:
         return Overview(self._node.member, os.getpid(), (), tuple(self._gate.warnings()))
@@ -186,5 +197,5 @@ class Server:
         self._log.warning("refused", error=str(error))
         self._send(route, asked_id, error)
 
-    def _send(self, route: Route, asked_id: str, body: Standing | Overview | Error) -> None:
+    def _send(self, route: Route, asked_id: str, body: RoleState | Overview | Error) -> None:
         self._socket.send(route, encode_answer(Answer(body, asked_id)))

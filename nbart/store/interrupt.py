@@ -1,4 +1,4 @@
-"""Stopping a long job on a worker thread."""
+"""Stopping a long job on another thread."""
 
 from nbart.errors import Cancelled
 

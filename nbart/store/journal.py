@@ -16,7 +16,7 @@ from nbart.store.recovery import Recovery
 
 
 class Journal:
-    """The loop appends lines to `unwritten`. A worker thread hands them to `write`."""
+    """The loop appends lines to `unwritten`. Another thread hands them to `write`."""
 
     def __init__(self, path: Path, machine: Machine, durable: bool = True) -> None:
         """Replays any log at `path` into the machine. Unless `durable`, it is never synced."""

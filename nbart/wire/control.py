@@ -11,7 +11,7 @@ from nbart import errors
 from nbart.errors import Error, Malformed, NewerFormat, UsageError
 from nbart.model import control
 from nbart.model.certificate import Certificate
-from nbart.model.control import Answer, NamedTerms, Request, RoleName, Standing, Until
+from nbart.model.control import Answer, NamedTerms, Request, RoleName, RoleState, Until
 from nbart.model.names import Role, transfer_name
 from nbart.model.progress import Progress
 from nbart.model.terms import Member
@@ -76,11 +76,11 @@ def request_id(data: bytes) -> str:
 
 def encode_answer(answer: Answer) -> bytes:
     match answer.body:
-        case Standing() as standing:
-            body: dict[str, Any] = {"standing": _standing(standing)}
+        case RoleState() as state:
+            body: dict[str, Any] = {"standing": _state(state)}
         case control.Overview(node, pid, roles, warnings):
             overview = {"node": vars(node), "pid": pid, "warnings": map(_text, warnings)}
-            body = {"overview": {**overview, "roles": [_standing(role) for role in roles]}}
+            body = {"overview": {**overview, "roles": [_state(role) for role in roles]}}
         case error:
             body = {"refused": _error(error)}
     return _serialized(pb.Answer(id=answer.id, **body))
@@ -91,12 +91,12 @@ def decode_answer(data: bytes) -> Answer:
     answer = _parsed(pb.Answer, data)
     match answer.WhichOneof("answer"):
         case "standing":
-            return Answer(_read_standing(answer.standing), answer.id)
+            return Answer(_read_state(answer.standing), answer.id)
         case "refused":
             return Answer(_read_error(answer.refused), answer.id)
         case "overview":
             it = answer.overview
-            roles = tuple(map(_read_standing, it.roles))
+            roles = tuple(map(_read_state, it.roles))
             overview = control.Overview(_read_member(it.node), it.pid, roles, tuple(it.warnings))
             return Answer(overview, answer.id)
     raise Malformed("the answer is empty")
@@ -131,7 +131,7 @@ def _action(action: control.Action) -> dict[str, Any]:
             return {"stand_by": vars(action)}
         case control.Excuse():
             return {"excuse": vars(action)}
-        case control.Status():
+        case control.GetOverview():
             return {"status": vars(action)}
     return {_FIELD_OF[type(action)]: _name(action.name)}
 
@@ -166,7 +166,7 @@ def _read_action(request: pb.Request) -> control.Action:
         case "stand_by":
             return control.StandBy(transfer_name(it.transfer), tuple(it.producers))
         case "status":
-            return control.Status(it.brief)
+            return control.GetOverview(it.brief)
     action: control.Action = _ABOUT_A_ROLE[field](_read_name(it))
     return action
 
@@ -232,25 +232,25 @@ def _read_error(error: pb.Error) -> Error:
     return _ERROR_OF.get(error.kind, errors.TransferFailed)(error.message)
 
 
-def _standing(standing: Standing) -> dict[str, Any]:
+def _state(state: RoleState) -> dict[str, Any]:
     return {
-        "name": _name(standing.name),
-        "done": standing.reached >= Until.DONE,
-        "ended": standing.reached >= Until.ENDED,
-        **_value(standing.value),
-        "error": standing.error and _error(standing.error),
-        "verdict": standing.certificate and _verdict(standing.certificate),
-        "end_error": standing.end_error and _error(standing.end_error),
-        "progress": standing.progress and _progress(standing.progress),
+        "name": _name(state.name),
+        "done": state.reached >= Until.DONE,
+        "ended": state.reached >= Until.ENDED,
+        **_value(state.value),
+        "error": state.error and _error(state.error),
+        "verdict": state.certificate and _verdict(state.certificate),
+        "end_error": state.end_error and _error(state.end_error),
+        "progress": state.progress and _progress(state.progress),
     }
 
 
-def _read_standing(it: pb.Standing) -> Standing:
+def _read_state(it: pb.Standing) -> RoleState:
     name, certificate = _read_name(it.name), None
     if it.HasField("verdict"):
         signed = _parsed(messages_pb2.Certificate, it.verdict.certificate)
         certificate = read_certificate(name.transfer, signed)
-    return Standing(
+    return RoleState(
         name,
         Until.ENDED if it.ended else Until.DONE if it.done else Until.ACCEPTED,
         _read_value(it),

@@ -14,7 +14,7 @@ from nbart.grid.engine import voting
 from nbart.grid.engine.engine import Engine
 from nbart.grid.engine.events import Plan
 from nbart.grid.engine.pool import Pool
-from nbart.grid.engine.timers import Timers
+from nbart.protocol.timers import Timers
 from tests.grid.simulator.scenario import steady
 from tests.grid.simulator.world import World, simulate
 

@@ -10,7 +10,7 @@ from nbart.model.messages import Ack, Alarm, Chunk, Pull, Report, Summary
 from nbart.model.names import Party, Role
 from nbart.model.shape import Shape
 from nbart.protocol.consumer import Consumer
-from nbart.protocol.effects import Job, Judge, Log, Send, Stop
+from nbart.protocol.effects import EndRole, Job, Judge, Log, Send
 from nbart.protocol.events import Judged, Received, Started, Tick
 from nbart.protocol.observer import Observer
 from nbart.protocol.predicates import qualifying_pairs
@@ -105,7 +105,7 @@ class Bench:
 
     @property
     def error(self):
-        (stop,) = self.did(Stop)
+        (stop,) = self.did(EndRole)
         return stop.error
 
     # For a consumer.

@@ -7,7 +7,7 @@ import pytest
 from nbart.errors import NotFinished
 from nbart.model.certificate import Certificate, Outcome
 from nbart.model.messages import Ack, Busy, Hello, Waiting
-from nbart.protocol.effects import Announce, Deliver, Rebuild, Stop
+from nbart.protocol.effects import Announce, Deliver, EndRole, Rebuild
 from nbart.protocol.events import TimedOut
 from nbart.protocol.reporting import Inflow
 from tests.protocol.bench import (
@@ -202,10 +202,10 @@ def test_closing_is_final_and_a_late_report_is_answered_with_the_certificate():
 def test_it_lingers_briefly_and_only_for_members_that_lack_the_certificate():
     heard, unheard = certifying(grace_s=0), certifying(grace_s=0)
     for member in (*PRODUCERS, *CONSUMERS):
-        assert not heard.did(Stop)
+        assert not heard.did(EndRole)
         heard.hear(member, Ack(heard.machine.certificate.digest))
     unheard.wait(5)
-    assert heard.did(Stop) == unheard.did(Stop) == [Stop()]
+    assert heard.did(EndRole) == unheard.did(EndRole) == [EndRole()]
 
 
 @pytest.mark.parametrize("node", ["p0", "c0"])
@@ -214,7 +214,7 @@ def test_a_member_gives_up_only_after_ten_minutes_without_the_observer(node):
     member.wait(599)
     member.hear("observer", Waiting())
     member.wait(599)
-    assert not member.did(Stop)
+    assert not member.did(EndRole)
     member.wait(1)
     assert isinstance(member.error, NotFinished)
 
@@ -223,9 +223,9 @@ def test_a_member_gives_up_only_after_ten_minutes_without_the_observer(node):
 def test_a_member_takes_only_a_closing_certificate(node):
     member = Bench(node)
     member.hear("observer", certifying().machine.certificate)
-    assert not member.did(Stop)
+    assert not member.did(EndRole)
     member.hear("observer", closing_certificate())
-    assert member.did(Stop) == [Stop()]
+    assert member.did(EndRole) == [EndRole()]
 
 
 def test_a_consumer_that_is_decoding_at_the_close_still_delivers():
@@ -235,5 +235,5 @@ def test_a_consumer_that_is_decoding_at_the_close_still_delivers():
     consumer.hear_blocks("p1", "p2")
     consumer.hear("observer", closing_certificate())
     consumer.release()
-    assert [type(effect) for effect in consumer.did(Deliver | Stop)] == [Deliver, Stop]
+    assert [type(effect) for effect in consumer.did(Deliver | EndRole)] == [Deliver, EndRole]
     assert consumer.disk.delivered == [VALUE]

@@ -7,7 +7,7 @@ import pytest
 from nbart.errors import TransferFailed
 from nbart.model.messages import Alarm, Hello, Mismatch
 from nbart.model.records import State
-from nbart.protocol.effects import Fail, Stop
+from nbart.protocol.effects import EndRole, Fail
 from nbart.sim.members import roster_of
 from tests.protocol.bench import OTHER_VALUE, ROSTER, SHAPE, Bench, chunks, corrupted, summary
 
@@ -48,7 +48,7 @@ def test_a_message_under_other_terms_is_not_acted_on():
 def test_other_terms_stop_a_node_only_on_a_word_that_cannot_be_a_lie(node, peers):
     bench = Bench(node)
     for peer in peers:
-        assert not bench.did(Stop)
+        assert not bench.did(EndRole)
         differ(bench, peer)
     assert isinstance(bench.error, TransferFailed)
     assert f"{peers[-1]}: blocks is 3 there and 2 here" in str(bench.error)
@@ -59,7 +59,7 @@ def test_a_peer_that_mends_its_terms_is_forgiven():
     differ(producer, "c0")
     producer.hear("c0", Hello())
     differ(producer, "c1")
-    assert not producer.did(Stop)
+    assert not producer.did(EndRole)
 
 
 def test_a_consumer_fails_at_once_when_every_manifest_is_contradicted_and_says_who_signed_what():

@@ -5,7 +5,7 @@ import pytest
 from nbart.errors import NotFinished
 from nbart.model.certificate import Certificate, Outcome
 from nbart.model.messages import Ack, Busy, Fetching, Hello, Report, Waiting
-from nbart.protocol.effects import Judge, Stop
+from nbart.protocol.effects import EndRole, Judge
 from nbart.protocol.events import Excuse, StandBy, Tick
 from nbart.protocol.grace import Workload
 from nbart.protocol.machine import GATHER_S
@@ -159,7 +159,7 @@ def test_a_members_pause_is_no_part_of_its_patience(node):
     member = Bench(node, stalls=(stalls := Stalls()))
     pause(member, stalls, 10_000)
     member.wait(599)
-    assert not member.did(Stop)
+    assert not member.did(EndRole)
     member.wait(1)
     assert isinstance(member.error, NotFinished)
 
@@ -223,7 +223,7 @@ def test_a_standby_is_not_waited_for_nor_lingered_for():
     assert not observer.sent(Certificate, to="p4")
     for member in (*PRODUCERS[:4], *CONSUMERS):
         observer.hear(member, Ack(observer.machine.certificate.digest))
-    assert observer.did(Stop) == [Stop()]
+    assert observer.did(EndRole) == [EndRole()]
 
 
 def test_a_standby_that_is_taken_back_is_waited_for():

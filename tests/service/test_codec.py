@@ -10,7 +10,7 @@ import nbart
 from nbart import errors
 from nbart.crypto.keys import SecretKey
 from nbart.model import control
-from nbart.model.control import Answer, NamedTerms, Request, RoleName, Standing, Until
+from nbart.model.control import Answer, NamedTerms, Request, RoleName, RoleState, Until
 from nbart.model.names import Role
 from nbart.store.certificates import load_certificate
 from nbart.wire.control import decode_answer, decode_request, encode_answer, encode_request
@@ -32,8 +32,8 @@ ACTIONS = [
     control.Excuse("t", ("p",), ("c",)),
     control.StandBy("t", ()),
     *(kind(NAME) for kind in (control.Cancel, control.Expire, control.Watch, control.Release)),
-    control.Status(),
-    control.Status(brief=True),
+    control.GetOverview(),
+    control.GetOverview(brief=True),
 ]
 
 
@@ -46,10 +46,10 @@ def test_a_request_comes_back_as_it_was_sent(action):
 def test_an_answer_comes_back_as_it_was_sent():
     progress = nbart.Progress("fetching", 1, 2, ("p",), "waiting for p", ("careful",))
     for body in (
-        Standing(NAME, progress=progress),
-        Standing(NAME, Until.DONE, b""),
-        Standing(NAME, Until.ENDED, ODD_PATH, certificate=load_certificate(CERTIFICATE)),
-        control.Overview(MEMBERS["c"], 7, (Standing(NAME),), ("careful",)),
+        RoleState(NAME, progress=progress),
+        RoleState(NAME, Until.DONE, b""),
+        RoleState(NAME, Until.ENDED, ODD_PATH, certificate=load_certificate(CERTIFICATE)),
+        control.Overview(MEMBERS["c"], 7, (RoleState(NAME),), ("careful",)),
     ):
         assert decode_answer(encode_answer(Answer(body, "1"))) == Answer(body, "1")
 

@@ -93,7 +93,7 @@ BREAKAGES = {
     ),
     "a delivery before the receipt is synced": (
         "NBART 2",
-        (gate, "needs_sync", "Announce | Deliver | Stop", "Announce | Stop"),
+        (gate, "needs_sync", "Announce | Deliver | EndRole", "Announce | EndRole"),
     ),
     "no resending": (
         "NBART 5",

@@ -23,7 +23,7 @@ _BATCH_TRANSFERS = 10
 _TRANSFERS_WORTH_A_PROCESS = 50  # about what it costs to start one
 
 _Task = tuple[Sources, tuple[Listed, ...]]
-_auditor: Auditor  # in a worker process, which is given it once
+_auditor: Auditor  # in a child process, which is given it once
 
 
 def audit(
@@ -123,12 +123,12 @@ def _in_parallel(auditor: Auditor, rest: Iterator[_Task], processes: int) -> Ite
     # Executor.map would take every transfer at once, and hold every result.
     running: deque[Future[list[Audited]]] = deque()
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(processes, context, _start_worker, (auditor,)) as pool:
+    with ProcessPoolExecutor(processes, context, _start_process, (auditor,)) as executor:
         while batch := list(islice(rest, _BATCH_TRANSFERS)):
-            # Ctrl-C is for the caller alone. A worker starts here, and inherits the mask.
+            # Ctrl-C is for the caller alone. A child starts here, and inherits the mask.
             mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
             try:
-                running.append(pool.submit(_audit_batch, batch))
+                running.append(executor.submit(_audit_batch, batch))
             finally:
                 signal.pthread_sigmask(signal.SIG_SETMASK, mask)
             if len(running) > 2 * processes:
@@ -137,7 +137,7 @@ def _in_parallel(auditor: Auditor, rest: Iterator[_Task], processes: int) -> Ite
             yield from running.popleft().result()
 
 
-def _start_worker(auditor: Auditor) -> None:
+def _start_process(auditor: Auditor) -> None:
     global _auditor
     _auditor = auditor
 

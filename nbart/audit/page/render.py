@@ -15,8 +15,8 @@ from nbart.audit.results import (
     TransferAudit,
     facts,
     is_faulty,
+    reliability,
     severity,
-    standing,
     terms_in_words,
     worst,
 )
@@ -73,7 +73,7 @@ def _template() -> "jinja2.Template":
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    words = cells, counted, facts, is_faulty, listed, standing, terms_in_words
+    words = cells, counted, facts, is_faulty, listed, reliability, terms_in_words
     for function in (*words, history, timeline.origin, _chart, _grid, _withheld):
         environment.globals[function.__name__.lstrip("_")] = function
     environment.globals.update(CELLS=_CELLS, KINDS=KINDS, OUTCOMES=_OUTCOMES, Status=Status)

@@ -8,8 +8,8 @@ from typing import TypeAlias
 from nbart.grid.engine.effects import Drop, Effect, Failed, Fault, Finished, Settled, Warn
 from nbart.grid.engine.pool import Pool
 from nbart.grid.engine.records import Need, Replica, Stage, Task, Value, Worker
-from nbart.grid.engine.timers import Timers
 from nbart.grid.steps import DRIVER
+from nbart.protocol.timers import Timers
 
 
 @dataclass(frozen=True)

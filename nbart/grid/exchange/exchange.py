@@ -19,7 +19,7 @@ from nbart.grid.exchange.copier import Copier
 from nbart.grid.exchange.holdings import SMALL_BYTES, Content, Holdings, discard, fingerprint_of
 from nbart.grid.exchange.messages import Meet, Notice, Order, Part, Supply, Take
 from nbart.grid.loop import Loop
-from nbart.model.control import Cancel, Produce, RoleName, Standing, Until
+from nbart.model.control import Cancel, Produce, RoleName, RoleState, Until
 from nbart.model.names import Role
 from nbart.model.terms import Member
 from nbart.node.link import Link
@@ -141,7 +141,7 @@ class Exchange:
         self._open.add(request.name)
         self._taking[request.terms.transfer] = _Taking(order, time.monotonic())
 
-    def _on_standing(self, standing: Standing) -> None:
+    def _on_standing(self, standing: RoleState) -> None:
         transfer, role = standing.name
         if standing.reached is Until.ENDED:
             self._open.discard(standing.name)

@@ -104,8 +104,8 @@ class Liveness:
 
     def _require_values(self) -> None:
         """A consumer that has logged its receipt is about to hand the value over."""
-        hungry = [host.party.node for host in self._consumers if not consumed(host)]
-        require(not hungry, "NBART 4 (Eventual Consumption)", f"no value at {listed(hungry)}")
+        lacking = [host.party.node for host in self._consumers if not consumed(host)]
+        require(not lacking, "NBART 4 (Eventual Consumption)", f"no value at {listed(lacking)}")
 
     def _require_rewards(self) -> None:
         certificate = self._world.observer.certificate

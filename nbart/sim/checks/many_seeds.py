@@ -30,11 +30,11 @@ def run_many(seeds: range, shape: Mapping[str, int], jobs: int) -> Iterator[Tall
     if jobs <= 1 and len(seeds) < MANY_SEEDS:
         yield from map(task, seeds)
         return
-    with multiprocessing.get_context("spawn").Pool(jobs, _prepare_worker) as pool:
-        yield from pool.imap(task, seeds, SEEDS_PER_TASK)
+    with multiprocessing.get_context("spawn").Pool(jobs, _prepare_process) as processes:
+        yield from processes.imap(task, seeds, SEEDS_PER_TASK)
 
 
-def _prepare_worker() -> None:
+def _prepare_process() -> None:
     # Ctrl-C reaches the whole group. Only the parent takes it, and ends the others.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     # Seeds sign much the same, and this process runs nothing else, so it can remember far more.

@@ -9,7 +9,7 @@ from nbart.model.certificate import Certificate, check_certificate
 from nbart.model.layout import Layout
 from nbart.model.messages import Ack, Report, Summary
 from nbart.model.names import Party, Role
-from nbart.protocol.effects import Announce, Effect, Fail, Log, Send, Stop
+from nbart.protocol.effects import Announce, Effect, EndRole, Fail, Log, Send
 from nbart.protocol.events import Delivered, Event, Received, Started
 from nbart.protocol.observer import Observer
 from nbart.sim.world import Watcher, World, chunk_in
@@ -60,7 +60,7 @@ class Safety(Watcher):
             self._check_record(host, effect.record)
         elif isinstance(effect, Announce):
             self._check_certificate(effect.certificate)
-        elif isinstance(effect, Fail | Stop):
+        elif isinstance(effect, Fail | EndRole):
             require(not effect.error, "Honest nodes go on", f"{host.party.node}: {effect.error}")
 
     def _check_delivery(self, host: Host) -> None:

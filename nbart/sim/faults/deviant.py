@@ -9,7 +9,7 @@ from nbart.errors import TransferFailed
 from nbart.model.certificate import Certificate
 from nbart.model.progress import Progress
 from nbart.model.records import Record
-from nbart.protocol.effects import Effect, Log, Send, Stop
+from nbart.protocol.effects import Effect, EndRole, Log, Send
 from nbart.protocol.events import Event
 from nbart.protocol.machine import Machine
 
@@ -37,7 +37,7 @@ class Deviant:
             if isinstance(effect, Log):
                 self._learn(effect.record)
             effects += self._act(effect)
-            if effects and isinstance(effects[-1], Stop):
+            if effects and isinstance(effects[-1], EndRole):
                 self._stopped = True
                 return effects
         return [*effects, *self._add()]
@@ -78,8 +78,10 @@ class Deviant:
         """What is done besides, after each event."""
         return ()
 
-    def _crash(self) -> Stop:
-        return Stop(TransferFailed(f"{self.roster.transfer}: {self.node} crashed, as it was told."))
+    def _crash(self) -> EndRole:
+        return EndRole(
+            TransferFailed(f"{self.roster.transfer}: {self.node} crashed, as it was told.")
+        )
 
 
 class Silent(Deviant):
@@ -99,7 +101,7 @@ class Slow(Deviant):
 
     def _act(self, effect: Effect) -> Iterable[Effect]:
         if not isinstance(effect, Send):
-            return (*self._held, effect) if isinstance(effect, Stop) else (effect,)
+            return (*self._held, effect) if isinstance(effect, EndRole) else (effect,)
         if isinstance(effect.message, self._kinds):
             self._kinds, self._wake = (), self._now + self._delay_s
         if self._wake == math.inf:

@@ -7,7 +7,7 @@ from nbart.model.messages import Report, Summary
 from nbart.protocol.effects import Effect, Encode, Send
 from nbart.protocol.events import Delivered, Event, Received
 from nbart.sim.incentives.deviations import Deviation
-from nbart.sim.incentives.tactics import Source
+from nbart.sim.incentives.tactics import ValueOrigin
 from nbart.sim.world import Watcher, chunk_in
 from nbart.sim.world.host import Host
 
@@ -50,11 +50,11 @@ class Books(Watcher):
         source, producers = deviation.producers.tactic.source, deviation.producers.nodes
         for producer in producers:
             account = self.accounts[producer]
-            if source is Source.MADE_UP:
+            if source is ValueOrigin.MADE_UP:
                 account.computed = False
-            elif source is Source.FIRST_PARTNER and producer != producers[0]:
+            elif source is ValueOrigin.FIRST_PARTNER and producer != producers[0]:
                 self._hand_block(producers[0], producer)
-            elif source is Source.CONSUMER_PARTNER and (
+            elif source is ValueOrigin.CONSUMER_PARTNER and (
                 givers := [c for c in deviation.consumers.nodes if c in account.fed_before]
             ):
                 self._hand_block(givers[0], producer)

@@ -18,7 +18,7 @@ from nbart.sim.incentives.deviations import Deviation
 from nbart.sim.incentives.results import Prices
 from nbart.sim.incentives.rules import CHUNK_BYTES, WITHOUT
 from nbart.sim.incentives.symmetry import Nodes
-from nbart.sim.incentives.tactics import Seat, Source
+from nbart.sim.incentives.tactics import Seat, ValueOrigin
 from nbart.sim.incentives.timing import END_S, GATHER_S, GRACE_S, Links
 from nbart.sim.world import World
 from nbart.sim.world.disk import encoded
@@ -26,7 +26,7 @@ from nbart.wire.packets import encode
 
 
 @dataclass(frozen=True)
-class Run:
+class Play:
     utilities: dict[str, float]
     harm: str | None
     shirked: bool  # whether a member went without computing, or without consuming
@@ -52,15 +52,15 @@ class Game:
         summary = Summary(encoded(roster, self._value)[0], bytes(SIGNATURE_BYTES))
         address = roster.transfer, roster.digest, Role.PRODUCER, Role.CONSUMER
         self._summary_bytes = len(encode(Envelope(*address, summary)))
-        self._followed: dict[Behaviour, Run] = {}
+        self._followed: dict[Behaviour, Play] = {}
 
-    def follow(self, behaviour: Behaviour) -> Run:
+    def follow(self, behaviour: Behaviour) -> Play:
         """The run in which only the Byzantine deviate. It serves every coalition."""
         if behaviour not in self._followed:
             self._followed[behaviour] = self.play(Deviation(), behaviour)
         return self._followed[behaviour]
 
-    def play(self, deviation: Deviation, behaviour: Behaviour) -> Run:
+    def play(self, deviation: Deviation, behaviour: Behaviour) -> Play:
         self.runs += 1
         for role, act in (("producer", behaviour.producers), ("consumer", behaviour.consumers)):
             self.kinds_played.update([f"{role} {act.kind.name}"] if act.nodes else [])
@@ -76,7 +76,7 @@ class Game:
         world.site.network = Links(self.roster, behaviour.nodes)
         books = Books(self._chunks_per_block)
         world.watchers.append(books)
-        if deviation.producers.tactic.source is Source.MADE_UP:
+        if deviation.producers.tactic.source is ValueOrigin.MADE_UP:
             for producer in deviation.producers.nodes:
                 world.hosts[Party(Role.PRODUCER, producer)].disk.value = bytes(len(self._value))
         _run_to_the_close(world)
@@ -104,7 +104,7 @@ class Game:
 
     def _settle(
         self, world: World, books: Books, deviation: Deviation, behaviour: Behaviour
-    ) -> Run:
+    ) -> Play:
         accounts, producers = books.accounts, deviation.producers.nodes
         books.note_sources(deviation)
         certified = judgement.certified(world)
@@ -116,7 +116,7 @@ class Game:
             or any(self._value in judgement.delivered(world, c) for c in deviation.consumers.nodes)
         ):
             harm = harm or f"{producers[0]} signs a value that its coalition never had"
-        return Run(
+        return Play(
             {
                 node: self._utility(node, accounts[node], node in certified)
                 for node in (*self.roster.producers, *self.roster.consumers)

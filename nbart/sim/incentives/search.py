@@ -11,7 +11,7 @@ from nbart.model.terms import Roster
 from nbart.sim.incentives import byzantine
 from nbart.sim.incentives.byzantine import Behaviour
 from nbart.sim.incentives.deviations import Deviation, every_deviation, sampled_deviations
-from nbart.sim.incentives.game import Game, Run
+from nbart.sim.incentives.game import Game, Play
 from nbart.sim.incentives.results import Analysis, Compliance, Finding, Prices, Stake, Verdict
 from nbart.sim.incentives.rules import WITHOUT
 from nbart.sim.incentives.tactics import NAMES
@@ -119,10 +119,10 @@ class _Tally:
     def __init__(self, following: dict[str, float]) -> None:
         self.following = following
         self.worst: dict[str, tuple[float, Behaviour]] = {}
-        self.runs: dict[Behaviour, Run] = {}
+        self.runs: dict[Behaviour, Play] = {}
         self.compliance: Compliance = "compliant"
 
-    def add(self, behaviour: Behaviour, run: Run) -> None:
+    def add(self, behaviour: Behaviour, run: Play) -> None:
         self.runs[behaviour] = run
         for node in self.following:
             if node not in self.worst or run.utilities[node] < self.worst[node][0]:

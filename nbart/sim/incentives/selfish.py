@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from nbart.crypto.keys import SecretKey
 from nbart.model.certificate import Certificate
 from nbart.model.messages import Chunk, Hello, Message, Offer, Report, Summary
-from nbart.protocol.effects import Effect, Encode, ReadChunk, Send, Stop
+from nbart.protocol.effects import Effect, Encode, EndRole, ReadChunk, Send
 from nbart.protocol.events import Encoded, Event, Received
 from nbart.protocol.machine import Machine
 from nbart.sim.faults.deviant import Deviant
@@ -17,14 +17,14 @@ from nbart.sim.incentives.timing import BRIEF_S
 
 class StayOut(Deviant):
     def handle(self, event: Event, now: float) -> list[Effect]:
-        return [Stop()]
+        return [EndRole()]
 
 
 class QuitOnNews(Deviant):
     def handle(self, event: Event, now: float) -> list[Effect]:
         match event:
             case Received(self.roster.observer, _, message) if self._is_news(message):
-                return [Stop()]
+                return [EndRole()]
         return super().handle(event, now)
 
     def _is_news(self, message: Message) -> bool:

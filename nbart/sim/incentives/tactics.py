@@ -37,7 +37,7 @@ class Aim(Enum):
     ANY = auto()
 
 
-class Source(Enum):
+class ValueOrigin(Enum):
     """Where a producer gets its value."""
 
     COMPUTED = auto()
@@ -52,7 +52,7 @@ class Tactic:
     does: str  # {} stands for the targets
     wrap: Callable[[Seat], Deviant] | None = None
     aim: Aim = Aim.NOBODY
-    source: Source = Source.COMPUTED
+    source: ValueOrigin = ValueOrigin.COMPUTED
 
 
 def _quit_when_safe(inner: Deviant, seat: Seat) -> Deviant:
@@ -89,7 +89,9 @@ OF_PRODUCERS = (
         lambda s: selfish.BadBlock(s.machine, s.key, s.targets),
         Aim.ONE,
     ),
-    Tactic("made-up-value", "sign and serve a made-up value, uncomputed", source=Source.MADE_UP),
+    Tactic(
+        "made-up-value", "sign and serve a made-up value, uncomputed", source=ValueOrigin.MADE_UP
+    ),
     Tactic(
         "copy-manifest",
         "compute nothing, and sign any manifest overheard",
@@ -170,13 +172,13 @@ WITH_BUSY = (
 SHARE_COMPUTATION = Tactic(
     "share-computation",
     "let the first compute, and hand the others their blocks",
-    source=Source.FIRST_PARTNER,
+    source=ValueOrigin.FIRST_PARTNER,
 )
 BORROW_VALUE = Tactic(
     "borrow-value",
     "compute only if no partner consumes the value first",
     lambda s: selfish.WaitForValue(s.machine, s.key),
-    source=Source.CONSUMER_PARTNER,
+    source=ValueOrigin.CONSUMER_PARTNER,
 )
 WITH_A_PRODUCER = (
     Tactic(

@@ -14,13 +14,13 @@ from nbart.model.terms import Roster
 from nbart.protocol.effects import (
     Announce,
     Effect,
+    EndRole,
     Fail,
     Job,
     Judge,
     Log,
     Send,
     SignLog,
-    Stop,
     StoreChunk,
 )
 from nbart.protocol.events import Event, Judged, Received, Started, Tick
@@ -84,7 +84,7 @@ class Host:
         self.make = make  # called for each run
         self.machine: Machine | None = None  # of the latest run
         self.running = False
-        self.stop: Stop | None = None  # how the latest run ended, unless in a crash
+        self.stop: EndRole | None = None  # how the latest run ended, unless in a crash
         self.certificate: Certificate | None = None  # the latest announced
         self.counts = Counts()
         self.computer = world.site.computers[party.node]
@@ -152,7 +152,7 @@ class Host:
             self.journal.sign(key_of(self.party.node))
         elif isinstance(effect, Announce):
             self.certificate = effect.certificate
-        elif isinstance(effect, Stop):
+        elif isinstance(effect, EndRole):
             self.stop = effect
             self._end_run()
         elif not isinstance(effect, Fail):

@@ -58,7 +58,7 @@ class Inbox(Generic[T]):
         return self.take(woken=False)
 
 
-class Workers:
+class Threads:
     """Threads that start when they are needed. Tasks in one lane run in order, one at a time.
 
     They are daemons, so that a host that never closes its node can still exit.

@@ -8,7 +8,7 @@ from functools import partial
 from nbart.model.progress import Progress
 from nbart.node.peers import Peers
 from nbart.node.run import Run, RunName
-from nbart.node.workers import Workers
+from nbart.node.threads import Threads
 from nbart.store.folder import StateFolder
 
 PUBLISH_EVERY_S = 1.0
@@ -17,9 +17,9 @@ SAY_EVERY_S = 5.0
 _log = logging.getLogger("nbart")
 
 
-class Status:
+class ProgressReporter:
     def __init__(
-        self, node: str, peers: Peers, folder: StateFolder, threads: Workers, now: float
+        self, node: str, peers: Peers, folder: StateFolder, threads: Threads, now: float
     ) -> None:
         self._node, self._peers, self._folder, self._threads = node, peers, folder, threads
         self._next_publish = self._next_say = now + PUBLISH_EVERY_S / 4

@@ -21,7 +21,7 @@ from nbart.grid.driver.executor import keeping, mapping
 from nbart.grid.driver.executor.calls import Launcher
 from nbart.grid.driver.executor.futures import GridFuture, Kept
 from nbart.grid.driver.executor.submitting import Submitter
-from nbart.grid.driver.jobs import JobRun, widest_team
+from nbart.grid.driver.jobs import JobRun
 from nbart.grid.driver.options import Labeller, Options, PathLike, check_callable, seconds
 from nbart.grid.driver.progress import display_for
 from nbart.grid.errors import Closed
@@ -199,7 +199,7 @@ class Grid(futures.Executor):
         takers, count = self._known("consumers", consumers), len(senders)
         if producers is None:
             wanted = faulty_producers if type(faulty_producers) is int else None
-            count = driver.loop.call(partial(widest_team, driver.engine.state, wanted))
+            count = driver.loop.call(partial(driver.engine.widest_team, wanted))
         shape = Shape.of(
             count,
             len(takers),
@@ -287,8 +287,8 @@ class Grid(futures.Executor):
     def status(self) -> status.Status:
         """Each worker's name, domain, kind, state and counts. It prints as a table."""
         driver = self._driver
-        look = partial(status.workers_of, driver.engine.state)
-        workers = look() if self._closed.is_set() else driver.loop.call(look)
+        look = driver.engine.snapshot
+        workers = status.workers_of(look() if self._closed.is_set() else driver.loop.call(look))
         return status.Status(workers, driver.unfinished.calls, driver.unfinished.done)
 
     def ledger(self) -> "Ledger":

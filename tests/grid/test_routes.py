@@ -3,7 +3,7 @@
 from nbart.grid.engine import effects as fx
 from nbart.grid.engine import events as ev
 from nbart.grid.engine.engine import Engine
-from nbart.grid.engine.state import Rules
+from nbart.grid.engine.rules import Rules
 
 VOTE = ev.Vote((ev.Fingerprint(1, b"digest"),))
 

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from nbart.errors import Error, Malformed
-from nbart.grid import texts
+from nbart.grid import explain, texts
 from nbart.grid.backends.courier import Courier
 from nbart.grid.driver import demand
 from nbart.grid.driver.labels import ClusterFile
@@ -23,7 +23,7 @@ from nbart.grid.driver.unfinished import Unfinished
 from nbart.grid.engine import effects as fx
 from nbart.grid.engine import events as ev
 from nbart.grid.engine.engine import Engine
-from nbart.grid.engine.state import Rules
+from nbart.grid.engine.rules import Rules
 from nbart.grid.exchange import messages
 from nbart.grid.exchange.exchange import LOOK_EVERY_S, Exchange
 from nbart.grid.exchange.folders import Folder
@@ -110,10 +110,7 @@ class Driver:
             self.release(value)
 
     def open_receipts(self) -> list[Receipt]:
-        values = self.engine.state.values
-        return [
-            it for name, it in self.receipts.items() if name in values and values[name].attempts
-        ]
+        return [it for name, it in self.receipts.items() if self.engine.delivering(name)]
 
     def say(self, line: str) -> None:
         self.results.post(self._display.say, line)
@@ -142,7 +139,7 @@ class Driver:
         if not self.frozen:
             if self._clock() >= self.engine.deadline:
                 self.feed(ev.Tick())
-            while not self.engine.state.ready and self.on_room():
+            while self.engine.has_room and self.on_room():
                 pass
             if self._now >= self._next_look:
                 self._next_look = self._now + LOOK_EVERY_S
@@ -155,8 +152,8 @@ class Driver:
     def _look(self) -> None:
         self.members.look()
         self.exchange.look()
-        demand.signal(self.courier, self.engine.state, self.members, self.unfinished, self.options)
-        self.results.post(self._display.show, self.unfinished.standings(self.engine.state))
+        demand.signal(self.courier, self.engine, self.members, self.unfinished, self.options)
+        self.results.post(self._display.show, self.unfinished.standings(self.engine))
 
     def _crashed(self, error: Exception) -> None:
         _log.error("the grid's engine has stopped", exc_info=error)
@@ -235,6 +232,7 @@ class Driver:
         task = self._tasks[effect.task]
         task.work = task.work or task.submission.work()
         task.started[effect.worker] = self._now
+        self.feed(ev.ReplicaBegan(effect.task, effect.worker))
         if effect.worker != DRIVER:
             errand = errands.Run(self.options.grid, effect.worker, task.work, effect.inputs)
             self.members.run(effect.worker, errand)
@@ -282,12 +280,13 @@ class Driver:
             self.results.post(receipt.set_result, certificate)  # after the lines that led to it
 
     def _note(self, effect: fx.Note) -> None:
-        task = self._tasks.get(effect.task)
-        self.say(task.submission.note(effect.text) if task else effect.text)
+        task, text = self._tasks.get(effect.task), explain.note(effect)
+        self.say(task.submission.note(text) if task else text)
 
     def _warn(self, effect: fx.Warn) -> None:
-        _log.warning("%s", effect.text)
-        self.results.post(self._display.warn, effect.text)
+        text = explain.note(effect)
+        _log.warning("%s", text)
+        self.results.post(self._display.warn, text)
 
     def stop(self) -> None:
         self.loop.stop()
@@ -299,6 +298,9 @@ class Driver:
 
 _EFFECTS: dict[type, Callable[[Driver, Any], object]] = {
     fx.Start: Driver._start,
+    fx.Halt: lambda driver, effect: None,
+    fx.Probe: lambda driver, effect: None,
+    fx.StandingChanged: lambda driver, effect: None,
     fx.Observe: lambda driver, effect: driver.observing.observe(effect),
     fx.Expect: lambda driver, effect: driver.observing.expect(effect),
     fx.Expire: lambda driver, effect: driver.observing.expire(effect.transfer),

@@ -7,39 +7,23 @@ from contextlib import suppress
 from dataclasses import replace
 
 from nbart.errors import NotFinished
-from nbart.grid import references
+from nbart.grid import explain, references
 from nbart.grid.driver import tasks
 from nbart.grid.driver.driver import Driver
 from nbart.grid.driver.tasks import Submission
 from nbart.grid.driver.unfinished import Standing
 from nbart.grid.engine.effects import Agreed, Fault
+from nbart.grid.engine.engine import Engine
 from nbart.grid.engine.events import Fingerprint, Plan
-from nbart.grid.engine.records import Stage
-from nbart.grid.engine.state import State
 from nbart.grid.errors import JobFailed
 from nbart.grid.references import Parcel
 from nbart.grid.results import Receipt
 from nbart.grid.steps import Step
 from nbart.grid.worker.replica import Work
-from nbart.model.limits import MAX_PRODUCERS
 from nbart.model.names import counted, listed
 
 # A delivery's task is remembered until the grid is closed, and its arguments need not be.
 _SPENT = Parcel(b"", {}, (), ())
-
-
-def widest_team(state: State, faulty: int | None) -> int:
-    """How many produce by default: a worker of each domain, and of one kind if there are enough.
-
-    Deaths do not lower the number of liars that are tolerated below the grid's own.
-    """
-    pool, team_size = state.pool, max(3, 2 * state.rules.faulty + 1)
-    apart = pool.apart(team_size)
-    usable = max((pool.usable[kind].voters(apart) for kind in pool.kinds), default=0)
-    if usable < team_size:
-        usable = pool.usable[None].voters(apart)
-    least = min(len(pool.seen(apart)), 2 * (state.rules.faulty if faulty is None else faulty) + 1)
-    return min(MAX_PRODUCERS, max(usable, least, 1))
 
 
 class JobRun:
@@ -70,7 +54,7 @@ class JobRun:
             try:
                 self._outcome.exception(timeout_s and min(timeout_s, threading.TIMEOUT_MAX))
             except TimeoutError:
-                standing = driver.loop.call(lambda: self.standing(driver.engine.state))
+                standing = driver.loop.call(lambda: self.standing(driver.engine))
                 raise NotFinished(
                     f"{self.name} is not finished after {timeout_s:g} s: {standing.text}."
                 ) from None
@@ -118,19 +102,16 @@ class JobRun:
         with suppress(InvalidStateError):
             self._outcome.set_result(None)
 
-    def standing(self, state: State) -> Standing:
+    def standing(self, engine: Engine) -> Standing:
         done = total = 0
         busy: dict[str, str] = {}
         for plan in self._plans:
-            task, count = state.tasks.get(plan.name), plan.quorum if plan.standby else plan.replicas
-            replicas = list(task.team.values()) if task else []
-            done += min(count, sum(r.stage is Stage.ENDED for r in replicas)) if task else count
+            task, count = engine.task(plan.name), plan.quorum if plan.standby else plan.replicas
+            done += min(count, task.ended) if task else count
             total += count
-            for replica in replicas:
-                if replica.stage is Stage.RUNNING:
-                    busy[replica.worker.name] = plan.title
-                elif replica.pending and not replica.worker.responsive:
-                    busy.setdefault(replica.worker.name, "no answer")
+            if task:
+                busy = dict.fromkeys(task.unanswered, "no answer") | busy
+                busy.update(dict.fromkeys(task.running, plan.title))
         transfers = sum(receipt.done() for receipt in self.receipts.values()), len(self.receipts)
         text = "{} of {} replicas run, {} of {} transfers certified".format(done, total, *transfers)
         waiting = listed((f"{name} ({busy[name]})" for name in sorted(busy)), most=4)
@@ -173,7 +154,7 @@ class _StepTask(Submission):
         self._job.arrived(value)
 
     def failed(self, value: str, fault: Fault) -> None:
-        self._job.driver.results.post(self._job._abort, JobFailed(fault.text))
+        self._job.driver.results.post(self._job._abort, JobFailed(explain.fault(fault)))
 
     def note(self, text: str) -> str:
         return f"{self._job.name}: {text}"

@@ -18,7 +18,7 @@ from nbart.grid.driver.driver import Driver
 from nbart.grid.driver.labels import ClusterFile
 from nbart.grid.driver.options import Options, PathLike
 from nbart.grid.driver.progress import Display
-from nbart.grid.engine.events import Failure
+from nbart.grid.engine.events import Failure, FirstWorkersJoined
 from nbart.grid.exchange import folders
 from nbart.grid.exchange.holdings import in_this_process
 from nbart.grid.exchange.messages import Stop
@@ -119,7 +119,7 @@ def _recruit(driver: Driver, places: list[Place], awaited: list[Place], late: st
     members, options, settled = driver.members, driver.options, futures.Future[None]()
 
     def joined(name: str) -> bool:
-        return name in driver.engine.state.pool.workers
+        return name in driver.names
 
     def check() -> None:
         posts = [members.posts[place] for place in awaited if place in members.posts]
@@ -139,9 +139,7 @@ def _recruit(driver: Driver, places: list[Place], awaited: list[Place], late: st
                 _log.warning("%s is left out of the grid until it answers: %s", post.name, late)
         check_domains(driver, options.team_size, options.faulty)
         driver.cluster.write()
-        pool = driver.engine.state.pool
-        for worker in sorted(pool.living, key=lambda worker: worker.order):
-            pool.turn(worker)  # so that the first teams do not depend on who started first
+        driver.feed(FirstWorkersJoined())
 
     driver.on_member = check
     driver.loop.post(members.on_places, places)
@@ -151,7 +149,7 @@ def _recruit(driver: Driver, places: list[Place], awaited: list[Place], late: st
 
 
 def check_domains(driver: Driver, replicas: int, faulty: int) -> None:
-    count = len(driver.engine.state.pool.seen(True))
+    count = driver.engine.snapshot().domains
     if driver.options.domain and count < replicas and not driver.courier.backend.adaptive:
         raise UsageError(
             f"`domain` puts the workers in {counted(count, 'domain')}, and it takes {replicas} to "
@@ -168,9 +166,8 @@ def settle(driver: Driver, grace_s: float | None) -> None:
 
     def freeze() -> list[futures.Future[Any]]:
         driver.frozen = True
-        values = driver.engine.state.values.values()
-        driver.observing.expire_all()
-        return [driver.receipts[v.name] for v in values if v.transfer and v.name in driver.receipts]
+        values = driver.observing.expire_all()
+        return [driver.receipts[value] for value in values if value in driver.receipts]
 
     try:
         if grace_s is not None:
@@ -185,12 +182,11 @@ def _stop(driver: Driver) -> None:
 
     def order() -> dict[Place, Callable[[], Any]]:
         driver.frozen = members.closing = True
-        workers, idle = driver.engine.state.pool.workers, {}
+        running = {worker.name: worker.running for worker in driver.engine.snapshot().workers}
+        idle = {}
         for name, peer in members.peers.items():
             members.order(name, Stop())
-            if peer.joining or (
-                not peer.silent and len(workers[name].running) < peer.post.place.slots
-            ):
+            if peer.joining or (not peer.silent and running[name] < peer.post.place.slots):
                 idle[peer.post.place] = errands.Stop(grid, name)
         for post in members.posts.values():
             if post.name and post.name not in members.peers and not post.excuse:  # it is starting

@@ -36,6 +36,7 @@ class Observing:
     ) -> None:
         self._exchange, self._loop, self._ended = exchange, loop, ended
         self._handles: dict[str, Handle[Certificate]] = {}
+        self._values: dict[str, str] = {}  # by transfer
         self._warned = False
 
     def __len__(self) -> int:
@@ -50,7 +51,7 @@ class Observing:
             self._warn(error)
             self._loop.post(self._ended, shipment.value, None)
             return
-        self._handles[shipment.name] = handle
+        self._handles[shipment.name], self._values[shipment.name] = handle, shipment.value
         handle.on_ended(partial(self._loop.post, self._end, shipment.value))
 
     def expect(self, effect: Expect) -> None:
@@ -62,12 +63,14 @@ class Observing:
         if handle := self._handles.get(transfer):
             handle.expire()
 
-    def expire_all(self) -> None:
+    def expire_all(self) -> list[str]:
+        """Returns the values whose transfers were open."""
         for handle in self._handles.values():
             handle.expire()
+        return list(self._values.values())
 
     def _end(self, value: str, handle: Handle[Certificate]) -> None:
-        del self._handles[handle.transfer]
+        del self._handles[handle.transfer], self._values[handle.transfer]
         try:
             certificate = handle.certificate()
         except Error as error:

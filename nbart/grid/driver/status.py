@@ -4,8 +4,7 @@ import html
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass, fields
 
-from nbart.grid.engine.records import Worker
-from nbart.grid.engine.state import State
+from nbart.grid.engine.snapshots import Snapshot
 
 
 @dataclass(frozen=True)
@@ -52,30 +51,18 @@ class Status:
         return f"calls: {self.finished_calls} finished, {self.unfinished_calls} unfinished"
 
 
-def workers_of(state: State) -> tuple[WorkerStatus, ...]:
-    pool = state.pool
-    one_machine = len(pool.seen(True)) == 1 and not state.rules.always_apart
+def workers_of(snapshot: Snapshot) -> tuple[WorkerStatus, ...]:
     return tuple(
         WorkerStatus(
             worker.name,
-            worker.seat.replace(" ", "/") if one_machine else worker.domain,
+            f"{worker.domain}/{worker.place}" if snapshot.one_machine else worker.domain,
             worker.kind,
-            _condition(state, worker),
+            worker.state,
             worker.slots,
-            len(worker.running),
+            worker.running,
             worker.ran,
             worker.outvoted,
-            len(worker.values),
+            worker.values,
         )
-        for worker in sorted(pool.workers.values(), key=lambda worker: worker.order)
+        for worker in snapshot.workers
     )
-
-
-def _condition(state: State, worker: Worker) -> str:
-    if not worker.alive:
-        return "gone"
-    if state.pool.is_benched(worker):
-        return "benched"
-    if not worker.responsive:
-        return "silent" if worker.silent else "stuck"
-    return "busy" if worker.load else "idle"

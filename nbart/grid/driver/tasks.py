@@ -5,7 +5,7 @@ from concurrent.futures import CancelledError, Future
 from functools import partial
 from typing import Any
 
-from nbart.grid import values
+from nbart.grid import explain, values
 from nbart.grid.engine.effects import Agreed, Fault
 from nbart.grid.errors import JobFailed
 from nbart.grid.loop import Loop
@@ -69,7 +69,7 @@ def error_of(fault: Fault, sources: Iterable[Source]) -> BaseException:
         ended = source.ended if source.argument.form == fault.input else None
         if ended and ended.done() and not ended.cancelled() and (error := ended.exception()):
             return error
-    return JobFailed(fault.text)
+    return JobFailed(explain.fault(fault))
 
 
 def inputs_of(parcels: Iterable[Parcel]) -> tuple[str, ...]:

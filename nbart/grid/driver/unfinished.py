@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from nbart.errors import Error
-from nbart.grid.engine.state import State
+from nbart.grid.engine.engine import Engine
 from nbart.grid.errors import Closed
 
 
@@ -28,7 +28,7 @@ class Request(Protocol):
 
 
 class Watched(Request, Protocol):
-    def standing(self, state: State) -> Standing: ...
+    def standing(self, engine: Engine) -> Standing: ...
 
 
 class Unfinished:
@@ -87,12 +87,12 @@ class Unfinished:
             request._abort(error)
             self.remove(request)
 
-    def standings(self, state: State) -> list[Standing]:
+    def standings(self, engine: Engine) -> list[Standing]:
         with self._changed:
             jobs, left, done = list(self._jobs), self.calls, self.done - self._done_before
             if not left:
                 self._done_before = self.done
-        found = [job.standing(state) for job in jobs]
+        found = [job.standing(engine) for job in jobs]
         if left:
             found.append(Standing("calls", done, done + left, f"{done} of {done + left} done"))
         return found

@@ -27,6 +27,8 @@ class Cause(Enum):
     KILLED = auto()  # their workers died
     STARVED = auto()  # the grid has too few workers
     LOST = auto()  # nobody can supply the value
+    TIMED_OUT = auto()  # the replicas ran past the task's time limit
+    DECLINED = auto()  # too few workers can run it
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,15 @@ class Fault:
     cause: Cause
     text: str
     input: str = ""  # the input from which this fault is inherited
+
+
+@dataclass(frozen=True)
+class Standing:
+    """A voter's record."""
+
+    agreements: int = 0
+    offences: int = 0
+    benched_s: float = 0.0  # from now
 
 
 # For the backend.
@@ -46,6 +57,17 @@ class Start:
     task: str
     worker: str
     inputs: Mapping[str, Fingerprint]
+
+
+@dataclass(frozen=True)
+class Halt:
+    """A running replica is not wanted. A worker that can kill it does.
+
+    Either way a ReplicaEnded comes when it ends, which is no vote and no offence.
+    """
+
+    task: str
+    worker: str
 
 
 # For the driver's observer.
@@ -119,6 +141,14 @@ class Drop:
     value: str
 
 
+@dataclass(frozen=True)
+class Probe:
+    """Both open a link with the other, and each says Probed within about 3 s, unless faulty."""
+
+    node: str
+    peer: str
+
+
 # For the caller.
 
 
@@ -128,6 +158,7 @@ class Agreed:
     outputs: tuple[Fingerprint, ...]
     raised: bool  # then the outputs hold an exception, and come to the driver even if kept
     workers: tuple[str, ...]
+    seconds: float  # of the quickest of those, by the driver's clock
 
 
 @dataclass(frozen=True)
@@ -173,8 +204,19 @@ class Warn:
     text: str
 
 
+@dataclass(frozen=True)
+class StandingChanged:
+    """For the driver to store, and to give to its next engine."""
+
+    voter: str
+    standing: Standing
+
+
 Effect: TypeAlias = (
     Start
+    | Halt
+    | Probe
+    | StandingChanged
     | Observe
     | Expect
     | Expire

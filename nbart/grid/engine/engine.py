@@ -11,30 +11,59 @@ transfer, and `copies` takes it wherever else it is needed.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from nbart.grid.engine import copies, deliveries, explain, placement, voting
+from nbart.grid.engine import copies, deliveries, explain, placement, views, voting
 from nbart.grid.engine import events as ev
-from nbart.grid.engine.effects import Drop, Effect, Fault, Note
+from nbart.grid.engine.effects import Drop, Effect, Fault, Note, Standing
 from nbart.grid.engine.records import Replica, Stage, Task, Transfer, Value, Worker
-from nbart.grid.engine.state import Rules, State, Thing
+from nbart.grid.engine.rules import Rules
+from nbart.grid.engine.snapshots import Snapshot, TaskView
+from nbart.grid.engine.state import State, Thing
 from nbart.grid.steps import DRIVER
 
 DIAL_S = 2.0
+MAX_AWAITING_WORKERS = 32  # tasks. Those behind them would only wait for workers too.
 
 
 class Engine:
-    def __init__(self, rules: Rules) -> None:
-        self.state = State(rules)
+    def __init__(self, rules: Rules, standings: Mapping[str, Standing] | None = None) -> None:
+        """`standings` are the last that an earlier engine gave out, by voter."""
+        self._state = State(rules)
 
     @property
     def deadline(self) -> float:
         """When it next wants a Tick."""
-        return self.state.timers.next
+        return self._state.timers.next
+
+    @property
+    def has_room(self) -> bool:
+        """Whether another task would do more than wait behind those that it has."""
+        return not self._state.ready and len(self._state.starved) <= MAX_AWAITING_WORKERS
+
+    def snapshot(self) -> Snapshot:
+        return views.of_grid(self._state)
+
+    def task(self, name: str) -> TaskView | None:
+        """Unless it has finished."""
+        task = self._state.tasks.get(name)
+        return views.of_task(task) if task else None
+
+    def delivering(self, value: str) -> bool:
+        """Whether the value's certified transfer is under way, so that Settled will soon come."""
+        found = self._state.values.get(value)
+        return bool(found and found.attempts and not found.settled)
+
+    def widest_team(self, faulty: int | None) -> int:
+        """How many produce by default: a worker of each domain, of one kind if there are enough.
+
+        Deaths do not lower the number of liars that are tolerated below the grid's own.
+        """
+        return views.widest_team(self._state, faulty)
 
     def handle(self, event: ev.Event, now: float) -> list[Effect]:
-        state = self.state
+        state = self._state
         state.now = now
         if now >= state.redial_at:
             _redial(state)
@@ -132,10 +161,15 @@ def _released(state: State, event: ev.Released) -> None:
 
 
 def _joined(state: State, event: ev.WorkerJoined) -> None:
-    seat = f"{event.domain} {event.seat}"  # never equal to a domain's name
+    seat = f"{event.domain} {event.place}"  # never equal to a domain's name
     state.pool.add(Worker(event.name, event.domain, seat, event.kind, event.slots, event.traits))
     for task in reversed(state.starved.values()):
         state.review(task)
+
+
+def _first_joined(state: State, event: ev.FirstWorkersJoined) -> None:
+    for worker in sorted(state.pool.living, key=lambda worker: worker.order):
+        state.pool.turn(worker)
 
 
 def _left(state: State, event: ev.WorkerLeft) -> None:
@@ -185,6 +219,10 @@ def _silent(state: State, event: ev.WorkerSilent) -> None:
 def _ended(state: State, event: ev.ReplicaEnded) -> None:
     if (worker := state.node(event.worker)) and (replica := worker.running.get(event.task)):
         voting.take_vote(state, replica, event.vote)
+
+
+def _declined(state: State, event: ev.ReplicaDeclined) -> None:
+    _ended(state, ev.ReplicaEnded(event.task, event.worker, ev.Vote((), ev.Failure(event.why))))
 
 
 def _arrived(state: State, event: ev.Arrived) -> None:
@@ -266,6 +304,11 @@ _HANDLERS: dict[type, Callable[[State, Any], None]] = {
     ev.WorkerJoined: _joined,
     ev.WorkerLeft: _left,
     ev.WorkerSilent: _silent,
+    ev.FirstWorkersJoined: _first_joined,
+    ev.Misbehaved: lambda state, event: None,
+    ev.ReplicaBegan: lambda state, event: None,
+    ev.Probed: lambda state, event: None,
+    ev.ReplicaDeclined: _declined,
     ev.ReplicaEnded: _ended,
     ev.Arrived: _arrived,
     ev.Moved: _moved,

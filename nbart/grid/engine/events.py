@@ -43,6 +43,7 @@ class Plan:
     calls: int = 1  # a batch gives up sooner, so that it can be split
     title: str = "the function"
     code: str = "function"
+    time_limit_s: float | None = None  # for each replica of the whole task, from when it begins
 
     @property
     def quorum(self) -> int:
@@ -79,12 +80,20 @@ class Released:
 
 @dataclass(frozen=True)
 class WorkerJoined:
+    """One that has left may join again, with the same name, domain and place. It holds nothing."""
+
     name: str
     domain: str
-    seat: str  # its place in the backend, which a restarted worker inherits
+    place: str  # in the backend, which a restarted worker inherits
     kind: str = ""
     slots: int = 1
     traits: Mapping[str, str] = field(default_factory=dict)  # for messages
+    listens: bool = True  # two workers that do not cannot connect. The driver reaches everyone.
+
+
+@dataclass(frozen=True)
+class FirstWorkersJoined:
+    """They take their turns by name, so that the first teams do not depend on who started first."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +110,32 @@ class WorkerSilent:
     silent: bool
 
 
+@dataclass(frozen=True)
+class Misbehaved:
+    """The driver's own finding, such as a flood or a malformed message. It is an offence."""
+
+    worker: str
+    why: str
+
+
 # From workers, and from the driver's own node.
+
+
+@dataclass(frozen=True)
+class ReplicaBegan:
+    """It has left the backend's queue, and runs."""
+
+    task: str
+    worker: str
+
+
+@dataclass(frozen=True)
+class ReplicaDeclined:
+    """The worker cannot run the task. This comes in place of ReplicaEnded."""
+
+    task: str
+    worker: str
+    why: str
 
 
 @dataclass(frozen=True)
@@ -147,6 +181,15 @@ class Unreachable:
 
 
 @dataclass(frozen=True)
+class Probed:
+    """One node's answer to a Probe."""
+
+    node: str
+    peer: str
+    connected: bool
+
+
+@dataclass(frozen=True)
 class TransferEnded:
     """From the observer. Without anyone certified, nobody is paid for the transfer."""
 
@@ -166,7 +209,12 @@ Event: TypeAlias = (
     | WorkerJoined
     | WorkerLeft
     | WorkerSilent
+    | FirstWorkersJoined
+    | Misbehaved
+    | ReplicaBegan
+    | ReplicaDeclined
     | ReplicaEnded
+    | Probed
     | Arrived
     | Moved
     | Missed

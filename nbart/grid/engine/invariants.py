@@ -7,7 +7,7 @@ from nbart.grid.engine.state import State
 
 def check(engine: Engine) -> None:
     """Raises AssertionError."""
-    state = engine.state
+    state = engine._state
     assert not state.changed
     for queue in (state.ready, state.starved, state.hungry):
         assert queue.keys() <= state.tasks.keys()

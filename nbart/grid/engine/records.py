@@ -119,6 +119,7 @@ class Task:
     agreed: Vote | None = None
     agreed_at: float = math.inf
     longest_s: float | None = None  # of the replicas that have ended
+    seconds: dict[str, float] = field(default_factory=dict)  # by worker
     lacking: int = 0  # replicas that it wants asked now
     runs: int = 0
     lates: int = 0

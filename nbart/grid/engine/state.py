@@ -2,26 +2,14 @@
 
 import math
 from collections import OrderedDict
-from dataclasses import dataclass
 from typing import TypeAlias
 
 from nbart.grid.engine.effects import Drop, Effect, Failed, Fault, Finished, Settled, Warn
 from nbart.grid.engine.pool import Pool
 from nbart.grid.engine.records import Need, Replica, Stage, Task, Value, Worker
+from nbart.grid.engine.rules import Rules
 from nbart.grid.steps import DRIVER
 from nbart.protocol.timers import Timers
-
-
-@dataclass(frozen=True)
-class Rules:
-    faulty: int = 1  # benching leaves enough workers for teams that tolerate this many
-    always_apart: bool = False  # the caller has named the domains, so a team never shares one
-    grace_s: float = 10.0  # for a replica whose result is no longer needed, beyond the others' time
-    late_s: float = 4.0  # for a replica whose result is needed, beyond twice the others' time
-    stall_s: float = 5.0  # for a transfer or a copy in which nothing moves
-    join_s: float = 60.0  # for workers to join, when a task cannot do without
-    redial_s: float = 300.0  # until workers that could not connect first try again
-
 
 Thing: TypeAlias = Task | Value | Replica | str  # a string is a benched voter
 
@@ -29,7 +17,7 @@ Thing: TypeAlias = Task | Value | Replica | str  # a string is a benched voter
 class State:
     def __init__(self, rules: Rules) -> None:
         self.rules, self.now = rules, 0.0
-        self.pool = Pool(2 * rules.faulty + 1, rules.always_apart)
+        self.pool = Pool(2 * rules.faulty + 1, rules.always_apart or rules.strict)
         self.driver = Worker(DRIVER, DRIVER, DRIVER, slots=1)
         self.tasks: dict[str, Task] = {}
         self.values: dict[str, Value] = {}

@@ -41,6 +41,7 @@ def take_vote(state: State, replica: Replica, vote: Vote) -> None:
         _judge(state, task, worker, vote)
         return
     task.longest_s = max(task.longest_s or 0.0, state.now - replica.since)
+    task.seconds[worker.name] = state.now - replica.since
     task.votes.setdefault(task.voter(worker), (worker, vote))
     backers = [w for w, other in task.votes.values() if camp(other) == camp(vote)]
     if vote.outputs and len(backers) >= task.plan.quorum:
@@ -50,7 +51,8 @@ def take_vote(state: State, replica: Replica, vote: Vote) -> None:
 def _agree(state: State, task: Task, vote: Vote, backers: list[Worker]) -> None:
     task.agreed, task.agreed_at, task.starving_since = vote, state.now, None
     names = tuple(worker.name for worker in backers)
-    state.do(Agreed(task.plan.name, vote.outputs, vote.failure is not None, names))
+    seconds = min(task.seconds[name] for name in names)
+    state.do(Agreed(task.plan.name, vote.outputs, vote.failure is not None, names, seconds))
     for value, fingerprint in zip(task.outputs, vote.outputs, strict=True):
         value.fingerprint = fingerprint
         if vote.failure and value.stays:

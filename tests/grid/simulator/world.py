@@ -10,7 +10,7 @@ from nbart.grid.engine import effects as fx
 from nbart.grid.engine import events as ev
 from nbart.grid.engine import invariants
 from nbart.grid.engine.engine import Engine
-from nbart.grid.engine.state import Rules
+from nbart.grid.engine.rules import Rules
 from nbart.grid.steps import DRIVER
 from tests.grid.simulator.caller import Caller
 from tests.grid.simulator.nodes import NOTICE_S, Node
@@ -144,7 +144,7 @@ class World:
     def _check_at_the_end(self):
         self.caller.check_at_the_end()
         invariants.check(self.engine)
-        state = self.engine.state
+        state = self.engine._state
         held = [*state.tasks, *state.values, *self.observer.open]
         for node in self.nodes.values():
             if node.alive and not node.seat.faulty:

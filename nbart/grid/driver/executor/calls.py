@@ -8,6 +8,7 @@ from functools import partial
 from typing import Protocol
 
 from nbart.errors import Error
+from nbart.grid import explain
 from nbart.grid.driver import tasks
 from nbart.grid.driver.driver import Driver
 from nbart.grid.driver.executor import batching
@@ -94,7 +95,7 @@ class Launcher:
 
     def _feed(self) -> bool:
         """Only one task at a time waits in the engine, so a million calls cost no more there."""
-        if not self.queue or len(self.driver.engine.state.starved) > batching.PIECES:
+        if not self.queue:
             return False
         series, options = self.queue[0], self.driver.options
         replicas = options.team_size if options.standby is False else options.faulty + 1
@@ -199,7 +200,7 @@ class Batch(Submission):
             return
         calls = self._let_go()
         if fault.cause is Cause.STARVED:
-            self._launcher.fail_queued(JobFailed(fault.text))
+            self._launcher.fail_queued(JobFailed(explain.fault(fault)))
         if len(calls) > 1 and fault.cause is not Cause.STARVED:
             self._launcher.split_or_fail(calls, CancelledError())
         else:  # behind the failure of the input from which it comes

@@ -6,6 +6,7 @@ from concurrent.futures import CancelledError, Future
 from functools import partial
 from typing import Any
 
+from nbart.grid import explain
 from nbart.grid.driver import tasks
 from nbart.grid.driver.executor.arrivals import Arrival, Outcome
 from nbart.grid.driver.executor.calls import classes_of
@@ -151,7 +152,7 @@ class _KeptTask(Submission):
         elif self._ended.cancelled():
             outcome = Outcome(error=CancelledError())
         elif self._fault and not self._ended.exception(0):  # it was made, and then lost
-            outcome = Outcome(error=JobFailed(self._fault.text))
+            outcome = Outcome(error=JobFailed(explain.fault(self._fault)))
         else:
             outcome = Outcome(error=self._ended.exception(0))
         resolve(future, outcome)

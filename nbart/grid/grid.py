@@ -163,6 +163,10 @@ class Grid(futures.Executor):
 
         return dask_graphs.as_scheduler(self)
 
+    def _warn_of_none(self, title: str) -> None:
+        """Once for each grid, from any thread."""
+        self._driver.loop.post(self._driver.warn_of_none, title)
+
     def _check_call(self, function: object) -> None:
         check_callable(function)
         self._driver.unfinished.check()
@@ -267,7 +271,7 @@ class Grid(futures.Executor):
 
     def _run(self, steps: Sequence[Step], timeout: float | None) -> JobRun:
         timeout_s = None if timeout is None else seconds("timeout", timeout)
-        job = JobRun(self._driver, f"job{next(self._numbers)}", steps)
+        job = JobRun(self._driver, f"{self._options.prefix}job{next(self._numbers)}", steps)
         job.run(timeout_s)
         return job
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from nbart.grid import values
-from nbart.grid.exchange.outcomes import Frame
 from nbart.grid.values import Classes
 
 
@@ -14,7 +13,7 @@ from nbart.grid.values import Classes
 class Argument:
     """A result, as a later task takes it."""
 
-    form: str | Frame = ""  # the name of a value in the engine, or a small result itself
+    form: str | bytes = ""  # the name of a value in the engine, or a small result itself
     classes: Classes = field(default_factory=dict)
 
 

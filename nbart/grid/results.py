@@ -11,6 +11,7 @@ from nbart.grid import references
 from nbart.grid.exchange.holdings import in_this_process
 from nbart.grid.references import Argument, Source
 from nbart.grid.steps import DRIVER
+from nbart.grid.worker import inputs
 from nbart.grid.worker.context import current_worker
 from nbart.grid.worker.worker_node import nodes
 from nbart.model.certificate import Certificate
@@ -64,8 +65,12 @@ class Delivery:
     def path(self) -> Path:
         """The file that holds the value, on a consumer or in a task that was given this.
 
-        It lasts until the grid is closed.
+        It lasts until the grid is closed. A task gets a copy of its own, which goes when it ends.
         """
+        given = inputs.current.get()
+        stored = given.stored.get(self._value) if given else None
+        if given and stored and stored.fingerprint.digest == self._digest:
+            return given.lend(self._value, stored.content)
         # The caller's own task has no worker's name. Any copy in this process serves it.
         here = [name for grid, name in list(in_this_process) if grid == self._grid]
         for name in sorted(here, key=lambda name: name != DRIVER):
@@ -73,7 +78,7 @@ class Delivery:
             if holdings is None or current_worker() not in (name, None):
                 continue
             if path := holdings.path(self._value, self._digest):
-                return path
+                return given.lend(f"{self._grid} {self._value}", path) if given else path
         raise UsageError(
             f"the value of {self._value} is not here. It is with {listed(self._consumers)}, "
             "until the grid is closed."

@@ -1,6 +1,7 @@
 """Exceptions, and whatever else a worker says, as text that is safe to show."""
 
 import traceback
+from functools import partial
 
 from nbart.errors import Error
 from nbart.grid.engine.events import Failure
@@ -17,6 +18,13 @@ def failure_of(error: BaseException) -> Failure:
     summary = ": ".join(filter(None, [type(error).__name__, headline]))
     details = "".join(traceback.format_exception(error)).rstrip()
     return Failure(summary[:MAX_SUMMARY_CHARS], details[-MAX_DETAILS_CHARS:])
+
+
+def title_of(function: object) -> str:
+    while isinstance(function, partial):
+        function = function.func
+    name = getattr(function, "__name__", None)
+    return line(name if isinstance(name, str) else type(function).__name__)
 
 
 def brief(error: BaseException) -> str:

@@ -9,7 +9,6 @@ import pytest
 from nbart.grid import Grid, JobFailed, current_worker, scratch
 from nbart.grid.exchange import copier, messages
 from nbart.grid.exchange.exchange import Exchange
-from nbart.grid.exchange.holdings import in_this_process
 from tests.grid.scenes import PATIENT_S, Tally, held_until, wait_for
 from tests.grid.threads import Threads
 
@@ -39,10 +38,6 @@ def grid(shared):
 
 def holders(grid):
     return [worker.name for worker in grid.status() if worker.values]
-
-
-def holdings_of(grid):
-    return [in_this_process[grid._options.grid, name] for name in grid.workers]
 
 
 def test_a_kept_result_stays_on_three_workers_until_nothing_refers_to_it(grid, backend, folder):
@@ -112,11 +107,8 @@ def test_a_task_that_changes_its_input_cannot_change_what_later_tasks_get():
     with Grid(Threads(3), grace=PATIENT_S, progress=False) as grid:
         kept = grid.keep(write)
         kept.certificate()
-        # Its makers lend copies until they too have seen the certificate.
-        wait_for(lambda: not any(it.undelivered("task1") for it in holdings_of(grid)))
         grid.submit(Path.write_text, kept, "scribbled over").result()
-        with pytest.raises(JobFailed, match="may only read its inputs"):
-            grid.submit(Path.read_text, kept).result()
+        assert grid.submit(Path.read_text, kept).result() == "as agreed"
 
 
 @pytest.mark.parametrize("size_bytes", [10, 1_000_000])

@@ -31,8 +31,8 @@ from nbart.grid.exchange.messages import CertificateWanted, Certified, Notice, S
 from nbart.grid.loop import Loop
 from nbart.grid.results import Receipt
 from nbart.grid.steps import DRIVER
-from nbart.grid.worker import errands
-from nbart.grid.worker.replica import Replica, Work
+from nbart.grid.worker import errands, hosting
+from nbart.grid.worker.work import Work
 from nbart.model.certificate import Certificate
 from nbart.model.control import Cancel, Consume, RoleName
 from nbart.model.names import Role
@@ -85,6 +85,7 @@ class Driver:
         self.deliveries: dict[str, Receipt] = {}  # which workers may ask for
         self.lasting: list[object] = []  # what holds the files that the caller has been given
         self.frozen = False  # the grid is closing, and the engine is told nothing more
+        self._warned_of_none = False
         self._tasks: dict[str, _Task] = {}
         self._held: dict[str, Submission] = {}
         self._certificates: dict[str, Certificate | None] = {}
@@ -114,6 +115,15 @@ class Driver:
 
     def say(self, line: str) -> None:
         self.results.post(self._display.say, line)
+
+    def warn_of_none(self, title: str) -> None:
+        if not self._warned_of_none:
+            self._warned_of_none = True
+            self._warn_of(
+                f"{title} returned None, so nothing that it did has been checked: workers compare "
+                "only what a call returns. If it writes, return the data, and write it in a "
+                "function that is marked with `nbart.grid.once`."
+            )
 
     # Events.
 
@@ -240,8 +250,8 @@ class Driver:
         if self._own_replicas is None:
             self._own_replicas = Loop("driver-replicas")
             self._own_replicas.start()
-        replica = Replica(DRIVER, self.exchange.folder, self.exchange.holdings, effect.inputs)
-        self._own_replicas.post(lambda work: self._tell(replica.run(work)), task.work)
+        vote = partial(hosting.vote, task.work, effect.inputs, self.exchange.holdings, DRIVER)
+        self._own_replicas.post(lambda: self._tell(vote()))
 
     def _produce(self, effect: fx.Produce) -> None:
         shipment = effect.shipment
@@ -284,7 +294,9 @@ class Driver:
         self.say(task.submission.note(text) if task else text)
 
     def _warn(self, effect: fx.Warn) -> None:
-        text = explain.note(effect)
+        self._warn_of(explain.note(effect))
+
+    def _warn_of(self, text: str) -> None:
         _log.warning("%s", text)
         self.results.post(self._display.warn, text)
 

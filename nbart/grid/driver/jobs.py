@@ -19,7 +19,7 @@ from nbart.grid.errors import JobFailed
 from nbart.grid.references import Parcel
 from nbart.grid.results import Receipt
 from nbart.grid.steps import Step
-from nbart.grid.worker.replica import Work
+from nbart.grid.worker.work import Work
 from nbart.model.names import counted, listed
 
 # A delivery's task is remembered until the grid is closed, and its arguments need not be.

@@ -39,6 +39,7 @@ class Options:
     grace_s: float
     start_s: float
     orphan_s: float
+    prefix: str = ""  # of the name of every task, job and value
 
     def __post_init__(self) -> None:
         addresses.check(self.advertise)

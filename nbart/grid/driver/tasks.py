@@ -11,7 +11,7 @@ from nbart.grid.errors import JobFailed
 from nbart.grid.loop import Loop
 from nbart.grid.references import Parcel, Source
 from nbart.grid.values import Classes
-from nbart.grid.worker.replica import Pickled, Work
+from nbart.grid.worker.work import Part, Work
 
 
 class Submission:
@@ -86,7 +86,8 @@ def work_of(
     task: str, outputs: tuple[str, ...], parcels: Sequence[Parcel], files: tuple[str, ...] | None
 ) -> Work:
     parts = tuple(
-        Pickled(p.data, tuple(source.argument.form for source in p.sources)) for p in parcels
+        Part(p.data, tuple(source.argument.form for source in p.sources)) for p in parcels
     )
     classes = input_classes(parcels)
-    return Work(task, outputs, parts, values.ship(None, classes)[0] if classes else b"", files)
+    shipped = values.ship(None, classes)[0] if classes else b""
+    return Work(task, outputs, parts, shipped, files is not None, files or ())

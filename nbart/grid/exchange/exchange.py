@@ -66,7 +66,6 @@ class Exchange:
         self._copier = Copier(self.holdings, self.links, tell)
         self._open: set[RoleName] = set()
         self._taking: dict[str, _Taking] = {}  # by transfer
-        self._supplying: dict[RoleName, str] = {}  # with the value
         self._logs, self._ended = logs, deque[tuple[float, str]]()
 
     @property
@@ -81,7 +80,6 @@ class Exchange:
                     request = Produce(terms, self.holdings.get(value))
                     self._roles.open(request, self.members)
                     self._open.add(request.name)
-                    self._supplying[request.name] = value
             case Take():
                 self._take(order)
             case Drop(_, value):
@@ -145,9 +143,6 @@ class Exchange:
         transfer, role = standing.name
         if standing.reached is Until.ENDED:
             self._open.discard(standing.name)
-            value = self._supplying.pop(standing.name, None)
-            if value and standing.certificate and standing.certificate.certified_producers:
-                self.holdings.mark_delivered(value)
             if self._logs:
                 self._ended.append((time.monotonic(), transfer))
         if role is not Role.CONSUMER or transfer not in self._taking:

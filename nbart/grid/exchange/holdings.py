@@ -2,12 +2,13 @@
 
 import hashlib
 import io
-import itertools
 import os
+import secrets
 import threading
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO, TypeAlias
+from typing import Any, BinaryIO, NamedTuple, Self, TypeAlias
 
 from blake3 import blake3
 
@@ -18,6 +19,16 @@ from nbart.store import files
 SMALL_BYTES = 64 * 1024
 
 Content: TypeAlias = bytes | Path
+
+
+class Stored(NamedTuple):
+    content: Content
+    fingerprint: Fingerprint
+
+
+def new_path(folder: Path, value: str) -> Path:
+    """A replica's own process names files in the folder too, so a count would not do."""
+    return folder / f"{value}.{secrets.token_hex(6)}.value"
 
 
 def fingerprint_of(content: Content, raw: bool) -> Fingerprint:
@@ -38,6 +49,70 @@ def discard(content: Content) -> None:
         files.remove(content)
 
 
+class Spool:
+    """A value that is being written: in memory while it is small, and then in a file.
+
+    The file is removed on leaving the `with` block, unless `finish` has handed it over.
+    """
+
+    class Failed(OSError):
+        """The disk's error, which must not be taken for one of the caller's code."""
+
+    def __init__(self, folder: Path, value: str, small_bytes: int = SMALL_BYTES) -> None:
+        self._folder, self._value, self._small_bytes = folder, value, small_bytes
+        self._file: BinaryIO = io.BytesIO()
+        self._path: Path | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        if self._path:
+            with suppress(OSError):
+                self._file.close()
+            files.remove(self._path)
+        if isinstance(error, Spool.Failed):
+            with files.failing_as("write", self._path or self._folder):
+                raise error
+
+    def write(self, data: Any) -> int:
+        try:
+            if not self._path and self.tell() + memoryview(data).nbytes > self._small_bytes:
+                self._spill()
+            return self._file.write(data)
+        except OSError as error:
+            raise Spool.Failed(*error.args) from None
+
+    def _spill(self) -> None:
+        small, place = self._file, self._file.tell()
+        assert isinstance(small, io.BytesIO)
+        path = new_path(self._folder, self._value)
+        self._file, self._path = path.open("w+b"), path
+        self._file.write(small.getbuffer())
+        self._file.seek(place)
+
+    def tell(self) -> int:
+        return self._file.tell()
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        try:
+            return self._file.seek(offset, whence)
+        except OSError as error:  # seeking writes what was buffered
+            raise Spool.Failed(*error.args) from None
+
+    def truncate(self, size: int | None = None) -> int:
+        return self._file.truncate(size)
+
+    def finish(self) -> Content:
+        if isinstance(self._file, io.BytesIO):
+            return self._file.getvalue()
+        assert self._path
+        with files.failing_as("write", self._path):
+            self._file.close()
+        path, self._path = self._path, None
+        return path
+
+
 @dataclass
 class _Held:
     content: Content
@@ -52,17 +127,16 @@ class Holdings:
     """
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._numbers = folder, itertools.count()
+        self.folder = folder
         self._lock = threading.Lock()
         self._values: dict[str, dict[bytes, _Held]] = {}
         self._made: dict[str, bytes] = {}
-        self._undelivered: set[str] = set()  # of those
 
     def __len__(self) -> int:
         return len(self._values)
 
     def new_path(self, value: str) -> Path:
-        return self._folder / f"{value}.{next(self._numbers)}.value"
+        return new_path(self.folder, value)
 
     def put(self, value: str, digest: bytes, content: Content, made: bool = False) -> None:
         """It takes a file over."""
@@ -70,7 +144,6 @@ class Holdings:
             versions = self._values.setdefault(value, {})
             if made:
                 self._made[value] = digest
-                self._undelivered.add(value)
             old = versions.get(digest)
             if old and _intact(old):
                 discard(content)
@@ -101,16 +174,8 @@ class Holdings:
                 held.content, held.stamp = path, _stamp(path)
             return held.content if held.content.exists() else None
 
-    def undelivered(self, value: str) -> bool:
-        """Whether it was computed here, and a certified transfer may yet read it."""
-        return value in self._undelivered
-
-    def mark_delivered(self, value: str) -> None:
-        self._undelivered.discard(value)
-
     def drop(self, value: str) -> None:
         with self._lock:
-            self._undelivered.discard(value)
             self._made.pop(value, None)
             versions = self._values.pop(value, {})
         for held in versions.values():

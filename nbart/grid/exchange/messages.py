@@ -81,6 +81,7 @@ class Voted:
     task: str
     vote: Vote
     traces: Mapping[int, str]  # by the place of the call in its batch
+    seconds: float = 0.0  # that the calls themselves took, by which later ones are batched
 
 
 @dataclass(frozen=True)
@@ -108,9 +109,9 @@ def encode_notices(notices: Iterable[Notice]) -> bytes:
 
 def _plain(notice: Notice) -> list[Any]:
     match notice:
-        case Voted(task, Vote(outputs, failure), traces):
+        case Voted(task, Vote(outputs, failure), traces, seconds):
             prints = [[size_bytes, digest.hex(), raw] for size_bytes, digest, raw in outputs]
-            return ["voted", task, prints, failure, list(traces.items())]
+            return ["voted", task, prints, failure, list(traces.items()), seconds]
         case CertificateWanted(value):
             return ["certificate", value]
         case events.Arrived(value):
@@ -129,9 +130,11 @@ def decode_notices(sender: str, data: bytes) -> list[Notice]:
 
 def _notice(sender: str, item: object) -> Notice:
     match item:
-        case ["voted", str(task), list(prints), failure, list(traces)]:
+        case ["voted", str(task), list(prints), failure, list(traces), float(seconds)] if (
+            seconds >= 0
+        ):
             vote = Vote(tuple(map(_fingerprint, prints)), _failure(failure))
-            return Voted(task, vote, dict(map(_trace, traces)))
+            return Voted(task, vote, dict(map(_trace, traces)), seconds)
         case ["certificate", str(value)]:
             return CertificateWanted(value)
         case ["arrived", str(value)]:

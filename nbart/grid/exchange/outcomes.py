@@ -1,13 +1,25 @@
-"""The outcomes of a task's calls, as one value: for each a kind, a length, and that many bytes."""
+"""The outcomes of a task's calls, as one value. This is the only code that writes or reads one.
 
+The value is each outcome's bytes, and then a table with the kind and the length of each. The table
+comes last so that an outcome can be streamed, and so that a lone one starts where its file does,
+which keeps its arrays aligned when the file is mapped.
+"""
+
+import io
+import shutil
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable
 from enum import IntEnum
-from typing import BinaryIO, NamedTuple
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple, cast
 
-from nbart.errors import Malformed
+from nbart.errors import Error, Malformed
+from nbart.grid import texts, values
+from nbart.grid.exchange.holdings import Content, Spool, reader
+from nbart.grid.values import Classes
+from nbart.store import files
 
-_HEADER = struct.Struct(">BQ")
+_ROW = struct.Struct(">BQ")
 
 
 class Kind(IntEnum):
@@ -16,23 +28,78 @@ class Kind(IntEnum):
     FILE = 3  # the bytes of a file that the call returned
 
 
-class Frame(NamedTuple):
+class Entry(NamedTuple):
+    """Where one outcome lies in its value."""
+
     kind: Kind
-    data: bytes
+    offset: int
+    size_bytes: int
 
 
-def header(kind: Kind, size_bytes: int) -> bytes:
-    return _HEADER.pack(kind, size_bytes)
+class Writer:
+    """An outcome that cannot be written leaves nothing behind, so another can take its place."""
 
+    def __init__(self, spool: Spool) -> None:
+        self._file, self._table, self._end = cast(BinaryIO, spool), bytearray(), 0
 
-def headers(file: BinaryIO) -> Iterator[tuple[Kind, int]]:
-    """Each outcome's kind and length, with the file at its first byte."""
-    while start := file.read(_HEADER.size):
+    def add_returned(self, result: Any, classes: Classes) -> None:
+        self._add(Kind.RETURNED, lambda: values.dump(result, self._file, classes))
+
+    def add_raised(self, error: BaseException, classes: Classes) -> None:
         try:
-            number, size_bytes = _HEADER.unpack(start)
-            kind = Kind(number)
+            self._add(Kind.RAISED, lambda: values.dump(error, self._file, classes))
+        except Error:
+            stand_in = Error(f"{texts.failure_of(error).summary} (the exception cannot be pickled)")
+            self._add(Kind.RAISED, lambda: values.dump(stand_in, self._file))
+
+    def add_file(self, path: Path) -> None:
+        with path.open("rb") as origin:
+            self._add(Kind.FILE, lambda: shutil.copyfileobj(origin, self._file))
+
+    def _add(self, kind: Kind, write: Callable[[], None]) -> None:
+        try:
+            write()
+        except BaseException:
+            self._file.seek(self._end)
+            self._file.truncate()
+            raise
+        start, self._end = self._end, self._file.tell()
+        self._table += _ROW.pack(kind, self._end - start)
+
+    def finish(self) -> None:
+        self._file.write(self._table)
+
+
+def entries(content: Content, count: int) -> list[Entry]:
+    found, offset = [], 0
+    with files.failing_as("read", Path("a result")), reader(content) as file:
+        end = file.seek(0, io.SEEK_END) - count * _ROW.size
+        file.seek(max(0, end))
+        try:
+            for number, size_bytes in _ROW.iter_unpack(file.read()):
+                found.append(Entry(Kind(number), offset, size_bytes))
+                offset += size_bytes
         except (struct.error, ValueError):
-            raise Malformed("a result is not in the form that this nbart writes.") from None
-        end = file.tell() + size_bytes
-        yield kind, size_bytes
-        file.seek(end)
+            end = -1
+    if offset != end:
+        raise Malformed("a result is not in the form that this nbart writes.")
+    return found
+
+
+def alone(content: Content, entry: Entry) -> bytes:
+    """A value that holds this outcome and no other."""
+    with files.failing_as("read", Path("a result")), reader(content) as file:
+        file.seek(entry.offset)
+        return file.read(entry.size_bytes) + _ROW.pack(entry.kind, entry.size_bytes)
+
+
+def read(content: Content, entry: Entry, classes: Classes, new_path: Callable[[], Path]) -> Any:
+    """The result, the exception or the file. It runs what the bytes say, so they must be agreed."""
+    with files.failing_as("read", Path("a result")), reader(content) as file:
+        file.seek(entry.offset)
+        if entry.kind is not Kind.FILE:
+            return values.load(file, classes)
+        with files.failing_as("write", path := new_path()), path.open("wb") as copy:
+            for start in range(0, entry.size_bytes, 2**20):
+                copy.write(file.read(min(2**20, entry.size_bytes - start)))
+        return path

@@ -3,12 +3,11 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from nbart.errors import UsageError
 from nbart.store import files
@@ -19,7 +18,6 @@ class Context:
     worker: str
     parent: Path | None = None  # of its scratch folder
     folder: Path | None = None
-    load: Callable[[int], Any] | None = None  # the argument that a pickled call refers to
     came_from: str = "/"  # the working directory, before it could be the scratch folder
 
 
@@ -66,11 +64,3 @@ def scratch() -> Path:
         with files.failing_as("make a folder in", context.parent):
             context.folder = Path(tempfile.mkdtemp(prefix="scratch-", dir=context.parent))
     return context.folder
-
-
-def argument(place: int) -> Any:
-    """What a future or a kept result is unpickled as."""
-    context = _context.get()
-    assert context
-    assert context.load
-    return context.load(place)

@@ -7,7 +7,7 @@ from nbart.grid import texts, values
 from nbart.grid.engine.events import Failure, Fingerprint
 from nbart.grid.worker import traits
 from nbart.grid.worker.context import Context, entered
-from nbart.grid.worker.replica import Work
+from nbart.grid.worker.work import Work
 from nbart.grid.worker.worker_node import WorkerNode, nodes
 from nbart.model.terms import Member
 

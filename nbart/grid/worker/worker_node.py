@@ -18,7 +18,8 @@ from nbart.grid.exchange.holdings import in_this_process
 from nbart.grid.exchange.messages import CertificateWanted, Certified, Notice, Stop, Supply, Voted
 from nbart.grid.loop import Loop
 from nbart.grid.steps import DRIVER
-from nbart.grid.worker.replica import Replica, Work
+from nbart.grid.worker import hosting
+from nbart.grid.worker.work import Work
 from nbart.model.certificate import Certificate
 from nbart.model.terms import Member
 from nbart.node.node import Node
@@ -86,7 +87,7 @@ class WorkerNode:
 
     def run(self, work: Work, inputs: Mapping[str, Fingerprint]) -> None:
         self._let_the_node_catch_up()
-        voted = Replica(self._name, self._folder.path, self.exchange.holdings, inputs).run(work)
+        voted = hosting.vote(work, inputs, self.exchange.holdings, self._name)
         self._unsent = set(work.outputs)
         self._link.send(messages.encode_notices([voted]))
         if self.stopped.is_set():

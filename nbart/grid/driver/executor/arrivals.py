@@ -3,24 +3,22 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 from nbart.errors import Error
-from nbart.grid import values
 from nbart.grid.engine.events import Fingerprint
 from nbart.grid.errors import JobFailed, RemoteTraceback
 from nbart.grid.exchange import outcomes
-from nbart.grid.exchange.holdings import Holdings, reader
-from nbart.grid.exchange.outcomes import Frame, Kind
+from nbart.grid.exchange.holdings import Content, Holdings
+from nbart.grid.exchange.outcomes import Entry, Kind
 from nbart.grid.values import Classes
-from nbart.store import files
 
 
 @dataclass(slots=True)
 class Outcome:
     """One call's, still pickled. Only agreed bytes get here."""
 
-    frame: Frame | None = None
+    frame: bytes | None = None
     path: Path | None = None  # of a file that it returned
     classes: Classes | None = None
     trace: str = ""
@@ -31,11 +29,12 @@ class Outcome:
         if self.path or self.frame is None:
             return self.path, self.error
         try:
-            thing = values.loads(self.frame.data, self.classes or {})
+            (entry,) = outcomes.entries(self.frame, 1)
+            thing = outcomes.read(self.frame, entry, self.classes or {}, Path)
         except BaseException as error:  # unpickling may even call sys.exit
             thing = error
         else:
-            if self.frame.kind is Kind.RETURNED:
+            if entry.kind is Kind.RETURNED:
                 return thing, None
         if not isinstance(thing, BaseException) or not thing:  # a future takes that for no error
             thing = JobFailed(f"the call raised {thing!r:.200}, which cannot be raised here.")
@@ -69,7 +68,7 @@ class Arrival:
 
     def outcomes(self, count: int) -> list[Outcome]:
         try:
-            found = self._read()
+            found = self._read(count)
             if len(found) == count:
                 return found
             error: Error = JobFailed(f"{self.value} does not hold the outcomes of its calls.")
@@ -77,19 +76,16 @@ class Arrival:
             error = caught
         return [Outcome(error=error)] * count
 
-    def _read(self) -> list[Outcome]:
+    def _read(self, count: int) -> list[Outcome]:
         content = self.holdings.get(self.value, self.fingerprint.digest)
         if self.fingerprint.raw:
             return [Outcome(path=self.holdings.path(self.value, self.fingerprint.digest))]
-        with files.failing_as("read", Path(self.value)), reader(content) as file:
-            return [
-                self._outcome(file, place, kind, size_bytes)
-                for place, (kind, size_bytes) in enumerate(outcomes.headers(file))
-            ]
+        found = enumerate(outcomes.entries(content, count))
+        return [self._outcome(content, place, entry) for place, entry in found]
 
-    def _outcome(self, file: BinaryIO, place: int, kind: Kind, size_bytes: int) -> Outcome:
-        frame, path = Frame(kind, file.read(size_bytes)), None
-        if kind is Kind.FILE:
-            with files.failing_as("write", path := self.holdings.new_path(self.value)):
-                path.write_bytes(frame.data)
+    def _outcome(self, content: Content, place: int, entry: Entry) -> Outcome:
+        path = None
+        if entry.kind is Kind.FILE:
+            path = outcomes.read(content, entry, {}, lambda: self.holdings.new_path(self.value))
+        frame = outcomes.alone(content, entry)
         return Outcome(frame, path, self.classes, self.traces.get(place, ""))

@@ -22,7 +22,7 @@ from nbart.grid.references import Parcel
 from nbart.grid.results import Receipt
 from nbart.grid.steps import DRIVER
 from nbart.grid.values import Classes
-from nbart.grid.worker.replica import Work
+from nbart.grid.worker.work import Work
 
 
 class Calls(Protocol):
@@ -75,7 +75,7 @@ class Launcher:
 
     def new_name(self) -> str:
         """Safe to call from any thread."""
-        return f"task{next(self._numbers)}"
+        return f"{self.driver.options.prefix}task{next(self._numbers)}"
 
     def plan(
         self, name: str, title: str, parcels: Sequence[Parcel], calls: int, kept: bool
@@ -157,7 +157,7 @@ class Batch(Submission):
         self._calls: Calls | None = calls  # until they have their outcomes
         self.name = launcher.new_name()
         self.receipt: Receipt = Future()
-        self._started = False
+        self._started, self.seconds = False, 0.0
         self._arrival: Arrival | None = None
 
     def reconsider(self) -> None:
@@ -182,6 +182,7 @@ class Batch(Submission):
             return
         (fingerprint,), parcels = agreed.outputs, calls.parcels()
         size_bytes = max(fingerprint.size_bytes, sum(len(parcel.data) for parcel in parcels))
+        self.seconds = agreed.seconds
         calls.pace.learn(max(1, len(calls)), seconds, size_bytes)
         holdings = self._driver.exchange.holdings
         self._arrival = Arrival(holdings, self.name, fingerprint, classes_of(parcels), traces)

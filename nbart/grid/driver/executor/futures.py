@@ -13,7 +13,7 @@ from nbart.grid import references, results
 from nbart.grid.driver.unfinished import Unfinished
 from nbart.grid.references import Argument, Source
 from nbart.grid.results import Receipt
-from nbart.grid.worker.context import argument
+from nbart.grid.worker.inputs import argument
 from nbart.model.certificate import Certificate
 
 T = TypeVar("T")
@@ -33,6 +33,7 @@ class GridFuture(Future[T]):
         self._on_cancel: Callable[[], None] | None = None
         self._callers_turn = True  # whoever cancels it runs its callbacks, unless that is the grid
         self._value = ""
+        self._seconds = 0.0  # that the quickest agreeing replica of its task ran, once it is done
         self._receipt: Receipt | None = None
         self._argument = Argument()
         self._hold: object = None  # whatever keeps its value in the engine

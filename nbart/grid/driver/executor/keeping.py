@@ -11,7 +11,7 @@ from nbart.grid.driver import tasks
 from nbart.grid.driver.executor.arrivals import Arrival, Outcome
 from nbart.grid.driver.executor.calls import classes_of
 from nbart.grid.driver.executor.futures import GridFuture, Kept
-from nbart.grid.driver.executor.submitting import Submitter, resolve, title_of
+from nbart.grid.driver.executor.submitting import Submitter, resolve
 from nbart.grid.driver.tasks import Submission
 from nbart.grid.engine.effects import Agreed, Fault
 from nbart.grid.engine.events import Asked
@@ -20,7 +20,8 @@ from nbart.grid.exchange.holdings import SMALL_BYTES
 from nbart.grid.loop import Loop
 from nbart.grid.references import Argument, Parcel, Source
 from nbart.grid.results import Receipt
-from nbart.grid.worker.replica import Work
+from nbart.grid.texts import title_of
+from nbart.grid.worker.work import Work
 
 
 def keep(submitter: Submitter, function: Callable[..., Any], args: Any, keywords: Any) -> Kept:
@@ -96,7 +97,7 @@ class _KeptTask(Submission):
         holdings, classes = self._driver.exchange.holdings, self.source.argument.classes
         self._arrival = Arrival(holdings, self._name, agreed.outputs[0], classes, traces)
         self._parcel, self._work, self._raised = None, None, agreed.raised
-        self._ended._receipt = self._receipt
+        self._ended._receipt, self._ended._seconds = self._receipt, agreed.seconds
         if not agreed.raised:
             self._ended._resolve()  # nobody can have given it a callback
 
@@ -145,7 +146,7 @@ class _KeptTask(Submission):
             (outcome,) = self._arrival.outcomes(1)
             future._argument.form, future._hold = self._name, kept
             future._argument.classes = self.source.argument.classes
-            if outcome.frame and len(outcome.frame.data) <= SMALL_BYTES:
+            if outcome.frame and len(outcome.frame) <= SMALL_BYTES:
                 future._argument.form, future._hold = outcome.frame, None
             elif outcome.path and kept:  # a file lasts until the grid is closed
                 self._driver.lasting.append(kept)

@@ -12,8 +12,8 @@ from nbart.grid import references
 from nbart.grid.driver.executor.arrivals import Outcome
 from nbart.grid.driver.executor.batching import Pace
 from nbart.grid.driver.executor.calls import Batch, Launcher
-from nbart.grid.driver.executor.submitting import title_of
 from nbart.grid.references import Parcel
+from nbart.grid.texts import title_of
 
 
 def collect(iterables: Sequence[Iterable[Any]]) -> list[Sequence[Any]]:

@@ -8,23 +8,17 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from nbart.errors import Error
-from nbart.grid import references, texts
+from nbart.grid import references
 from nbart.grid.driver.executor.arrivals import Outcome
 from nbart.grid.driver.executor.batching import Pace
 from nbart.grid.driver.executor.calls import Batch, Launcher
 from nbart.grid.driver.executor.futures import GridFuture
 from nbart.grid.exchange.holdings import SMALL_BYTES
 from nbart.grid.references import Parcel
+from nbart.grid.texts import title_of
 
 # A batch's calls end together, and cannot be cancelled. So it is a small part of what waits.
 WAITING_PER_BATCHED_CALL = 32
-
-
-def title_of(function: object) -> str:
-    while isinstance(function, partial):
-        function = function.func
-    name = getattr(function, "__name__", None)
-    return texts.line(name if isinstance(name, str) else type(function).__name__)
 
 
 class _Call(NamedTuple):
@@ -62,9 +56,10 @@ class _Calls:
         for (_, future), outcome in zip(self._calls, outcomes, strict=True):
             if batch:
                 future._value, future._receipt = batch.name, batch.receipt
+                future._seconds = batch.seconds
                 # As an argument, a large result goes from node to node and not through the backend.
                 frame = outcome.frame
-                large = len(self) == 1 and frame is not None and len(frame.data) > SMALL_BYTES
+                large = len(self) == 1 and frame is not None and len(frame) > SMALL_BYTES
                 future._argument.form = batch.name if large or frame is None else frame
                 future._argument.classes = outcome.classes or {}
                 if large:

@@ -1,0 +1,33 @@
+"""A replica on a node: its inputs are looked up there, and its outputs are stored there."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TypeAlias
+
+from nbart.errors import Error
+from nbart.grid import texts
+from nbart.grid.engine.events import Fingerprint, Vote
+from nbart.grid.exchange.holdings import Holdings, Stored
+from nbart.grid.exchange.messages import Voted
+from nbart.grid.worker import replica
+from nbart.grid.worker.work import Report, Work
+
+Runner: TypeAlias = Callable[[Work, Mapping[str, Stored], Path, str], Report]
+
+
+def vote(
+    work: Work,
+    inputs: Mapping[str, Fingerprint],
+    holdings: Holdings,
+    worker: str,
+    run: Runner = replica.run,
+) -> Voted:
+    try:
+        stored = {name: Stored(holdings.get(name, it.digest), it) for name, it in inputs.items()}
+        report = run(work, stored, holdings.folder, worker)
+    except Error as error:
+        report = Report(failure=texts.failure_of(error))
+    for name, (content, fingerprint) in zip(work.outputs, report.outputs, strict=False):
+        holdings.put(name, fingerprint.digest, content, made=True)
+    outputs = tuple(output.fingerprint for output in report.outputs)
+    return Voted(work.task, Vote(outputs, report.failure), report.traces, report.seconds)

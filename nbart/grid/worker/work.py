@@ -1,0 +1,37 @@
+"""What a replica is given, and what it gives back. All of it is plain data."""
+
+from dataclasses import dataclass, field
+
+from nbart.grid.engine.events import Failure
+from nbart.grid.exchange.holdings import Stored
+
+
+@dataclass(frozen=True)
+class Part:
+    """One pickle: a step's `compute`, or a function with the arguments of some calls."""
+
+    data: bytes | str  # the pickle, or if it is large, the name of the input that holds it
+    # For each result that it refers to: the name of that input, or a small value itself.
+    arguments: tuple[bytes | str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Work:
+    """All that the replicas of a task have in common."""
+
+    task: str
+    outputs: tuple[str, ...]
+    parts: tuple[Part, ...]
+    classes: bytes = b""  # those that the inputs may name
+    is_step: bool = False  # of a job: its outputs are files, and not the outcomes of calls
+    files: tuple[str, ...] = ()  # the inputs that a step takes as files
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a replica ended. With outputs and a failure, the outputs hold a call's exception."""
+
+    outputs: tuple[Stored, ...] = ()  # files among them are the receiver's to keep or remove
+    failure: Failure | None = None
+    traces: dict[int, str] = field(default_factory=dict)  # by the place of the call in its batch
+    seconds: float = 0.0  # that the calls themselves took, without loading them

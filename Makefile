@@ -15,7 +15,7 @@ demo: $(VENV)/.has-core
 test: bytecode
 	$(BIN)/pytest --numprocesses=3 --dist=worksteal -m "not long"
 
-test-long: bytecode
+test-long: bytecode $(VENV)/.has-test-long
 	$(BIN)/pytest --numprocesses=2 --dist=worksteal -m long
 
 # Under PYTHONDONTWRITEBYTECODE, each of the tests' many processes would compile the source again.

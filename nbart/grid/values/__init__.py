@@ -1,7 +1,19 @@
 """Calls and results as bytes. Replicas vote on a result's bytes, so those are canonical."""
 
 from nbart.grid.values.buffers import raw
-from nbart.grid.values.canonical import dump, dumps, load, loads
+from nbart.grid.values.canonical import dump, dumps, load, load_mapped, loads
+from nbart.grid.values.sections import ALIGNMENT
 from nbart.grid.values.shipping import Classes, ship, unship
 
-__all__ = ["Classes", "dump", "dumps", "load", "loads", "raw", "ship", "unship"]
+__all__ = [
+    "ALIGNMENT",
+    "Classes",
+    "dump",
+    "dumps",
+    "load",
+    "load_mapped",
+    "loads",
+    "raw",
+    "ship",
+    "unship",
+]

@@ -20,8 +20,9 @@ def raw(value: Any) -> memoryview:
         if array.dtype.hasobject:
             raise _holds_addresses(value)
         # Dates and durations have no buffer format, so they are viewed as bytes first.
-        flat = without_padding(numpy.ascontiguousarray(array)).reshape(-1)
-        return memoryview(flat.view(numpy.uint8) if flat.nbytes else b"")
+        flat = numpy.ascontiguousarray(array).reshape(-1)
+        view = memoryview(flat.view(numpy.uint8) if flat.nbytes else b"")
+        return memoryview(without_padding(view, array.dtype)) if is_padded(array.dtype) else view
     try:
         view = memoryview(value)
     except (TypeError, ValueError):
@@ -54,14 +55,10 @@ def _points(kind: type) -> bool:
     return issubclass(kind, ctypes._Pointer) or hasattr(kind, "_restype_")
 
 
-def without_padding(array: Any) -> Any:
-    """The array, or a copy with zeros where NumPy leaves whatever was in memory."""
-    if not is_padded(array.dtype):
-        return array
-    numpy = sys.modules["numpy"]
-    copy = array.copy(order="C")
-    items = numpy.asarray(copy).reshape(-1).view(numpy.uint8).reshape(-1, array.itemsize)
-    items[:, ~_used_bytes(array.dtype)] = 0
+def without_padding(data: Any, dtype: Any) -> bytearray:
+    """A copy of these items' bytes, with zeros where NumPy leaves whatever was in memory."""
+    numpy, copy = sys.modules["numpy"], bytearray(data)
+    numpy.frombuffer(copy, numpy.uint8).reshape(-1, dtype.itemsize)[:, ~_used_bytes(dtype)] = 0
     return copy
 
 
@@ -75,7 +72,7 @@ def _used_bytes(dtype: Any) -> Any:
     numpy = sys.modules["numpy"]
     if dtype.subdtype:
         return numpy.resize(_used_bytes(dtype.base), dtype.itemsize)
-    if dtype.names is not None:
+    if dtype.names is not None and dtype.kind == "V":  # a number with fields uses all its bytes
         used = numpy.zeros(dtype.itemsize, bool)
         for field, offset, *_ in dtype.fields.values():
             used[offset : offset + field.itemsize] |= _used_bytes(field)

@@ -1,30 +1,23 @@
-"""A pickle that is the same in every process that computes the same value.
+"""A result as bytes that are the same in every process that computes the same value.
 
-An ordinary pickle shows the order of sets, and which equal parts happen to be one object. So sets
-are sorted, and a value is written as a *tree*: a part that occurs twice is written twice. Where
-that would lose something, it is written as a *graph*, which keeps what is shared:
-
-- it contains itself, or defines a class or a function;
-- it is so heavily shared that the tree would be many times its size;
-- it has objects of the user's classes and shares something mutable, as tied weights do.
+They are `nbv`, a byte with the format's number, and a pickle with its sections (see sections.py).
+Format 1 had the pickle alone.
 """
 
 import io
-import pickle
-from types import SimpleNamespace
+import os
 from typing import Any, BinaryIO
 
 from nbart.errors import NewerFormat, UsageError
-from nbart.grid.values.picklers import Graph, NotATree, Tree, Unpickler, plain_pickle
-from nbart.grid.values.sets import ATOMS
+from nbart.grid.values import sections
+from nbart.grid.values.constants import is_plain
+from nbart.grid.values.picklers import Canonical, Unpickler
 from nbart.grid.values.shipping import NO_CLASSES, Classes
 
-FORMAT = 1
+FORMAT = 2
 _MAGIC = b"nbv"
-_HEADER = _MAGIC + bytes([FORMAT])
-
-# A tree that repeats parts may be this large, or this many times the size of the graph.
-_SMALL_TREE_BYTES, _MAX_GROWTH = 2**20, 8
+_HEADER, _HEADER_1 = _MAGIC + bytes([FORMAT]), _MAGIC + b"\x01"
+_START = _HEADER + sections.NO_SECTIONS
 
 
 def dumps(value: Any, classes: Classes = NO_CLASSES) -> bytes:
@@ -33,18 +26,16 @@ def dumps(value: Any, classes: Classes = NO_CLASSES) -> bytes:
 
 
 def dump(value: Any, file: BinaryIO, classes: Classes = NO_CLASSES) -> None:
-    """`file` must be seekable. `classes` are those that came with the call."""
-    file.write(_HEADER)
-    if type(value) in ATOMS:
-        return plain_pickle(value, file)
-    start, sink = file.tell(), _Sink(file)
+    """`file` must be seekable. `classes` are those that came with the call.
+
+    After an error, the file has part of the value in it.
+    """
+    file.write(_START)
+    if is_plain(value):
+        return sections.plain_pickle(value, file)
+    start, sink = file.tell() - len(_START), _Sink(file)
     try:
-        try:
-            _write_tree(value, sink, classes)
-        except (NotATree, ValueError, pickle.PicklingError):  # the last two: it met a cycle
-            file.seek(start)
-            file.truncate()
-            Graph(sink, classes).dump(value)
+        (pickler := Canonical(sink, classes)).dump(value)
     except Exception as error:
         if error is sink.error:
             raise
@@ -53,21 +44,40 @@ def dump(value: Any, file: BinaryIO, classes: Classes = NO_CLASSES) -> None:
             f"{str(error).rstrip('.') or type(error).__name__}. Return data, not generators, "
             "open files, locks or chains of objects that are hundreds deep."
         ) from None
+    sections.write(pickler.sections, file, start, start + len(_HEADER))
 
 
 def loads(data: bytes, classes: Classes = NO_CLASSES) -> Any:
-    return load(io.BytesIO(data), classes)
+    return _load(io.BytesIO(data), 0, classes)
 
 
 def load(file: BinaryIO, classes: Classes = NO_CLASSES) -> Any:
     """Runs whatever the bytes say, so call it only on those that enough replicas agree on."""
+    return _load(file, file.tell(), classes)
+
+
+def load_mapped(
+    path: str | os.PathLike[str], offset: int, size: int, classes: Classes = NO_CLASSES
+) -> Any:
+    """As `load`, but large arrays are mapped. What is written to them stays in this one copy.
+
+    They are read instead unless `offset` is a multiple of ALIGNMENT. While the value lives, the
+    file may be renamed or removed, but those `size` bytes must not be changed or cut off.
+    """
+    with open(path, "rb") as file:
+        return _load(file, file.seek(offset), classes, offset + size)
+
+
+def _load(file: BinaryIO, start: int, classes: Classes, end: int | None = None) -> Any:
     header = file.read(len(_HEADER))
-    if header != _HEADER:
+    if header not in (_HEADER, _HEADER_1):
         if header[:-1] == _MAGIC:
             raise NewerFormat.of("a result", header[-1], FORMAT)
         raise UsageError("these bytes are not a result that nbart has pickled.")
     try:
-        return Unpickler(file, classes).load()
+        if header == _HEADER_1:
+            return Unpickler(file, classes, []).load()
+        return sections.read(file, start, lambda read: Unpickler(file, classes, read).load(), end)
     except Exception as error:
         raise UsageError(
             f"a result was pickled, and cannot be unpickled: {type(error).__name__}: {error}. "
@@ -75,38 +85,16 @@ def load(file: BinaryIO, classes: Classes = NO_CLASSES) -> Any:
         ) from error
 
 
-def _write_tree(value: Any, sink: "_Sink", classes: Classes) -> None:
-    graph = _Sink(None)
-
-    def write(data: Any) -> None:
-        sink.write(data)
-        if sink.written_bytes > _SMALL_TREE_BYTES and tree.repeats:
-            if not graph.written_bytes:
-                Graph(graph, classes).dump(value)
-            if sink.written_bytes > _MAX_GROWTH * graph.written_bytes:
-                raise NotATree
-
-    tree: Any = Tree(SimpleNamespace(write=write), classes)
-    try:
-        tree.dump(value)
-    finally:
-        tree = value = None  # `write` holds them in a cycle, and the value may be large
-
-
 class _Sink:
-    """Counts what is written, and tells a full disk from a value that does not pickle."""
+    """Tells a full disk from a value that does not pickle."""
 
-    def __init__(self, file: BinaryIO | None) -> None:
+    def __init__(self, file: BinaryIO) -> None:
         self._file = file
-        self.written_bytes = 0
         self.error: OSError | None = None
 
     def write(self, data: Any) -> None:
-        flat = pickle.PickleBuffer(data).raw()
-        self.written_bytes += len(flat)
         try:
-            if self._file is not None:
-                self._file.write(flat)
+            self._file.write(data if type(data) is bytes else sections.flat(data))
         except OSError as error:
             self.error = error
             raise

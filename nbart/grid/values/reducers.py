@@ -1,16 +1,16 @@
 """Objects whose usual pickle depends on the process that writes it, and what is written instead."""
 
-import sys
+import copyreg
 from collections.abc import Collection
 from types import FunctionType
-from typing import Any, BinaryIO, TypeVar
+from typing import Any, TypeVar
 from weakref import WeakSet
 
 import cloudpickle
 
-from nbart.grid.values.buffers import is_padded, without_padding
+from nbart.grid.values import libraries
+from nbart.grid.values.sections import PROTOCOL
 
-PROTOCOL = 5
 _SET_REDUCERS = (set.__reduce__, frozenset.__reduce__)
 
 
@@ -22,12 +22,19 @@ class StandIn:
 
 
 class Reducing(cloudpickle.Pickler):  # type: ignore[misc]
-    def __init__(self, file: BinaryIO) -> None:
+    def __init__(self, file: Any) -> None:
         super().__init__(file, PROTOCOL)
 
     def in_order(self, members: Collection[Any]) -> list[Any]:
         """What to write for the members of a set."""
         raise NotImplementedError
+
+    def reduce(self, thing: Any) -> Any:
+        """What pickle will write for an object that it has no opcode for."""
+        if (reduced := self.reducer_override(thing)) is not NotImplemented:
+            return reduced
+        reducer = copyreg.dispatch_table.get(type(thing))
+        return reducer(thing) if reducer else thing.__reduce_ex__(PROTOCOL)
 
     def reducer_override(self, thing: Any) -> Any:
         kind: Any = type(thing)
@@ -44,8 +51,8 @@ class Reducing(cloudpickle.Pickler):  # type: ignore[misc]
             return make, arguments if make is getattr else (*arguments[:-1], None)  # its random id
         if kind is WeakSet:
             return kind, (self.in_order(list(thing)),)
-        if numpy := sys.modules.get("numpy"):
-            return _reduce_numeric(thing, numpy)
+        if kind not in copyreg.dispatch_table and (reducer := libraries.reducer_for(kind)):
+            return reducer(thing)
         return NotImplemented
 
 
@@ -85,26 +92,6 @@ def _exception(kind: type[BaseException], arguments: tuple[Any, ...]) -> BaseExc
     return error
 
 
-def _reduce_numeric(thing: Any, numpy: Any) -> Any:
-    if isinstance(thing, numpy.dtype):
-        if thing.kind in "biufc" and thing.metadata is None:
-            return numpy.dtype, (thing.str,)  # a tenth of the usual, and each scalar has one
-    elif isinstance(thing, numpy.ndarray):
-        if is_padded(thing.dtype):
-            return without_padding(thing).__reduce_ex__(PROTOCOL)
-    elif isinstance(thing, numpy.generic):
-        if is_padded(thing.dtype):
-            return _item, (numpy.asarray(thing),)
-    elif (pandas := sys.modules.get("pandas")) and _is_masked(thing, pandas):
-        missing = thing.isna()  # under which pandas leaves what was in memory
-        return type(thing), (thing.to_numpy(thing.dtype.numpy_dtype, na_value=0), missing)
-    return NotImplemented
-
-
-def _is_masked(thing: Any, pandas: Any) -> bool:
-    arrays = pandas.arrays
-    return type(thing) in (arrays.IntegerArray, arrays.FloatingArray, arrays.BooleanArray)
-
-
 def _item(array: Any) -> Any:
+    """Results of format 1 name this."""
     return array[()]

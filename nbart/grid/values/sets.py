@@ -1,9 +1,8 @@
 """An order for the members of a set that depends on neither hash seeds nor addresses."""
 
 import io
-import marshal
 from collections import deque
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from itertools import groupby
 from pickle import PickleBuffer
@@ -12,20 +11,14 @@ from typing import Any
 
 from blake3 import blake3
 
+from nbart.grid.values.constants import ATOMS, spelling
 from nbart.grid.values.reducers import Reducing
-
-ATOMS = frozenset({type(None), bool, int, float, str, bytes})
 
 # How many parts of a member each round looks at. Only members that still look alike go on.
 _PARTS = (16, 48, 144, 432, 1296, 3888, 11664)
 
 
-def spelling(plain: Any) -> bytes:
-    """Of built-in values only. Version 2 is the last that ignores which parts are shared."""
-    return marshal.dumps(plain, 2)
-
-
-def is_mutable(thing: Any) -> bool:
+def _is_mutable(thing: Any) -> bool:
     """Judged as a dict would: it has no hash, or is equal only to itself."""
     kind: Any = type(thing)
     return kind.__hash__ in (None, object.__hash__)
@@ -38,11 +31,11 @@ class SetOrder:
     def __init__(self) -> None:
         self._known: dict[tuple[int, int], tuple[bytes, bool, Any]] = {}
 
-    def sorted(self, members: Collection[Any]) -> list[Any]:
-        """Members that cannot be told apart stay in the order given."""
+    def sorted(self, members: Collection[Any], tie: Callable[[Any], int]) -> list[Any]:
+        """Members that cannot be told apart go in the order of `tie`."""
         with suppress(ValueError):
             return sorted(members, key=spelling)
-        return self._refined(list(members), 0)
+        return self._refined(sorted(members, key=tie), 0)
 
     def _refined(self, members: list[Any], round_: int) -> list[Any]:
         if len(members) < 2 or round_ == len(_PARTS):
@@ -98,7 +91,7 @@ class _Survey(Reducing):
             return b"".join(self.in_order(part)) if kind in (set, frozenset) else None
         if id(part) not in self._met:
             self._waiting.append(part)
-            if is_mutable(part):
+            if _is_mutable(part):
                 self._met[id(part)] = part
         return 0
 

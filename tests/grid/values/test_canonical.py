@@ -52,21 +52,29 @@ plain = st.recursive(
 
 @settings(deadline=None, max_examples=50, derandomize=True)
 @given(plain)
-def test_plain_data_comes_back_equal_whichever_parts_are_shared(value):
+def test_plain_data_comes_back_equal(value):
     assert again(value) == value
+
+
+@settings(deadline=None, max_examples=50, derandomize=True)
+@given(hashables)
+def test_it_does_not_matter_which_equal_constants_are_one_object(value):
     assert values.dumps([value, value]) == values.dumps([value, again(value)])
 
 
 @pytest.mark.parametrize(
     "part",
     [
-        *(np.arange(99.0), "long" * 999, list(range(99)), samples.Point("x", frozenset("ab"))),
-        pd.DataFrame({"n": [1], "text": ["a"], "when": [pd.Timestamp(1)]}),
+        *([], {}, {1}, list(range(99)), np.arange(9.0), np.arange(10**5), np.dtype("i4,f8")),
+        *(samples.Point("x", frozenset("ab")), pd.DataFrame({"n": [1]}), iter([1, 2])),
+        *((float("nan"),), np.float64("nan"), decimal.Decimal("sNaN"), ([],)),
     ],
     ids=lambda part: type(part).__name__,
 )
-def test_a_cached_part_is_written_like_a_fresh_one(part):
-    assert values.dumps([part, part]) == values.dumps([part, again(part)])
+def test_what_is_no_constant_keeps_its_identity(part):
+    first, second, other = again([part, part, again(part)])
+    assert first is second
+    assert first is not other
 
 
 def test_values_that_differ_get_different_bytes():
@@ -105,9 +113,9 @@ def test_a_value_may_contain_itself():
     "part",
     [
         *("word", ("a", 1), 1j, range(3), decimal.Decimal(1), datetime.date(2020, 1, 1)),
-        *(np.dtype("M8[us]"), np.dtype("i4,f8"), np.float32(1), pd.Timestamp(1), pd.Int64Dtype()),
+        *(np.dtype("M8[us]"), "long" * 999, np.float32(1), pd.Timestamp(1), pd.Int64Dtype()),
     ],
-    ids=repr,
+    ids=lambda part: type(part).__name__,
 )
 def test_equal_constants_in_a_value_that_contains_itself_are_written_alike(part):
     """Libraries cache them, so which are one object depends on what a worker has run before."""
@@ -258,8 +266,14 @@ def test_the_format_is_fixed_and_has_a_version():
         "8c01788c0179658552514b00515d473ff80000000000006185525165732e"
     )
     assert values.loads(pickled) == {"a": [{"x", "y"}, {1.5}]}
+    pickled = bytes.fromhex(
+        "6e627602000000000000000080059543000000000000007d948c0161945d94288c086275696c7469"
+        "6e73948c037365749493945d94288c0178948c01799465859452945168055d94473ff80000000000"
+        "0061859452945165732e"
+    )
+    assert values.loads(pickled) == {"a": [{"x", "y"}, {1.5}]}
     assert values.dumps({"a": [{"y", "x"}, {1.5}]}) == pickled
-    with pytest.raises(NewerFormat, match="format 2"):
-        values.loads(b"nbv\x02" + pickled[4:])
+    with pytest.raises(NewerFormat, match="format 3"):
+        values.loads(b"nbv\x03" + pickled[4:])
     with pytest.raises(UsageError, match="not a result"):
         values.loads(pickled[4:])

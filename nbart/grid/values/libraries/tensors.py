@@ -1,0 +1,39 @@
+"""PyTorch, which pickles a tensor's storage under its address."""
+
+import ctypes
+from collections.abc import Iterator
+from importlib import import_module
+from typing import Any
+
+from nbart.grid.values.sections import LARGE_BYTES, Buffer
+
+
+def storage(thing: Any) -> Any:
+    untyped = getattr(thing, "_untyped_storage", thing)
+    if untyped.device.type == "meta":
+        return NotImplemented
+
+    def pieces() -> Iterator[Any]:
+        held = untyped.cpu()
+        yield (ctypes.c_char * held.nbytes()).from_address(held.data_ptr())
+
+    size_bytes = untyped.nbytes()
+    small = size_bytes < LARGE_BYTES
+    data = bytearray().join(map(bytes, pieces())) if small else Buffer(size_bytes, True, pieces)
+    return _storage, (data, getattr(thing, "dtype", None), str(untyped.device))
+
+
+def _storage(data: bytearray | memoryview, dtype: Any, device: str) -> Any:
+    torch = import_module("torch")
+    if not data:
+        untyped = torch.UntypedStorage(0)
+    else:
+        untyped = torch.frombuffer(data, dtype=torch.uint8).untyped_storage()
+        if isinstance(data, bytearray):  # only a storage that owns its memory can be resized
+            untyped = untyped.clone()
+            data.clear()  # the unpickler would keep it until the whole value is loaded
+    if device != "cpu":
+        untyped = untyped.to(device=torch.device(device))
+    if dtype is None:
+        return untyped
+    return torch.storage.TypedStorage(wrap_storage=untyped, dtype=dtype, _internal=True)

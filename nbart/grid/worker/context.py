@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
@@ -35,6 +35,12 @@ def entered(context: Context) -> Iterator[Context]:
         if context.folder:
             _leave(context.folder, context.came_from)
             shutil.rmtree(context.folder, ignore_errors=True)
+
+
+def with_own_scratch() -> AbstractContextManager[object]:
+    """For one of several functions in a call, each of which expects an empty scratch folder."""
+    outer = _context.get()
+    return entered(Context(outer.worker, outer.parent)) if outer else nullcontext()
 
 
 def _leave(folder: Path, came_from: str) -> None:

@@ -34,6 +34,7 @@ class GridFuture(Future[T]):
         self._callers_turn = True  # whoever cancels it runs its callbacks, unless that is the grid
         self._value = ""
         self._seconds = 0.0  # that the quickest agreeing replica of its task ran, once it is done
+        self._size_bytes = 0  # of a kept result, once it is agreed
         self._receipt: Receipt | None = None
         self._argument = Argument()
         self._hold: object = None  # whatever keeps its value in the engine

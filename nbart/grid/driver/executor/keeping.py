@@ -98,6 +98,7 @@ class _KeptTask(Submission):
         self._arrival = Arrival(holdings, self._name, agreed.outputs[0], classes, traces)
         self._parcel, self._work, self._raised = None, None, agreed.raised
         self._ended._receipt, self._ended._seconds = self._receipt, agreed.seconds
+        self._ended._size_bytes = agreed.outputs[0].size_bytes
         if not agreed.raised:
             self._ended._resolve()  # nobody can have given it a callback
 

@@ -1,8 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PROTO := nbart/v1/messages.proto nbart/v1/control.proto
-GENERATED := messages_pb2.py messages_pb2.pyi control_pb2.py control_pb2.pyi
+PROTO := nbart/v1/messages.proto nbart/v1/control.proto nbart/v1/grid.proto
+GENERATED := messages_pb2.py messages_pb2.pyi control_pb2.py control_pb2.pyi grid_pb2.py grid_pb2.pyi
 # An old protoc, because its output runs on every protobuf runtime that grids pin.
 PROTOC = $(BIN)/protoc --proto_path=proto --python_out=$(1) --pyi_out=$(1) $(PROTO)
 

@@ -14,8 +14,6 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from nbart.errors import Cancelled, UsageError
 from nbart.grid import mapreduce
-from nbart.grid.backends.choice import adapt
-from nbart.grid.backends.courier import Courier
 from nbart.grid.driver import lifetime, status
 from nbart.grid.driver.executor import keeping, mapping
 from nbart.grid.driver.executor.calls import Launcher
@@ -25,7 +23,6 @@ from nbart.grid.driver.jobs import JobRun
 from nbart.grid.driver.options import Labeller, Options, PathLike, check_callable, seconds
 from nbart.grid.driver.progress import display_for
 from nbart.grid.errors import Closed
-from nbart.grid.exchange import folders
 from nbart.grid.mapreduce import Mapper, Reducer
 from nbart.grid.results import Delivery, Job
 from nbart.grid.steps import DRIVER, Step, call_alone
@@ -50,6 +47,8 @@ class Grid(futures.Executor):
     - `standby` is whether `faulty` of a task's 2·faulty + 1 replicas run only when needed.
     - `logs` is a new folder for the cluster file and the driver's logs. Without it they go when
       the grid is closed. `worker_logs` is where each worker keeps its own, on its machine.
+    - `home` is a folder for the logs, the driver's key and each domain's standing, which later
+      grids continue.
     - `advertise` is the network on which nodes listen, such as "10.1.0.0/16", or a function that
       returns the host of the machine that calls it.
     - `scratch` is the folder for values and spills on each machine.
@@ -67,6 +66,7 @@ class Grid(futures.Executor):
         kind: Labeller | None = None,
         standby: bool | None = None,
         logs: PathLike | None = None,
+        home: PathLike | None = None,
         worker_logs: PathLike | None = None,
         advertise: str | Callable[[], str] | None = None,
         scratch: PathLike | None = None,
@@ -94,14 +94,8 @@ class Grid(futures.Executor):
         self._callbacks = futures.ThreadPoolExecutor(CALLBACK_THREADS, "nbart-callback")
         with ExitStack() as stack:
             stack.callback(display.show, ())
-            self.logs = lifetime.log_folder(logs, options, stack)
-            for parent in {options.scratch, None}:
-                stack.callback(folders.sweep, parent)
-            courier = Courier(adapt(backend))
-            stack.callback(courier.close)
-            self._driver = lifetime.start(
-                options, courier, self.logs, logs is not None, display, stack
-            )
+            self._driver = lifetime.start(options, backend, logs, home, display, stack)
+            self.logs = self._driver.members.roll.home.path
             self._stack = stack.pop_all()
         self._launcher = Launcher(self._driver)
         self._submitter = Submitter(self._launcher, self._callbacks)
@@ -110,7 +104,7 @@ class Grid(futures.Executor):
     @property
     def workers(self) -> tuple[str, ...]:
         """The names of all that have joined. `status` says which are still there."""
-        return tuple(sorted(self._driver.names, key=lambda name: int(name[1:])))
+        return tuple(sorted(self._driver.members.names.copy(), key=lambda name: int(name[1:])))
 
     @property
     def _max_workers(self) -> int:
@@ -170,9 +164,8 @@ class Grid(futures.Executor):
     def _check_call(self, function: object) -> None:
         check_callable(function)
         self._driver.unfinished.check()
-        members, wanted = self._driver.members, self._options.team_size
-        count = max(members.most, len(members.posts))
-        if count < wanted and self._driver.courier.backend.fixed:
+        count, wanted = self._driver.members.capacity, self._options.team_size
+        if count is not None and count < wanted:
             raise UsageError(
                 f"it takes {wanted} workers to tolerate {self._options.faulty} faulty, and the "
                 f"grid has {count}. Add {counted(wanted - count, 'worker')}, or pass a lower "
@@ -248,7 +241,7 @@ class Grid(futures.Executor):
         driver = self._driver
         driver.unfinished.check()
         steps = mapreduce.plan(
-            max(driver.members.most, self._options.team_size * driver.courier.backend.adaptive),
+            max(driver.members.most, self._options.team_size * driver.members.adaptive),
             mapper,
             reducer,
             inputs,

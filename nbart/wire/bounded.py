@@ -24,9 +24,10 @@ _KEY_AND_VALUE = (1 << 3 | _BYTES, 2 << 3 | _BYTES)  # the tags in an entry of a
 _UNCHECKED_BYTES = 0 if protobuf.__version__.startswith("4.21.") else 2 * MAX_FIELDS
 
 
-def parse(kind: type[_M], frame: bytes) -> _M:
+def parse(kind: type[_M], frame: bytes, counted: bool = True) -> _M:
+    """Leave the fields uncounted only for a sender that is trusted."""
     try:
-        if len(frame) > _UNCHECKED_BYTES:
+        if counted and len(frame) > _UNCHECKED_BYTES:
             _count_down(kind.DESCRIPTOR, frame, 0, len(frame), MAX_FIELDS)
         return kind.FromString(frame)
     except (DecodeError, UnicodeDecodeError, IndexError, RecursionError):  # nested groups recurse

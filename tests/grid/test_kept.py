@@ -2,6 +2,7 @@
 
 import gc
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -145,7 +146,7 @@ def test_a_false_copy_is_refused_and_another_holder_is_asked(grid, monkeypatch, 
     def take(self, peer, piece):
         if not forged:
             forged.append(peer)
-        honest(self, peer, piece._replace(data=forge(piece.data)) if peer in forged else piece)
+        honest(self, peer, replace(piece, data=forge(piece.data)) if peer in forged else piece)
 
     monkeypatch.setattr(copier.Copier, "take", take)
     assert kept.fetch().result() == b"truth" * 100_000

@@ -34,7 +34,7 @@ class Place:
     key: Hashable
     handle: Any = field(compare=False)  # what the backend takes to aim a task at it
     label: str = field(compare=False)  # the backend's name for it
-    seat: str = field(compare=False)  # the same after a restart, if the backend can tell
+    name: str = field(compare=False)  # the same after a restart, if the backend can tell
     host: str | None = field(default=None, compare=False)  # if the backend knows
     slots: int = field(default=1, compare=False)
 
@@ -61,6 +61,10 @@ class Backend:
     def adaptive(self) -> bool:
         """Whether it starts workers when they are wanted."""
         return False
+
+    def witness(self) -> Callable[[], bool] | None:
+        """A function with which a worker can ask whether the driver is still this one's client."""
+        return None
 
     def want(self, workers: int) -> None:
         """The grid could use this many workers, and has fewer. 0 takes that back."""

@@ -1,10 +1,13 @@
 """Dask distributed. The scheduler knows each worker's host, so a worker cannot lie about that."""
 
+import asyncio
 import itertools
 import math
 import secrets
 from collections.abc import Callable, Collection
 from typing import Any
+
+import cloudpickle
 
 from nbart.grid.backends.base import Backend, Place
 
@@ -63,6 +66,9 @@ class Dask(Backend):
         adaptive = getattr(self._client.cluster, "_adaptive", None)
         return adaptive is not None and getattr(adaptive, "state", "running") != "stopped"
 
+    def witness(self) -> Callable[[], bool]:
+        return _Witness(self._client.id)
+
     def want(self, workers: int) -> None:
         """The scheduler does not see the tasks that wait in the driver. These stand for them."""
         slots = [place.slots for place in self._places.values()] or [1]
@@ -88,6 +94,27 @@ class Dask(Backend):
         self.want(0)
         while self._stays:
             self._stays.popitem()[1].release()
+
+
+class _Witness:
+    """It is unpickled in the task that starts a node, and only a task can find its worker."""
+
+    def __init__(self, client: str) -> None:
+        self._client = client
+        self._worker: Any = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from distributed import get_worker
+
+        self._client, self._worker = state["_client"], get_worker()
+
+    def __call__(self) -> bool:
+        worker, client = self._worker, self._client
+        # It travels by value, since the scheduler need not have nbart.
+        question = cloudpickle.dumps(lambda dask_scheduler: client in dask_scheduler.clients)
+        asking = worker.scheduler.run_function(function=question)
+        answer = asyncio.run_coroutine_threadsafe(asking, worker.loop.asyncio_loop)
+        return bool(answer.result(RESULT_S)["result"])
 
 
 def _without_a_slot(task: Callable[[], Any]) -> None:

@@ -9,12 +9,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from nbart.errors import Error, Malformed
+from nbart.errors import Error
 from nbart.grid import explain, texts
-from nbart.grid.backends.courier import Courier
-from nbart.grid.driver import demand
-from nbart.grid.driver.labels import ClusterFile
-from nbart.grid.driver.members import Members
 from nbart.grid.driver.observing import Observing, terms_of
 from nbart.grid.driver.options import Options
 from nbart.grid.driver.progress import Display
@@ -24,22 +20,19 @@ from nbart.grid.engine import effects as fx
 from nbart.grid.engine import events as ev
 from nbart.grid.engine.engine import Engine
 from nbart.grid.engine.rules import Rules
-from nbart.grid.exchange import messages
 from nbart.grid.exchange.exchange import LOOK_EVERY_S, Exchange
 from nbart.grid.exchange.folders import Folder
 from nbart.grid.exchange.messages import CertificateWanted, Certified, Notice, Supply, Take, Voted
+from nbart.grid.home.roll import Roll
 from nbart.grid.loop import Loop
+from nbart.grid.members.members import Members
+from nbart.grid.members.recruiter import Recruiter
 from nbart.grid.results import Receipt
 from nbart.grid.steps import DRIVER
-from nbart.grid.worker import errands, hosting
+from nbart.grid.worker import hosting
 from nbart.grid.worker.work import Work
 from nbart.model.certificate import Certificate
-from nbart.model.control import Cancel, Consume, RoleName
-from nbart.model.names import Role
-from nbart.model.terms import Member
 from nbart.node.node import Node
-
-STATIC_JOIN_S = 10.0  # how long a task waits for workers on a grid that does not replace them
 
 _log = logging.getLogger("nbart")
 
@@ -58,34 +51,34 @@ class Driver:
     def __init__(
         self,
         options: Options,
-        setup: bytes,
-        courier: Courier,
+        recruiter: Recruiter,
+        roll: Roll,
         node: Node,
         folder: Folder,
-        cluster: ClusterFile,
         display: Display,
     ) -> None:
-        self.options, self.courier, self.cluster, self._display = options, courier, cluster, display
-        join_s = options.start_s if courier.backend.regrows else min(options.start_s, STATIC_JOIN_S)
-        rules = Rules(options.faulty, options.domain is not None, options.grace_s, join_s=join_s)
-        self.engine = Engine(rules)
+        self.options, self._display = options, display
+        apart, strict = options.domain is not None, recruiter.strangers
+        rules = Rules(
+            options.faulty, apart, options.grace_s, join_s=recruiter.join_s, strict=strict
+        )
+        self.engine = Engine(rules, roll.standings())
         self.loop = Loop("engine", self._turn, self._crashed)
         self.results = Loop("results")
         self._own_replicas: Loop | None = None
-        self.exchange = Exchange(node, folder.path, self.loop, self._tell, self._hear, self._expel)
+        self.exchange = Exchange(node, folder.path, self.loop, self._tell)
         self.members = Members(
-            options, setup, courier, self.loop, self.exchange, self.feed, self._member_changed
+            recruiter, roll, self.loop, self.exchange, self.feed, self._take, self._warn_of
         )
         self.observing = Observing(self.exchange, self.loop, self._transfer_ended)
         self.unfinished = Unfinished()
-        self.names: list[str] = []  # of all the workers that have joined
-        self.on_member: Callable[[], None] = lambda: None
         self.on_room: Callable[[], bool] = lambda: False  # whether it has submitted a task
         self.receipts: dict[str, Receipt] = {}  # of the values that are not settled
         self.deliveries: dict[str, Receipt] = {}  # which workers may ask for
         self.lasting: list[object] = []  # what holds the files that the caller has been given
         self.frozen = False  # the grid is closing, and the engine is told nothing more
         self._warned_of_none = False
+        self._asked: set[tuple[str, str]] = set()  # workers, and whose certificates they wait for
         self._tasks: dict[str, _Task] = {}
         self._held: dict[str, Submission] = {}
         self._certificates: dict[str, Certificate | None] = {}
@@ -162,7 +155,7 @@ class Driver:
     def _look(self) -> None:
         self.members.look()
         self.exchange.look()
-        demand.signal(self.courier, self.engine, self.members, self.unfinished, self.options)
+        self.members.recruiter.look(self.engine.snapshot, self.unfinished.calls)
         self.results.post(self._display.show, self.unfinished.standings(self.engine))
 
     def _crashed(self, error: Exception) -> None:
@@ -179,54 +172,26 @@ class Driver:
             if not receipt.done():
                 receipt.set_result(None)
 
-    def _member_changed(self, member: Member | None) -> None:
-        if member:
-            self.names.append(member.name)
-            self.cluster.add(member)
-            self.loop.post(self._write_cluster)  # once, for all that join in this turn
-        self.loop.post(self.on_member)
-
-    def _write_cluster(self) -> None:
-        try:
-            self.cluster.write()
-        except Error as error:
-            _log.warning("the logs cannot be audited until this is mended: %s", error)
-
-    def _hear(self, worker: str, data: bytes) -> None:
-        if not data.startswith(messages.NOTICES):
-            raise Malformed("it sent a message that nbart does not know")
-        notices = messages.decode_notices(worker, data)
-        for notice in notices if self.members.heard(worker) else ():
-            self._take(worker, notice)
-
     def _tell(self, notice: Notice) -> None:
         self.loop.post(self._take, DRIVER, notice)
-
-    def _expel(self, worker: str, why: str) -> None:
-        if peer := self.members.peers.get(worker):
-            _log.warning("%s is put out of the grid: %s", worker, why)
-            self.members.dismiss(worker, why)
-            peer.post.retry_at = float("inf")
 
     def _take(self, worker: str, notice: Notice) -> None:
         if isinstance(notice, Voted):
             if (task := self._tasks.get(notice.task)) and worker in task.started:
                 task.ended[worker] = self._clock() - task.started.pop(worker), notice.traces
             self.feed(ev.ReplicaEnded(notice.task, worker, notice.vote))
-        elif isinstance(notice, CertificateWanted):
+        elif not isinstance(notice, CertificateWanted):
+            self.feed(notice)
+        elif (worker, notice.value) not in self._asked:
+            self._asked.add((worker, notice.value))
             answer = partial(self.loop.post, self._send_certificate, worker, notice.value)
             if receipt := self.deliveries.get(notice.value):
                 receipt.add_done_callback(answer)
             else:
                 answer(None)
-        elif not (isinstance(notice, ev.Unreachable) and self._may_be_stalled(notice.peer)):
-            self.feed(notice)
-
-    def _may_be_stalled(self, worker: str) -> bool:
-        link = self.exchange.links.get(worker)
-        return link is None or link.silent_s > 2 * LOOK_EVERY_S
 
     def _send_certificate(self, worker: str, value: str, receipt: Receipt | None) -> None:
+        self._asked.discard((worker, value))
         self.members.order(worker, Certified(value, receipt.result() if receipt else None))
 
     def _transfer_ended(self, value: str, certificate: Certificate | None) -> None:
@@ -242,11 +207,10 @@ class Driver:
         task = self._tasks[effect.task]
         task.work = task.work or task.submission.work()
         task.started[effect.worker] = self._now
-        self.feed(ev.ReplicaBegan(effect.task, effect.worker))
         if effect.worker != DRIVER:
-            errand = errands.Run(self.options.grid, effect.worker, task.work, effect.inputs)
-            self.members.run(effect.worker, errand)
+            self.members.run(effect.worker, task.work, effect.inputs)
             return
+        self.feed(ev.ReplicaBegan(effect.task, DRIVER))
         if self._own_replicas is None:
             self._own_replicas = Loop("driver-replicas")
             self._own_replicas.start()
@@ -260,16 +224,8 @@ class Driver:
 
     def _consume(self, effect: fx.Consume) -> None:
         shipment = effect.shipment
-        order = Take(shipment.value, shipment.fingerprint, Consume(terms_of(shipment)))
+        order = Take(shipment.value, shipment.fingerprint, terms_of(shipment))
         self.members.order(effect.node, order, (*shipment.producers, *shipment.consumers))
-
-    def _abandon(self, effect: fx.Abandon) -> None:
-        for role in (Role.PRODUCER, Role.CONSUMER):
-            self.members.order(effect.node, Cancel(RoleName(effect.transfer, role)))
-
-    def _copy(self, effect: fx.Copy) -> None:
-        self.members.link(effect.node, effect.source)
-        self.members.order(effect.node, effect)
 
     def _agreed(self, effect: fx.Agreed) -> None:
         task = self._tasks[effect.task]
@@ -310,16 +266,16 @@ class Driver:
 
 _EFFECTS: dict[type, Callable[[Driver, Any], object]] = {
     fx.Start: Driver._start,
-    fx.Halt: lambda driver, effect: None,
-    fx.Probe: lambda driver, effect: None,
-    fx.StandingChanged: lambda driver, effect: None,
+    fx.Halt: lambda driver, effect: driver.members.halt(effect),
+    fx.Probe: lambda driver, effect: driver.members.probe(effect),
+    fx.StandingChanged: lambda driver, effect: driver.members.roll.note_standing(effect),
     fx.Observe: lambda driver, effect: driver.observing.observe(effect),
     fx.Expect: lambda driver, effect: driver.observing.expect(effect),
     fx.Expire: lambda driver, effect: driver.observing.expire(effect.transfer),
     fx.Produce: Driver._produce,
     fx.Consume: Driver._consume,
-    fx.Abandon: Driver._abandon,
-    fx.Copy: Driver._copy,
+    fx.Abandon: lambda driver, effect: driver.members.order(effect.node, effect),
+    fx.Copy: lambda driver, effect: driver.members.copy(effect),
     fx.Drop: lambda driver, effect: driver.members.order(effect.node, effect),
     fx.Agreed: Driver._agreed,
     fx.Ready: Driver._ready,

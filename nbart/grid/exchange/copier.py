@@ -11,17 +11,17 @@ from pathlib import Path
 
 from blake3 import blake3
 
+from nbart.errors import Malformed
 from nbart.grid.engine.effects import Copy
-from nbart.grid.engine.events import Arrived, Missed, Moved
-from nbart.grid.exchange import messages
+from nbart.grid.engine.events import Arrived, Missed
+from nbart.grid.exchange.channel import Channel
 from nbart.grid.exchange.holdings import SMALL_BYTES, Holdings, reader
 from nbart.grid.exchange.messages import Notice, Piece, Pull
-from nbart.node.link import Link
 from nbart.store import files
 
 PIECE_BYTES = 256 * 1024
 WINDOW = 8  # pieces asked of one source at a time
-MAX_UNSENT_BYTES = 32 * 2**20  # a peer that pulls and does not read gets no more
+MAX_UNACKNOWLEDGED = 4 * WINDOW  # a peer that has more on their way pulls, and does not read
 
 
 @dataclass
@@ -37,9 +37,9 @@ class _Incoming:
 
 class Copier:
     def __init__(
-        self, holdings: Holdings, links: Mapping[str, Link], tell: Callable[[Notice], None]
+        self, holdings: Holdings, channels: Mapping[str, Channel], tell: Callable[[Notice], None]
     ) -> None:
-        self._holdings, self._links, self._tell = holdings, links, tell
+        self._holdings, self._channels, self._tell = holdings, channels, tell
         self._numbers = itertools.count()
         self._from: defaultdict[str, dict[int, _Incoming]] = defaultdict(dict)  # by source
         self._of: dict[str, tuple[str, int]] = {}  # by value
@@ -63,31 +63,38 @@ class Copier:
             if copy.path:
                 files.remove(copy.path)
 
+    def forget(self, source: str) -> None:
+        """Its link has closed, so what was asked of it will not be answered."""
+        for copy in list(self._from.get(source, {}).values()):
+            self.cancel(copy.order.value)
+        self._from.pop(source, None)
+        self._unanswered.pop(source, None)
+
     def _pull(self, source: str) -> None:
-        link = self._links.get(source)
+        channel = self._channels.get(source)
         for number, copy in self._from[source].items():
             size_bytes, digest, _ = copy.order.fingerprint
-            while link and copy.asked_bytes < size_bytes and self._unanswered[source] < WINDOW:
-                pull = Pull(number, copy.order.value, digest, copy.asked_bytes)
-                link.send(messages.encode_pull(pull))
+            while channel and copy.asked_bytes < size_bytes and self._unanswered[source] < WINDOW:
+                channel.send([Pull(number, copy.order.value, digest, copy.asked_bytes)])
                 copy.asked_bytes += PIECE_BYTES
                 self._unanswered[source] += 1
             if self._unanswered[source] >= WINDOW:
                 return
 
     def serve(self, peer: str, pull: Pull) -> None:
-        link, data = self._links[peer], b""
-        if link.unsent_bytes > 2 * MAX_UNSENT_BYTES:
-            return
-        content = self._holdings.find(pull.value, pull.digest)
-        if content is not None and link.unsent_bytes <= MAX_UNSENT_BYTES:
+        channel, data = self._channels[peer], b""
+        if channel.unacknowledged >= MAX_UNACKNOWLEDGED:
+            raise Malformed("it asks for pieces of values, and does not take them")
+        # An empty digest would find what was computed here, which a peer may still have to vote on.
+        content = self._holdings.find(pull.value, pull.digest) if pull.digest else None
+        if content is not None:
             try:
                 with reader(content) as file:
                     file.seek(pull.offset)
                     data = file.read(PIECE_BYTES)
             except OSError:
                 data = b""
-        link.send(messages.encode_piece(Piece(pull.copy, pull.offset, data)))
+        channel.send([Piece(pull.copy, pull.offset, data)], counted=True)
 
     def take(self, peer: str, piece: Piece) -> None:
         self._unanswered[peer] = max(0, self._unanswered[peer] - 1)
@@ -130,16 +137,14 @@ class Copier:
         self.cancel(order.value)
         self._tell(Missed(order.value, order.node, order.source, why))
 
-    def look(self) -> list[tuple[Copy, float]]:
-        """Report what has moved, and return what has not, with when it began.
+    def look(self) -> list[tuple[Copy, bool, float]]:
+        """Each copy, whether it has moved since the last look, and when it began.
 
         Copies from one source wait for each other, so a piece of one is news for all.
         """
-        moved, self._moved, still = self._moved, set(), []
-        for source, copies in self._from.items():
-            for copy in copies.values():
-                if source in moved:
-                    self._tell(Moved(copy.order.value, copy.order.node))
-                else:
-                    still.append((copy.order, copy.since))
-        return still
+        moved, self._moved = self._moved, set()
+        return [
+            (copy.order, source in moved, copy.since)
+            for source, copies in self._from.items()
+            for copy in copies.values()
+        ]

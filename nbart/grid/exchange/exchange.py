@@ -1,35 +1,38 @@
 """One node's side of the driver's orders: its roles in transfers, its links, and its copies."""
 
+import logging
 import shutil
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 from nbart.errors import Error, Malformed
 from nbart.grid import texts
-from nbart.grid.engine.effects import Copy, Drop
-from nbart.grid.engine.events import Arrived, Missed, Moved, Unreachable
-from nbart.grid.exchange import messages
+from nbart.grid.engine.effects import Abandon, Copy, Drop, Probe
+from nbart.grid.engine.events import Arrived, Missed, Moved, Probed, Unreachable
+from nbart.grid.exchange.channel import Channel, Heard
 from nbart.grid.exchange.copier import Copier
 from nbart.grid.exchange.holdings import SMALL_BYTES, Content, Holdings, discard, fingerprint_of
-from nbart.grid.exchange.messages import Meet, Notice, Order, Part, Supply, Take
+from nbart.grid.exchange.messages import Meet, Notice, Order, Part, Piece, Pull, Supply, Take
 from nbart.grid.loop import Loop
-from nbart.model.control import Cancel, Produce, RoleName, RoleState, Until
+from nbart.grid.steps import DRIVER
+from nbart.model.control import Cancel, Consume, Produce, RoleName, RoleState, Until
 from nbart.model.names import Role
 from nbart.model.terms import Member
-from nbart.node.link import Link
 from nbart.node.node import Node
 from nbart.service.roles import Roles
 
 LOOK_EVERY_S = 1.0
 CONNECT_S = 3.0  # after which a peer without a connection is reported
-MAX_UNREAD_BYTES = 32 * 2**20  # of one peer's messages
+MAX_NEWS_PER_LOOK = 256  # notices about values that are slow to arrive
 KEEP_LOGS_S = 10.0
+
+_log = logging.getLogger("nbart")
 
 
 @dataclass
@@ -43,9 +46,8 @@ class _Taking:
 class Exchange:
     """All but `holdings` and `busy` belongs to the loop's thread.
 
-    `tell` takes what the engine should learn. `hear` takes a peer's messages that are not part of a
-    copy, and `offended` the name of a peer that has sent what no nbart would. Where `logs` is
-    given, each transfer's folder in it is removed soon after the transfer.
+    `tell` takes what the engine should learn. Where `logs` is given, each transfer's folder in it
+    is removed soon after the transfer.
     """
 
     def __init__(
@@ -54,16 +56,18 @@ class Exchange:
         folder: Path,
         loop: Loop,
         tell: Callable[[Notice], None],
-        hear: Callable[[str, bytes], None],
-        offended: Callable[[str, str], None],
         logs: Path | None = None,
     ) -> None:
         self.node, self.folder, self.holdings = node, folder, Holdings(folder)
         self.members = {node.name: node.member}
-        self.links: dict[str, Link] = {}
-        self._loop, self._tell, self._hear, self._offended = loop, tell, hear, offended
-        self._roles = Roles(node, partial(loop.post, self._on_standing))
-        self._copier = Copier(self.holdings, self.links, tell)
+        self.channels: dict[str, Channel] = {}
+        self._loop, self._tell = loop, tell
+        self._roles = Roles(node, partial(loop.post, self._on_role_state))
+        self._copier = Copier(self.holdings, self.channels, tell)
+        self._probes: dict[str, float] = {}  # by peer, with when each began
+        self._heard_at: dict[str, float] = {}  # by peer
+        self._news_turn = 0
+        self.certified = 0  # how many transfers have certified this node as a producer
         self._open: set[RoleName] = set()
         self._taking: dict[str, _Taking] = {}  # by transfer
         self._logs, self._ended = logs, deque[tuple[float, str]]()
@@ -87,50 +91,84 @@ class Exchange:
                 self.holdings.drop(value)
             case Copy():
                 self._copier.start(order, time.monotonic())
-            case Cancel():
-                self._roles.steer(order)
+            case Abandon(_, transfer):
+                for role in (Role.PRODUCER, Role.CONSUMER):
+                    self._roles.steer(Cancel(RoleName(transfer, role)))
+            case Probe(_, peer):
+                self._probe(peer)
             case Meet(member, link):
-                self.meet(member, link)
+                self._meet_worker(member, link)
             case Part(name):
-                self.part(name)
+                self._part(name)
+
+    def give_up(self) -> None:
+        """End every role, and every link with another worker. The node itself goes on."""
+        for role in self._open:
+            self._roles.steer(Cancel(role))
+        for name in list(self.members.keys() - {self.node.name, DRIVER}):
+            self._part(name)
 
     # Links.
 
-    def meet(self, member: Member, link: bool) -> None:
-        self.members[member.name] = member
-        if link and member.name not in self.links:
-            self.links[member.name] = self.node.link(
-                member, _Inbox(self._loop, partial(self._receive, member.name)).put
-            )
+    def meet(self, member: Member, channel: Channel) -> None:
+        """Copies pass over this channel. Whoever has opened it passes them to `hear_copy`."""
+        self.members[member.name], self.channels[member.name] = member, channel
+
+    def forget(self, name: str) -> Channel | None:
+        self._copier.forget(name)
+        self._probes.pop(name, None)
+        self._heard_at.pop(name, None)
+        return self.channels.pop(name, None)
+
+    def hear_copy(self, peer: str, message: Pull | Piece) -> None:
+        """Raises Malformed."""
+        if isinstance(message, Pull):
+            self._copier.serve(peer, message)
         else:
+            self._copier.take(peer, message)
+
+    def _meet_worker(self, member: Member, link: bool) -> None:
+        self.members[member.name] = member
+        with suppress(Error):  # neither of the two listens, so a copy between them is missed
             self.node.admit([member])
+            if link and member.name not in self.channels:
+                hearing = self._loop, (Pull, Piece), self._hear_worker, self._offended
+                self.channels[member.name] = Channel(self.node, member, *hearing)
 
-    def part(self, name: str) -> None:
-        if link := self.links.pop(name, None):
-            link.close()
-        self.node.expel([self.members[name]])
+    def _part(self, name: str) -> None:
+        if channel := self.forget(name):
+            channel.close()
+        if member := self.members.get(name):
+            self.node.expel([member])
 
-    def _receive(self, peer: str, data: bytes | None) -> None:
-        if peer not in self.links:
-            return
-        try:
-            if data is None:
-                raise Malformed("it floods its link")
-            if data.startswith(messages.PIECE):
-                self._copier.take(peer, messages.decode_piece(data))
-            elif data.startswith(messages.PULL):
-                self._copier.serve(peer, messages.decode_pull(data))
-            else:
-                self._hear(peer, data)
-        except Malformed as error:
-            self._offended(peer, str(error))
+    def _hear_worker(self, heard: Heard) -> None:
+        peer = heard.channel.name
+        self._heard_at[peer] = time.monotonic()
+        if self._probes.pop(peer, None):
+            self._tell(Probed(self.node.name, peer, True))
+        for message in heard.messages:
+            if not isinstance(message, Pull | Piece):
+                raise Malformed("it sent a message that this nbart does not know")
+            self.hear_copy(peer, message)
+
+    def _offended(self, channel: Channel, why: str) -> None:
+        _log.warning("%s no longer listens to %s: %s", self.node.name, channel.name, why)
+        self._part(channel.name)
+
+    def _probe(self, peer: str) -> None:
+        """Each of the two sends an empty packet. The peer's may have come already."""
+        if channel := self.channels.get(peer):
+            channel.send([])
+        if (now := time.monotonic()) < self._heard_at.get(peer, -CONNECT_S) + CONNECT_S:
+            self._tell(Probed(self.node.name, peer, True))
+        else:
+            self._probes.setdefault(peer, now)
 
     # Transfers.
 
     def _take(self, order: Take) -> None:
-        request, size_bytes = order.request, order.fingerprint.size_bytes
-        if size_bytes > SMALL_BYTES:
-            request = replace(request, output=self.holdings.new_path(order.value))
+        large = order.fingerprint.size_bytes > SMALL_BYTES
+        request = Consume(order.terms, self.holdings.new_path(order.value) if large else None)
         try:
             self._roles.open(request, self.members)
         except Error as error:
@@ -139,18 +177,20 @@ class Exchange:
         self._open.add(request.name)
         self._taking[request.terms.transfer] = _Taking(order, time.monotonic())
 
-    def _on_standing(self, standing: RoleState) -> None:
-        transfer, role = standing.name
-        if standing.reached is Until.ENDED:
-            self._open.discard(standing.name)
+    def _on_role_state(self, state: RoleState) -> None:
+        transfer, role = state.name
+        if state.reached is Until.ENDED:
+            self._open.discard(state.name)
+            if role is Role.PRODUCER and (certificate := state.certificate):
+                self.certified += self.node.name in certificate.certified_producers
             if self._logs:
                 self._ended.append((time.monotonic(), transfer))
         if role is not Role.CONSUMER or transfer not in self._taking:
             return
-        order, content = self._taking[transfer].order, standing.value
+        order, content = self._taking[transfer].order, state.value
         if content is None:
             del self._taking[transfer]
-            self._miss(order, texts.brief(standing.error) if standing.error else "")
+            self._miss(order, texts.brief(state.error) if state.error else "")
         elif isinstance(content, bytes):
             self._check(order, content, self._taken)
         elif not self._taking[transfer].checking:  # orders must not wait for a long hash
@@ -167,7 +207,7 @@ class Exchange:
         then(order, content, right)
 
     def _taken(self, order: Take, content: Content, right: bool) -> None:
-        del self._taking[order.request.terms.transfer]
+        del self._taking[order.terms.transfer]
         if right:
             self.holdings.put(order.value, order.fingerprint.digest, content)
             self._tell(Arrived(order.value, self.node.name))
@@ -176,25 +216,39 @@ class Exchange:
             self._miss(order, "the transfer brought other bytes than the agreed ones")
 
     def _miss(self, order: Take, why: str) -> None:
-        self._tell(Missed(order.value, self.node.name, order.request.terms.transfer, why))
+        self._tell(Missed(order.value, self.node.name, order.terms.transfer, why))
 
-    def look(self) -> None:
+    def look(self, with_news: bool = True) -> None:
         """Say how the slow values are doing. Call it every LOOK_EVERY_S."""
         now = time.monotonic()
-        for order, since in self._copier.look():
-            self._report_unreachable(order.value, [order.source], now - since)
-        for transfer, taking in self._taking.items():
-            if now < taking.since + LOOK_EVERY_S:
-                continue
-            if self._has_moved(transfer, taking):
-                self._tell(Moved(taking.order.value, self.node.name))
-            else:
-                producers = list(taking.order.request.terms.producers)
-                self._report_unreachable(taking.order.value, producers, now - taking.since)
+        news = list(self._news(now))
+        if len(news) > MAX_NEWS_PER_LOOK:  # they take turns
+            self._news_turn = (self._news_turn + MAX_NEWS_PER_LOOK) % len(news)
+            news = (news + news)[self._news_turn :][:MAX_NEWS_PER_LOOK]
+        for notice in news if with_news else ():
+            self._tell(notice)
+        for peer in [peer for peer, since in self._probes.items() if now >= since + CONNECT_S]:
+            del self._probes[peer]
+            self._tell(Probed(self.node.name, peer, self.node.connected(self.members[peer])))
         while self._logs and self._ended and self._ended[0][0] + KEEP_LOGS_S < now:
             transfer = self._ended.popleft()[1]
             if not any(RoleName(transfer, role) in self._open for role in Role):
                 shutil.rmtree(self._logs / transfer, ignore_errors=True)
+
+    def _news(self, now: float) -> Iterator[Notice]:
+        for copy, moved, since in self._copier.look():
+            if moved:
+                yield Moved(copy.value, self.node.name)
+            else:
+                yield from self._unreachable(copy.value, (copy.source,), now - since)
+        for transfer, taking in self._taking.items():
+            order = taking.order
+            if now < taking.since + LOOK_EVERY_S:
+                continue
+            if self._has_moved(transfer, taking):
+                yield Moved(order.value, self.node.name)
+            else:
+                yield from self._unreachable(order.value, order.terms.producers, now - taking.since)
 
     def _has_moved(self, transfer: str, taking: _Taking) -> bool:
         handle = self._roles.get(RoleName(transfer, Role.CONSUMER))
@@ -204,26 +258,7 @@ class Exchange:
         taking.done_bytes = progress.done_bytes
         return progress.done_bytes != before or not progress.waiting_for  # it decodes, or syncs
 
-    def _report_unreachable(self, value: str, peers: list[str], waited_s: float) -> None:
+    def _unreachable(self, value: str, peers: tuple[str, ...], waited_s: float) -> Iterator[Notice]:
         for peer in peers if waited_s >= CONNECT_S else ():
             if peer != self.node.name and not self.node.connected(self.members[peer]):
-                self._tell(Unreachable(value, self.node.name, peer))
-
-
-class _Inbox:
-    """One peer's messages, on their way from the node's thread to the loop. None is a flood."""
-
-    def __init__(self, loop: Loop, receive: Callable[[bytes | None], None]) -> None:
-        self._loop, self._receive = loop, receive
-        self._in_bytes = self._out_bytes = 0  # each is written by one thread only
-        self._flooded = False
-
-    def put(self, data: bytes) -> None:
-        if not self._flooded:
-            self._in_bytes += len(data) + 200  # an empty message takes room too
-            self._flooded = self._in_bytes - self._out_bytes > MAX_UNREAD_BYTES
-            self._loop.post(self._take, None if self._flooded else data)
-
-    def _take(self, data: bytes | None) -> None:
-        self._out_bytes += len(data or b"") + 200
-        self._receive(data)
+                yield Unreachable(value, self.node.name, peer)

@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from nbart import __version__
 from nbart.grid import texts, values
 from nbart.grid.engine.events import Failure, Fingerprint
+from nbart.grid.exchange import versions
 from nbart.grid.worker import traits
 from nbart.grid.worker.context import Context, entered
 from nbart.grid.worker.work import Work
@@ -21,6 +23,7 @@ class Started:
     hostname: str
     machine: str
     traits: dict[str, str]
+    release: str = ""  # of nbart. Releases 1 and 2 leave it out.
 
 
 @dataclass(frozen=True)
@@ -33,13 +36,16 @@ class Locate:
 class Start:
     name: str
     setup: bytes  # it may hold the caller's function, which only cloudpickle can carry
+    release: str = ""  # the driver's
 
     def __call__(self) -> Started | Failure:
+        if self.release != __version__:
+            return Failure(versions.mismatch(self.release, __version__))
         try:
             with entered(Context(self.name)):
                 found = traits.whereabouts(), traits.traits()
                 node = WorkerNode(values.unship(self.setup)[0], self.name)
-            return Started(node.exchange.node.member, *found[0], found[1])
+            return Started(node.exchange.node.member, *found[0], found[1], __version__)
         except BaseException as error:
             return texts.failure_of(error)
 

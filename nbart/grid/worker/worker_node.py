@@ -1,24 +1,26 @@
-"""A worker's node. It outlives the backend's tasks, and takes its orders on a thread of its own."""
+"""The node of a backend's worker. It outlives the backend's tasks, on a thread of its own."""
 
 import logging
+import math
 import shutil
 import threading
 import time
 from collections.abc import Mapping
-from concurrent.futures import Future
 from dataclasses import dataclass
 
 from nbart.errors import Cancelled
 from nbart.grid import addresses
 from nbart.grid.engine.effects import Drop
-from nbart.grid.engine.events import Fingerprint
-from nbart.grid.exchange import folders, messages
-from nbart.grid.exchange.exchange import LOOK_EVERY_S, Exchange
+from nbart.grid.engine.events import Fingerprint, ReplicaBegan
+from nbart.grid.exchange import folders
+from nbart.grid.exchange.channel import Channel, Heard
+from nbart.grid.exchange.exchange import LOOK_EVERY_S
 from nbart.grid.exchange.holdings import in_this_process
-from nbart.grid.exchange.messages import CertificateWanted, Certified, Notice, Stop, Supply, Voted
+from nbart.grid.exchange.messages import Stop, Supply
 from nbart.grid.loop import Loop
-from nbart.grid.steps import DRIVER
 from nbart.grid.worker import hosting
+from nbart.grid.worker.lifeline import Lifeline
+from nbart.grid.worker.session import FROM_THE_DRIVER, Session
 from nbart.grid.worker.work import Work
 from nbart.model.certificate import Certificate
 from nbart.model.terms import Member
@@ -26,7 +28,6 @@ from nbart.node.node import Node
 
 LAST_CERTIFICATES_S = 2.0
 MAX_CATCH_UP_S = 5.0
-NOTICES_PER_MESSAGE = 256
 
 _log = logging.getLogger("nbart")
 nodes: dict[tuple[str, str], "WorkerNode"] = {}  # of this process, by grid and name
@@ -42,7 +43,7 @@ class Setup:
     loopback_on: str | None  # the machine whose workers listen on loopback, if the grid began there
     scratch: str | None
     logs: str | None
-    orphan_s: float
+    lifeline: Lifeline
 
 
 class WorkerNode:
@@ -61,24 +62,16 @@ class WorkerNode:
             raise
         self.stopped = threading.Event()
         self._loop = Loop(f"{name}-orders", self._turn)
-        self.exchange = Exchange(
-            node,
-            self._folder.path,
-            self._loop,
-            self._tell,
-            self._hear,
-            self._offended,
-            logs=None if setup.logs else logs / name,
-        )
-        self._notices: list[Notice] = []
-        self._certificates: dict[str, Future[Certificate | None]] = {}
-        self._next_look, self._stop_by = time.monotonic(), float("inf")
+        driver = Channel(node, setup.driver, self._loop, FROM_THE_DRIVER, self._hear, self._refuse)
+        passing_logs = None if setup.logs else logs / name
+        self.session = Session(node, driver, self._folder.path, self._loop, passing_logs)
+        self.exchange = self.session.exchange
+        self._stop_by = math.inf
+        self._ask_after = 0.0  # whether the driver is gone
         self._stalled_s = 0.0  # the longest that its thread has been kept waiting, of late
         self._unsent: set[str] = set()  # of the last replica's outputs
-        self._stopping = False
-        self.exchange.meet(setup.driver, link=True)
-        self._link = self.exchange.links[DRIVER]
-        self._link.send(messages.encode_notices([]))  # the driver learns that the link works
+        self._running: set[str] = set()  # tasks
+        driver.send([])  # the driver learns that the link works
         nodes[setup.grid, name] = self
         in_this_process[setup.grid, name] = self.exchange.holdings
         self._loop.start()
@@ -87,9 +80,12 @@ class WorkerNode:
 
     def run(self, work: Work, inputs: Mapping[str, Fingerprint]) -> None:
         self._let_the_node_catch_up()
+        self._running.add(work.task)
+        self.session.driver.send([ReplicaBegan(work.task, self._name)])
         voted = hosting.vote(work, inputs, self.exchange.holdings, self._name)
         self._unsent = set(work.outputs)
-        self._link.send(messages.encode_notices([voted]))
+        self.session.driver.send([voted])
+        self._running.discard(work.task)
         if self.stopped.is_set():
             shutil.rmtree(self._folder.path, ignore_errors=True)
 
@@ -97,7 +93,7 @@ class WorkerNode:
         """A replica that holds the GIL stops the node. If the last did, the next may well do so,
         so the results that wait here go out first.
         """
-        stalled_s = max(self._stalled_s, time.monotonic() - self._next_look)
+        stalled_s = max(self._stalled_s, time.monotonic() - self.session.next_look)
         if stalled_s > LOOK_EVERY_S:
             deadline = time.monotonic() + min(MAX_CATCH_UP_S, LOOK_EVERY_S + stalled_s / 10)
             while (self._unsent or self.exchange.busy) and time.monotonic() < deadline:
@@ -105,8 +101,7 @@ class WorkerNode:
         self._stalled_s = 0.0
 
     def certificate(self, value: str) -> Certificate | None:
-        """Ask the driver, who answers when the transfer has closed."""
-        answer = self._loop.call(lambda: self._ask_for(value))
+        answer = self._loop.call(lambda: self.session.ask_for_certificate(value))
         while not answer.done():
             if self.stopped.wait(0.05):
                 raise Cancelled("the grid is closed.")
@@ -123,55 +118,52 @@ class WorkerNode:
 
     # On its own thread.
 
-    def _ask_for(self, value: str) -> Future[Certificate | None]:
-        self._tell(CertificateWanted(value))
-        return self._certificates.setdefault(value, Future())
-
-    def _tell(self, notice: Notice) -> None:
-        assert not isinstance(notice, Voted)
-        self._notices.append(notice)
-
-    def _hear(self, peer: str, data: bytes) -> None:
-        if peer != DRIVER or not data.startswith(messages.ORDERS):
-            self._offended(peer, "it sent orders, which only the driver may")
-            return
-        for order in messages.decode_orders(data):
-            if isinstance(order, Stop):
+    def _hear(self, heard: Heard) -> None:
+        for message in heard.messages:
+            if isinstance(message, Stop):
                 self._begin_stop()
-            elif isinstance(order, Certified):
-                if answer := self._certificates.pop(order.value, None):
-                    answer.set_result(order.certificate)
             else:
-                self.exchange.obey(order)
-                if isinstance(order, Supply | Drop):
-                    self._unsent.discard(order.value)
+                self.session.obey(message)
+            if isinstance(message, Supply | Drop):
+                self._unsent.discard(message.value)
 
-    def _offended(self, peer: str, why: str) -> None:
-        _log.warning("%s no longer listens to %s: %s", self._name, peer, why)
-        self.exchange.part(peer)
+    def _refuse(self, _: Channel, why: str) -> None:
+        _log.warning("%s no longer listens to its driver: %s", self._name, why)
+        self._stop_by = 0.0
 
     def _begin_stop(self) -> None:
         # Logs that are kept should end in their certificates.
         patience_s = LAST_CERTIFICATES_S if self._setup.logs else 0.0
         self._stop_by = min(self._stop_by, time.monotonic() + patience_s)
-        self._stopping = True
 
     def _turn(self) -> float:
-        now = time.monotonic()
+        now, session = time.monotonic(), self.session
         if self.stopped.is_set():
             return 0.0
-        if now >= self._next_look:
-            self._stalled_s = max(self._stalled_s, now - self._next_look)
-            self._next_look = now + LOOK_EVERY_S
-            self.exchange.look()
-            if self._link.silent_s > self._setup.orphan_s:
-                self._stopping, self._stop_by = True, now
-        notices, self._notices = self._notices, []
-        for start in range(0, len(notices), NOTICES_PER_MESSAGE):
-            self._link.send(messages.encode_notices(notices[start : start + NOTICES_PER_MESSAGE]))
-        if self._stopping and (now >= self._stop_by or not self.exchange.busy):
+        if now >= session.next_look:
+            self._stalled_s = max(self._stalled_s, now - session.next_look)
+            self._mind_the_driver(now)
+        session.turn(now)
+        if now >= self._stop_by or (self._stop_by < math.inf and not self.exchange.busy):
             self._end()
-        return min(self._next_look, self._stop_by) - now
+        return min(session.next_look, self._stop_by) - now
+
+    def _mind_the_driver(self, now: float) -> None:
+        """Silence is reason enough to stop only for a node that has nothing to lose."""
+        silent_s = self.session.driver.link.silent_s
+        if silent_s <= self._setup.lifeline.orphan_s:
+            return
+        if not self._running and not len(self.exchange.holdings):
+            self._stop_by = 0.0
+        elif now >= self._ask_after:
+            self._ask_after = math.inf
+            threading.Thread(target=self._ask_if_gone, args=(silent_s,), daemon=True).start()
+
+    def _ask_if_gone(self, silent_s: float) -> None:
+        lifeline = self._setup.lifeline
+        if lifeline.is_gone(silent_s):
+            self._loop.post(setattr, self, "_stop_by", 0.0)
+        self._ask_after = time.monotonic() + lifeline.orphan_s / 4
 
     def _end(self) -> None:
         try:

@@ -1,0 +1,188 @@
+"""The running driver's view of its home: who has which name and key, and how each domain stands."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from nbart.cluster import cluster_text
+from nbart.crypto.keys import PublicKey
+from nbart.errors import Error, UsageError
+from nbart.grid.engine.effects import Standing, StandingChanged
+from nbart.grid.engine.events import WorkerJoined
+from nbart.grid.home.home import Home, WorkerRow, is_revoked
+from nbart.grid.steps import DRIVER
+from nbart.model.terms import Member
+from nbart.store import files, locks
+
+SAVE_EVERY_S = 10.0  # for what can be lost without harm: agreements, and when a worker was seen
+
+_log = logging.getLogger("nbart")
+
+
+class Roll:
+    """It holds the home against other drivers. After the start, it belongs to the engine's loop."""
+
+    def __init__(self, home: Home) -> None:
+        self.home, self._lock = home, _lock(home) if home.lasting else None
+        try:
+            with home.changing():
+                home.set("runs", run := (home.get("runs") or 0) + 1)
+                home.query("UPDATE workers SET present = 0")
+            self.workers = {row.name: row for row in home.workers()}
+            self.edition, self._revoked = home.edition(), home.revoked()
+            self._standings = {row[0]: row[1:] for row in home.query("SELECT * FROM standings")}
+        except BaseException:
+            self._unlock()
+            raise
+        self.prefix = f"run{run}-" if home.lasting else ""  # no transfer's name is used twice
+        self._next = max((int(name[1:]) + 1 for name in self.workers), default=0)
+        self._keys: set[bytes] = set()
+        for row in self.workers.values():
+            self.claim_key(row.key)
+        self._driver: Member | None = None
+        self._unsaved_workers: set[str] = set()
+        self._unsaved_voters: set[str] = set()
+        self._new_names = self._urgent = self._warned = False
+        self._saved_at = time.monotonic()
+
+    def begin(self, driver: Member) -> None:
+        self._driver = driver
+        self.claim_key(driver.key)
+        if self.home.lasting:  # a new folder for logs stays new until a worker has joined
+            self._write_cluster_file()
+
+    # Names and keys.
+
+    def new_name(self) -> str:
+        self._next += 1
+        return f"w{self._next - 1}"
+
+    def claim_key(self, key: str) -> bool:
+        """Whether it is new. With half of another's key, a node could take its connection."""
+        public = PublicKey.parse(key)
+        halves = {public.verify_key, public.curve_key}
+        new = not halves & self._keys
+        self._keys |= halves if new else set()
+        return new
+
+    def release_key(self, key: str) -> None:
+        public = PublicKey.parse(key)
+        self._keys -= {public.verify_key, public.curve_key}
+
+    def add(self, row: WorkerRow) -> None:
+        self._new_names |= row.name not in self.workers
+        self.workers[row.name] = row
+        self._unsaved_workers.add(row.name)
+        self._urgent = True
+
+    def joined(self, member: Member, joining: WorkerJoined) -> None:
+        where = joining.domain, joining.place, member.key, member.endpoint
+        self.add(WorkerRow(member.name, *where, joining.slots, time.time(), True))
+
+    def seen(self, name: str, present: bool) -> None:
+        if (row := self.workers[name]).present or present:
+            self.add(row._replace(present=present, last_seen=time.time()))
+
+    def is_revoked(self, domain: str, place: str) -> bool:
+        return is_revoked(self._revoked, domain, place)
+
+    # Standings.
+
+    def standings(self) -> dict[str, Standing]:
+        now = time.time()
+        return {
+            voter: Standing(agreements, offences, max(0.0, until - now))
+            for voter, (agreements, offences, until) in self._standings.items()
+        }
+
+    def note_standing(self, change: StandingChanged) -> None:
+        voter, standing = change.voter, change.standing
+        self._urgent |= standing.offences != self._standings.get(voter, (0, 0))[1]
+        until = time.time() + standing.benched_s if standing.benched_s else 0.0
+        self._standings[voter] = standing.agreements, standing.offences, until
+        self._unsaved_voters.add(voter)
+
+    # The disk.
+
+    def save_names(self) -> None:
+        """A log that names a worker cannot be audited without its key."""
+        if self._new_names:
+            self._new_names = False
+            self._save(cluster_file=True)
+
+    def look(self) -> list[str]:
+        """Save what is due, and return the workers that have been revoked since the last look."""
+        if self._warned or self._urgent or time.monotonic() > self._saved_at + SAVE_EVERY_S:
+            self._save(cluster_file=self._warned)
+        with self._warning():
+            if self.home.lasting and (edition := self.home.edition()) != self.edition:
+                self._revoked, self.edition = self.home.revoked(), edition
+                rows = self.workers.values()
+                return [row.name for row in rows if self.is_revoked(row.domain, row.place)]
+        return []
+
+    def _save(self, cluster_file: bool) -> None:
+        home, now = self.home, time.time()
+        self._urgent, self._saved_at = False, time.monotonic()
+        with self._warning():
+            with home.changing():
+                for name in self._unsaved_workers:
+                    home.put_worker(self.workers[name])
+                home.query("UPDATE workers SET last_seen = ? WHERE present", now)
+                for voter in self._unsaved_voters:
+                    row = voter, *self._standings[voter]
+                    home.query("INSERT OR REPLACE INTO standings VALUES (?, ?, ?, ?)", *row)
+            self._unsaved_workers, self._unsaved_voters = set(), set()
+            if cluster_file:
+                self._write_cluster_file()
+            self._warned = False
+
+    def _write_cluster_file(self) -> None:
+        assert self._driver
+        # A port may be used again, and workers behind different NATs may have one address.
+        members, endpoints = [], {self._driver.endpoint}
+        for row in self.workers.values():
+            taken = row.endpoint in endpoints or self.home.lasting
+            members.append(Member(row.name, None if taken else row.endpoint, row.key))
+            endpoints.add(row.endpoint)
+        text = cluster_text([*members, self._driver], {"observer": DRIVER})
+        with files.failing_as("write", self.home.cluster_file):
+            files.replace(self.home.cluster_file, text)
+
+    @contextmanager
+    def _warning(self) -> Iterator[None]:
+        """A full disk must not stop the calls. It is tried again every second."""
+        try:
+            yield
+        except Error as error:
+            if not self._warned:
+                _log.warning("the logs cannot be audited until this is mended: %s", error)
+            self._warned = True
+
+    def close(self) -> None:
+        try:
+            if self._driver:
+                for name in self.workers:
+                    self.seen(name, present=False)
+                self._save(cluster_file=self._new_names or self._warned)
+        finally:
+            self._unlock()
+
+    def _unlock(self) -> None:
+        self.home.close()
+        if self._lock:
+            self._lock.release()
+
+
+def _lock(home: Home) -> locks.Lock:
+    try:
+        return locks.Lock(home.path)
+    except locks.Held as held:
+        advice = f"If it has stopped on its host, delete {held.claim}." if held.claim else ""
+        raise UsageError(
+            f"another program is the driver of {home.path}, and a home has one at a time. "
+            + (advice or "Wait for it to end, or stop it.")
+        ) from None
+    except OSError as error:
+        raise UsageError(f"cannot lock {home.path}: {files.cause(error)}.") from None

@@ -64,6 +64,7 @@ class Finding:
         "unregistered",
         "bad_register",
         "bad_certificate",
+        "bad_copy",
         "unreadable",
     ]
     node: str | None  # whose own signatures prove it at fault

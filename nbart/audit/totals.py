@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Literal, TypeAlias
@@ -9,6 +10,7 @@ from typing import Literal, TypeAlias
 from nbart.audit.checkpoint import Checkpoint, Mark, Unregistered, load_ledger
 from nbart.audit.checks.all_transfers import Survey, each_path
 from nbart.audit.checks.one_transfer import Audited, time_of
+from nbart.audit.files.log_files import open_log
 from nbart.audit.files.registers import Listed, Register
 from nbart.audit.files.sources import Index, natural
 from nbart.audit.ledger_forms import Ledger, LedgerRow, LedgerTransfer
@@ -16,6 +18,7 @@ from nbart.audit.period import Period, When
 from nbart.audit.results import Finding, Status, TransferAudit, reliability, severity, worst
 from nbart.audit.trust import AnyPath, Trust
 from nbart.cluster import Cluster
+from nbart.errors import UsageError
 from nbart.model.names import Party, Role
 from nbart.model.reasons import Cause
 from nbart.store.register_lines import Event
@@ -23,6 +26,7 @@ from nbart.store.register_lines import Event
 Share: TypeAlias = Cause | Literal["certified", "standby"]
 
 _AGAINST_THE_OBSERVER = ("two_histories", "unlogged_report", "unregistered", "bad_register")
+_HANDED_IN = ("bad_certificate", "bad_copy")
 
 
 def ledger(
@@ -134,7 +138,8 @@ class _Books:
         return self._earlier is None and observers > len(listings)
 
     def _is_passed_over(self, each: Listed) -> bool:
-        return each.certificate in self._settled or self._period.excludes(_closed_at(each))
+        is_settled = each.signed and each.certificate in self._settled
+        return is_settled or self._period.excludes(_closed_at(each))
 
     def enter(self, audited: Audited) -> None:
         result, own, listed = audited.result, audited.own, audited.listed
@@ -145,29 +150,41 @@ class _Books:
         digest = own.certificate.digest
         if digest in self._settled or self._period.is_after(own.closed_at):
             return
-        if not own.registered and self._earlier:
-            # Its closing line may yet come. If it is from before the register, none ever will.
-            if listed or self._survey.auditor.register_had_begun(own):
-                why = "its log is complete, and the observer's register does not close it"
-                return self._skip(own.transfer, Status.OPEN, why)
+        # A crash may have kept the closing line from the register, and then the checkpoint carries
+        # the certificate. What closed before the register began may have been paid by other means.
+        if self._earlier and not (listed or self._survey.auditor.register_had_begun(own)):
             return self._note(Status.COMPLETE, _left_out(own))
         self._settled.add(digest)
         if not own.registered:
             self._unregistered[digest] = Unregistered(own.transfer, digest)
+            _make_lasting(result)
         if self._period.is_before(own.closed_at):
             return
         self._totals.add(own)
         marks = own.registered, own.name_reused, own.weaker_terms
         length = own.value_bytes or 0
         self._transfers.append(LedgerTransfer(own.transfer, own.closed_at, length, digest, *marks))
+        self._note_findings(result)
+
+    def _note_findings(self, result: TransferAudit) -> None:
+        """Those of a transfer that counts. What anyone could have made leaves the status alone."""
         for finding in result.findings:
             if finding.kind in _AGAINST_THE_OBSERVER:
                 self._note(Status.TAMPERED if finding.node else Status.UNVERIFIED, finding)
+            elif finding.kind in _HANDED_IN:
+                self._note(Status.COMPLETE, finding)
+        if any(each.node for each in result.findings if each.kind in _AGAINST_THE_OBSERVER):
+            return  # that finding already says why its logs are bad
+        for log in (log for log in result.logs if log.role is Role.OBSERVER):
+            is_cut = log.status is Status.TRUNCATED and log.path not in self._survey.index.named
+            if is_cut or log.status is Status.TAMPERED:
+                self._note(Status.COMPLETE, Finding("bad_copy", None, str(log)))
 
     def _skip_unconfirmed(self, result: TransferAudit, listed: Listed | None) -> None:
         if result.certificate and result.certificate.digest in self._settled:
             return
         status, why = _why_unconfirmed(result)
+        self._findings += [each for each in result.findings if each.kind == "bad_register"]
         if status is Status.OPEN and self._earlier and not listed:
             return  # it is from before the register, or only members have opened it
         if status is Status.OPEN and not (listed and listed.event is Event.CLOSED):
@@ -199,8 +216,18 @@ class _Books:
             Checkpoint(tuple(marks), tuple(self._unregistered.values())),
         )
 
+    def _is_extra(self, register: Register) -> bool:
+        """Whether it is a member's, beside the observer's own, and has none of what is counted."""
+        own = {other.observer for other in self._survey.registers.all if other.own}
+        if register.own or register.stands_for_own or register.observer not in own:
+            return False
+        counted = {each.digest for each in self._transfers}
+        return counted.isdisjoint(each.certificate for each in register.closed)
+
     def _mark(self, register: Register) -> Mark | None:
         floor = self._earlier and register.mark_in(self._earlier)
+        if not floor and self._is_extra(register):
+            return None  # or each later ledger would need a member to hand it in again
         seen = (
             each
             for each in reversed(register.closed)
@@ -215,7 +242,15 @@ class _Books:
 
 
 def _closed_at(each: Listed) -> datetime | None:
-    return time_of(each.time) if each.event is Event.CLOSED else None
+    return time_of(each.time) if each.signed else None
+
+
+def _make_lasting(result: TransferAudit) -> None:
+    """A running observer may not have synced its log yet, and must never close it a second way."""
+    for log in result.logs:
+        if log.role is Role.OBSERVER and log.status is Status.COMPLETE:
+            with suppress(UsageError), open_log(log.path, sync=True):
+                pass
 
 
 def _left_out(result: TransferAudit) -> Finding:

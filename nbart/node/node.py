@@ -320,6 +320,7 @@ class Node:
 
     def _new_run(self, machine: Machine, timeout: float | None) -> Run:
         timeout = None if timeout is None else arguments.positive("timeout", timeout, or_zero=True)
+        self._loop.writer.catch_up(machine.roster.transfer, machine.role)
         return Run(self._driven(machine), self._folder, self._key, self._loop.stalls, timeout)
 
     def _dial_gate(self) -> DialGate | None:

@@ -8,18 +8,22 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import TypeAlias
 
 from nbart.crypto.keys import SecretKey
 from nbart.errors import UsageError
+from nbart.model.names import Role
 from nbart.node.jobs import as_error
 from nbart.node.run import Write
 from nbart.node.threads import Threads
+from nbart.store import files
 from nbart.store.assembly import VALUE_SPOOL
 from nbart.store.certificates import certificate_text
 from nbart.store.folder import CERTIFICATE_NAME, StateFolder
 from nbart.store.register import Change, Register
-from nbart.store.write_ahead import REMOVED, WHOLE, Piece, WriteAhead
+from nbart.store.write_ahead import WriteAhead
+from nbart.store.write_ahead_records import REMOVED, WHOLE, Piece
 
 MAX_BATCHES = 4
 OVERTAKE_S = 0.02  # a batch that takes longer is waiting for the disk, and the next need not
@@ -38,7 +42,7 @@ Tell: TypeAlias = Callable[[Written], object]
 
 
 class Writer:
-    """The loop calls the public methods. The others run on this writer's threads."""
+    """The loop calls the public methods but `catch_up`. The others run on this writer's threads."""
 
     def __init__(self, folder: StateFolder, node: str, key: SecretKey) -> None:
         """Mends what a crash has left in the folder, which the caller has locked."""
@@ -88,6 +92,20 @@ class Writer:
         self._ahead.close()
         self._register.close()
 
+    def catch_up(self, transfer: str, role: Role) -> None:
+        """After a failed write, complete a role's files from the write-ahead file.
+
+        From any thread, while the role is not running. Raises TransferFailed.
+        """
+        log = self._folder.log(transfer, role)
+        if self._ahead.is_ahead_of(_name(log)):
+            others = [CERTIFICATE_NAME, *[VALUE_SPOOL] * (role is Role.CONSUMER)]
+            with self._certificate_lock(transfer), files.failing_as("write the log", log):
+                self._ahead.catch_up(_name(log), [f"{transfer}/{name}" for name in others])
+
+    def _certificate_lock(self, transfer: str) -> threading.Lock:
+        return self._certificate_locks[hash(transfer) % len(self._certificate_locks)]
+
     def _write_all(self, writes: list[Write], busy: bool, tell: Tell) -> None:
         self._note([(write, write.register_before) for write in writes])
         # No log may close a transfer whose opening the register lacks.
@@ -128,12 +146,18 @@ class Writer:
             elif write.lines or write.sync:
                 run.journal.write(write.lines, write.sync)
             if certificate:
-                with self._certificate_locks[hash(run.roster.transfer) % 16]:
+                with self._certificate_lock(run.roster.transfer):
                     self._folder.save_certificate(run.roster.transfer, certificate, not covered)
+            if write.last:  # the register reads the log next, to tell whether the transfer closed
+                self.catch_up(*run.name)
         except Exception as error:  # one run's trouble must not take the others with it
             write.error = as_error(error)
             if not isinstance(error, UsageError):
-                self._ahead.distrust()
+                self._ahead.distrust(_name(run.journal.path))
+
+
+def _name(log: Path) -> str:
+    return f"{log.parent.name}/{log.name}"
 
 
 def _tidies_quickly(write: Write) -> bool:
@@ -164,7 +188,7 @@ def _may_go_ahead(write: Write) -> bool:
 
 def _pieces(write: Write, certificate: str | None) -> Iterator[Piece]:
     run, transfer = write.run, write.run.roster.transfer
-    yield Piece(f"{transfer}/{run.journal.path.name}", *run.journal.uncovered(write.lines))
+    yield Piece(_name(run.journal.path), *run.journal.uncovered(write.lines))
     if write.value is not None:
         yield Piece(f"{transfer}/{VALUE_SPOOL}", WHOLE, write.value)
     if run.assembly and write.last and not write.resumable:

@@ -11,6 +11,7 @@
 Nothing that is listed or read at a start grows with the finished transfers.
 """
 
+import errno
 import json
 import math
 import threading
@@ -70,8 +71,10 @@ class ServiceFolder:
                 path.mkdir(0o700, exist_ok=True)
             with suppress(OSError):
                 self.path.chmod(0o700)
-            for path in (self.path, self.path.parent, self.path.parent.parent):
-                files.sync_folder(path)
+            files.sync_folder(self.path)
+            files.sync_folder(self.path.parent)
+            with files.tolerating(frozenset({errno.EROFS})):  # the node's may be mounted by itself
+                files.sync_folder(self.path.parent.parent)
         except OSError as error:
             where = self.path.parent
             raise UsageError(f"cannot use the state folder {where}: {error.strerror}.") from None

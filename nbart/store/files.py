@@ -1,6 +1,7 @@
 """Writing files so that a crash leaves them whole, and reading text as people save it."""
 
 import codecs
+import ctypes
 import errno
 import fcntl
 import os
@@ -23,7 +24,10 @@ FORBIDDEN = frozenset({errno.EACCES, errno.EPERM})
 GONE = frozenset({errno.ENOENT, errno.ENOTDIR, errno.ESTALE})
 # EBUSY is a file that is mounted on its own, as containers do.
 NO_RENAME = UNSUPPORTED | FORBIDDEN | {errno.EBUSY, errno.EXDEV, errno.EEXIST}
-_NO_FOLDER_SYNC = FORBIDDEN | {errno.EBADF, errno.EISDIR, errno.EROFS}
+# EROFS is not among these: it is how ext4 says that a fault has stopped all its writing.
+_NO_FOLDER_SYNC = FORBIDDEN | {errno.EBADF, errno.EISDIR}
+
+_syncfs = getattr(ctypes.CDLL(None, use_errno=True), "syncfs", None)
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -226,6 +230,20 @@ def sync(fd: int) -> None:
             return
     with tolerating(UNSUPPORTED):
         os.fsync(fd)
+
+
+def sync_file_system(fd: int) -> bool:
+    """Put all of this file's file system on the disk. False if only each file's own sync can.
+
+    It reports the failures since the file was opened, and those that nobody has seen yet.
+    """
+    if _syncfs is None:
+        return False
+    if _syncfs(fd) and (number := ctypes.get_errno()):
+        if number in UNSUPPORTED | FORBIDDEN:
+            return False
+        raise OSError(number, os.strerror(number))
+    return True
 
 
 def drop_unwritten(fd: int) -> None:

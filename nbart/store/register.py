@@ -106,7 +106,7 @@ class Register:
                 case Observing():
                     self._observe(change)
                 case Closed(certificate, value_bytes) if certificate.transfer in self._open:
-                    if time := self._signed_at(certificate.transfer):
+                    if time := signed_at(self._log(certificate.transfer)):
                         self._close(time, certificate, value_bytes)
                 case Stopped(transfer) if transfer in self._open:
                     self._settle([transfer])
@@ -122,7 +122,7 @@ class Register:
         transfer, known = change.transfer, self._open.get(change.transfer)
         standby = tuple(sorted(change.standby or ()))
         if change.new_log or known is None or known.terms != change.terms_digest:
-            if change.standby is None and self._signed_at(transfer):
+            if change.standby is None and signed_at(self._log(transfer)):
                 return  # a finished transfer, run again for its result
             event = Event.OPENED if change.new_log else Event.RESUMED
         elif change.standby is not None and standby != known.standby:
@@ -154,14 +154,6 @@ class Register:
 
     def _log(self, transfer: str) -> str:
         return f"{self.path.parent}/{transfer}/observer.jsonl"
-
-    def _signed_at(self, transfer: str) -> str:
-        with suppress(OSError), open(self._log(transfer), "rb", buffering=0) as file:
-            file.seek(max(0, file.seek(0, os.SEEK_END) - _LAST_LINE_BYTES))
-            before, found, rest = file.read().rpartition(_SIGNED)
-            if found and rest.endswith((b"\n", b"\r")):
-                return before.rpartition(b'"')[2].decode("latin-1")
-        return ""
 
     def _append(self, line: Line) -> None:
         data, head = spell(line, self._head)
@@ -243,17 +235,34 @@ class Register:
         file.truncate(self._synced_bytes)
 
 
+def signed_at(log: str) -> str:
+    """The time of the signature that ends this log, if it seems to have one. Nothing is checked."""
+    with suppress(OSError), open(log, "rb", buffering=0) as file:
+        file.seek(max(0, file.seek(0, os.SEEK_END) - _LAST_LINE_BYTES))
+        before, found, rest = file.read(_LAST_LINE_BYTES).rpartition(_SIGNED)
+        if found and rest.endswith((b"\n", b"\r")):
+            return before.rpartition(b'"')[2].decode("latin-1")
+    return ""
+
+
 @dataclass
 class _Ending:
-    decided: bool = False  # the log has its outcome
+    decided: bool = False  # the log has its outcome, or cannot be read just now and so may have
     signed_at: str = ""
     certificate: Certificate | None = None
     value_bytes: int = 0
 
 
 def _ending_of(log: str) -> _Ending:
+    try:
+        return _read_ending(log)
+    except OSError as error:
+        return _Ending(decided=error.errno not in files.GONE)
+
+
+def _read_ending(log: str) -> _Ending:
     ending, lengths = _Ending(), []
-    with suppress(OSError, Error), open(log, "rb") as file:
+    with suppress(Error), open(log, "rb") as file:
         for entry in read_entries(LineSplitter(file)):
             match entry.record:
                 case records.ReportReceived(report):

@@ -4,45 +4,26 @@ A small transfer costs each node six syncs, of two new files and their folder. A
 appends what it is about to write to one file, and syncs only that. The files themselves are written
 without a sync, and every few seconds all are synced together, and that one file goes. If the node
 finds one at its start, it first puts back whatever a crash has taken.
-
-The file is a line that names the format, and then records: a length, a hash, and some `Piece`s.
 """
 
-import ctypes
 import math
 import os
-import re
-import struct
-import sys
 import threading
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
 
-from blake3 import blake3
-
-from nbart.errors import NewerFormat, UsageError
+from nbart.errors import UsageError
 from nbart.store import files
+from nbart.store import write_ahead_records as records
+from nbart.store.write_ahead_records import Piece
 
-FORMAT = 1
 RETIRE_AFTER_S = 5.0
 RETIRE_AT_BYTES = 4 * 1024 * 1024
 MAX_BYTES = 4 * RETIRE_AT_BYTES  # then the disk cannot keep up, and each file is synced by itself
-WHOLE, REMOVED = -1, -2  # in place of an offset
 
-_FOLDER = ".write-ahead"
-_HEADING = b"nbart write-ahead %d\n" % FORMAT
-_RECORD, _PIECE = struct.Struct(">I32s"), struct.Struct(">HqI")
-_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]*/[a-z]+\.[a-z]+")
 _MANY_FILES = 32
-
-
-class Piece(NamedTuple):
-    name: str  # TRANSFER/FILE
-    offset: int
-    data: bytes
 
 
 class WriteAhead:
@@ -50,12 +31,13 @@ class WriteAhead:
 
     def __init__(self, folder: Path) -> None:
         self.retire_at = math.inf  # by `time.monotonic`
-        self._folder, self._own = folder, folder / _FOLDER
+        self._folder, self._own = folder, folder / records.FOLDER
         self._lock = threading.Condition()
         self._writing: Counter[int] = Counter()  # blocks of `covering` under way, by file number
         self._number = self._size = 0
         self._names: set[str] = set()
         self._failed = False
+        self._behind: set[str] = set()  # the logs that may lack what is written here
         try:
             self._recover()
         except OSError as error:
@@ -75,15 +57,11 @@ class WriteAhead:
                 self._lock.notify_all()
 
     def _append(self, pieces: list[Piece], now: float) -> bool:
-        body = b"".join(
-            _PIECE.pack(len(name), offset, len(data)) + name.encode() + data
-            for name, offset, data in pieces
-        )
-        if self._failed or self._size + len(body) > MAX_BYTES:
+        record = records.record_of(pieces)
+        if self._failed or self._size + len(record) > MAX_BYTES:
             return False
-        record = _RECORD.pack(len(body), blake3(body).digest()) + body
         is_new = not self._size
-        record = _HEADING + record if is_new else record
+        record = records.HEADING + record if is_new else record
         try:
             if is_new:
                 self._own.mkdir(exist_ok=True)
@@ -101,9 +79,28 @@ class WriteAhead:
         self.retire_at = min(self.retire_at, now + RETIRE_AFTER_S * (self._size < RETIRE_AT_BYTES))
         return True
 
-    def distrust(self) -> None:
+    def distrust(self, log: str) -> None:
         """A write has failed, so a later sync may lie. What is here stays, for the next start."""
-        self._failed |= self._own.exists()
+        if self._own.exists():
+            self._failed = True
+            self._behind.add(log)
+
+    def is_ahead_of(self, log: str) -> bool:
+        """Whether a failed write may have left this log without what is written here."""
+        return log in self._behind
+
+    def catch_up(self, log: str, others: Collection[str]) -> None:
+        """Give a log, and the other files of its role, what is written here. Raises OSError.
+
+        A ledger may have counted that, so the log must not go on in any other way. Nobody else may
+        be writing these files.
+        """
+        names = {log, *others}
+        pieces = (piece for piece in _read(self._paths()) if piece.name in names)
+        for by_name in records.by_transfer(pieces).values():
+            self._restore(by_name)
+        self._sync(names)
+        self._behind.discard(log)
 
     def retire(self) -> None:
         """Sync the files that are covered so far, and let their cover go. One call at a time."""
@@ -125,10 +122,10 @@ class WriteAhead:
             self._own.rmdir()
 
     def _sync(self, names: set[str]) -> None:
-        if len(names) >= _MANY_FILES and sys.platform == "linux":
+        if len(names) >= _MANY_FILES:
             # This writes them all in one go, which leaves the syncs below next to nothing to do.
-            with files.opened(self._own, os.O_RDONLY) as fd:
-                ctypes.CDLL(None).syncfs(fd)
+            with files.opened(self._folder, os.O_RDONLY) as fd:
+                files.sync_file_system(fd)
         for name in names:
             with suppress(FileNotFoundError), files.opened(self._folder / name, os.O_RDONLY) as fd:
                 files.sync(fd)
@@ -142,20 +139,16 @@ class WriteAhead:
             path.unlink()
             files.sync_folder(self._own)  # or an old one could come back without the newer
 
-    def _recover(self) -> None:
+    def _paths(self) -> list[Path]:
         try:
-            numbers = sorted(int(name) for name in os.listdir(self._own) if name.isdecimal())
+            return [self._own / name for name in records.in_order(os.listdir(self._own))]
         except FileNotFoundError:
+            return []
+
+    def _recover(self) -> None:
+        if not (paths := self._paths()):
             return
-        paths = [self._own / str(number) for number in numbers]
-        by_transfer: defaultdict[str, dict[str, list[Piece]]] = defaultdict(dict)
-        for piece in (piece for path in paths for piece in _read(path)):
-            by_name = by_transfer[piece.name.partition("/")[0]]
-            if piece.offset == 0 and piece.name in by_name:  # its folder was removed, and used anew
-                for name in [name for name, pieces in by_name.items() if pieces[0].offset < 0]:
-                    del by_name[name]
-            earlier = by_name.get(piece.name, []) if piece.offset > 0 else []
-            by_name[piece.name] = [*earlier, piece]
+        by_transfer = records.by_transfer(_read(paths))
         names = {name for by_name in by_transfer.values() for name in by_name}
         with suppress(OSError):  # it only saves time, since each file is synced as it is read
             self._sync(names)
@@ -169,9 +162,9 @@ class WriteAhead:
         found = {name: _on_disk(self._folder / name) for name in by_name}
         wanted = {}
         for name, pieces in by_name.items():
-            with suppress(_Replaced):
-                wanted[name] = _patched(found[name], pieces)
-        if all(by_name[name][0].offset < 0 for name in wanted):
+            with suppress(records.Replaced):
+                wanted[name] = records.patched(found[name], pieces)
+        if not any(by_name[name][0].is_of_a_log for name in wanted):
             return
         with suppress(UsageError):  # the folder is another name's, where names ignore case
             for name, content in wanted.items():
@@ -180,10 +173,6 @@ class WriteAhead:
                 elif content != found[name]:
                     files.make_folder((self._folder / name).parent)
                     _rewrite(self._folder / name, content)
-
-
-class _Replaced(Exception):
-    pass
 
 
 def _rewrite(path: Path, content: bytes) -> None:
@@ -205,39 +194,5 @@ def _on_disk(path: Path) -> bytes | None:
         return None
 
 
-def _patched(found: bytes | None, pieces: list[Piece]) -> bytes | None:
-    """A crash leaves a log short, or with zeros in it, and never with other bytes."""
-    if pieces[0].offset < 0:
-        return None if pieces[0].offset == REMOVED else pieces[0].data
-    content = bytearray(found or b"")
-    for _, offset, data in pieces:
-        there = content[offset : offset + len(data)]
-        if there != data:
-            if offset > len(content) or any(
-                a and a != b for a, b in zip(there, data, strict=False)
-            ):
-                raise _Replaced
-            content[offset : offset + len(data)] = data
-    return bytes(content)
-
-
-def _read(path: Path) -> Iterator[Piece]:
-    """Up to the first record that is not whole, which nobody was promised."""
-    data = path.read_bytes()
-    if (heading := re.match(rb"nbart write-ahead (\d{1,6})\n", data)) is None:
-        return
-    if int(heading[1]) > FORMAT:
-        raise NewerFormat.of(str(path), int(heading[1]), FORMAT)
-    at = heading.end()
-    while at + _RECORD.size <= len(data):
-        length, digest = _RECORD.unpack_from(data, at)
-        at += _RECORD.size
-        end = at + length
-        if blake3(data[at:end]).digest() != digest:
-            return
-        while at < end:
-            name_length, offset, size = _PIECE.unpack_from(data, at)
-            start = at + _PIECE.size + name_length
-            name, at = data[start - name_length : start].decode("latin-1"), start + size
-            if _NAME.fullmatch(name):
-                yield Piece(name, offset, data[start:at])
+def _read(paths: Iterable[Path]) -> Iterator[Piece]:
+    return (piece for path in paths for piece in records.pieces_in(path.read_bytes(), path))

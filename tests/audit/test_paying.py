@@ -194,11 +194,36 @@ def test_transfers_from_before_the_register_count_once_and_are_marked(tmp_path):
 def test_a_close_that_the_register_has_yet_to_mend_is_paid_once(site):
     site.observe(dated("mar", p4="silent"), standby=("p4",))
     site.register.write_bytes(site.register.read_bytes()[:-100])
-    early, waiting = site.ledger(), site.ledger(after=site.ledger(until="2026-02"))
+    early, chained = site.ledger(), site.ledger(after=site.ledger(until="2026-02"))
     assert (early.counted, early.rows[4].standby, early.log) == (3, 1, "complete")
-    assert (list(waiting.skipped), waiting.log) == (["mar"], "open")
+    assert (names(chained), chained.skipped, chained.log) == (["mar"], {}, "complete")
+    assert names(site.ledger(after=chained)) == []
     site.observe()
-    assert (names(site.ledger(after=early)), names(site.ledger(after=waiting))) == ([], ["mar"])
+    assert (names(site.ledger(after=early)), names(site.ledger(after=chained))) == ([], [])
+
+
+def test_a_log_that_was_completed_after_its_transfer_stopped_is_paid_once(site):
+    writer, world = Register(site.register.parent, "observer", key_of("observer")), dated("mar")
+    writer.write([Observing("mar", world.roster.digest, (), True), Stopped("mar")])
+    first = site.observe(dated("apr")).ledger()
+    save(world, site.state)
+    second = site.ledger(after=first)
+    assert (names(second), names(site.ledger(after=second))) == (["mar"], [])
+
+
+def test_a_hole_that_a_power_cut_left_in_the_register_costs_no_transfer(site):
+    first, writer = site.ledger(), Register(site.register.parent, "observer", key_of("observer"))
+    worlds = dated("mar"), dated("apr")
+    writer.write([Observing(w.roster.transfer, w.roster.digest, (), True) for w in worlds])
+    synced = site.register.stat().st_size
+    for world in worlds:
+        save(world, site.state)
+    site.observe()
+    whole = site.register.read_bytes()
+    site.register.write_bytes(whole[:synced] + bytes(100) + whole[synced + 100 :])
+    second = site.ledger(after=first)
+    assert (names(second), second.log) == (["mar", "apr"], "complete")
+    assert names(site.observe().ledger(after=second)) == []
 
 
 def test_an_abandoned_transfer_troubles_no_later_ledger(site):

@@ -1,8 +1,11 @@
 """A busy node syncs one file for many transfers, and a power cut takes none of its promises."""
 
+import ctypes
 import errno
 import os
 import shutil
+import stat
+import sys
 import threading
 from pathlib import Path
 from unittest.mock import Mock
@@ -10,11 +13,12 @@ from unittest.mock import Mock
 import pytest
 
 import nbart
-from nbart.audit import ledger
+from nbart.audit import audit, ledger
 from nbart.store import files, write_ahead
 from nbart.store.assembly import Assembly
 from nbart.store.journal import Journal
-from nbart.store.write_ahead import REMOVED, WHOLE, Piece, WriteAhead
+from nbart.store.write_ahead import WriteAhead
+from nbart.store.write_ahead_records import REMOVED, WHOLE, Piece
 from tests.lab import PATIENCE_S, until
 
 FIXTURE = Path(__file__).parents[1] / "contract" / "write-ahead1"
@@ -40,8 +44,11 @@ class Disk:
             kept, _ = self._synced.get(path.stat().st_ino, (b"", None))
             cut = copy / path.relative_to(self.folder)
             cut.write_bytes(kept.ljust(path.stat().st_size, b"\0") if loss == "zeros" else kept)
-            if loss == "names" and not kept:
+            if loss in ("names", "folders") and not kept:
                 cut.unlink()
+        for folder in list(copy.glob("*/[!.]*")) if loss == "folders" else ():
+            if not any(folder.iterdir()):
+                folder.rmdir()
         while self._synced:
             os.close(self._synced.popitem()[1][1])  # held so that no inode was used twice
 
@@ -56,7 +63,7 @@ def busy(make_lab, monkeypatch):
     return make_lab(1, 1, 0, 0, size=100)
 
 
-@pytest.mark.parametrize("loss", ["tails", "zeros", "names"])
+@pytest.mark.parametrize("loss", ["tails", "zeros", "names", "folders"])
 def test_a_power_cut_takes_no_certificate_signature_or_value(busy, monkeypatch, loss):
     lab, disk = busy, Disk(busy.folder / "state", monkeypatch)
     nodes = p0, c0, observer = [lab.node(name) for name in lab.names]
@@ -70,8 +77,17 @@ def test_a_power_cut_takes_no_certificate_signature_or_value(busy, monkeypatch, 
     for node in nodes:
         node.close(wait=False)
 
+    as_cut = {path: path.read_bytes() for path in state.rglob("*") if path.is_file()}
+    own, nothing = state / "observer", ledger(lab.path, state, until="2000-01")
+    for paths, after in ((own, nothing), (own / ".register", None)):
+        paid = ledger(lab.path, paths, after=after)
+        assert (paid.counted, paid.findings) == (20, ())
+    assert sum(result.passed for result in audit(lab.path, state)) == 20
+    assert as_cut == {path: path.read_bytes() for path in state.rglob("*") if path.is_file()}
+
     p0, c0, observer = [lab.node(name, state=state) for name in lab.names]
     assert not list(state.glob("*/.write-ahead/*")) + list(state.glob("*/closed*/*.spool"))
+    assert ledger(lab.path, state, after=paid).counted == 0
     assert [row.certified for row in ledger(lab.path, [state]).rows] == [20, 20]
     for terms, row in zip(closed, certificates, strict=True):
         assert p0.produce(terms, b"v").result(PATIENCE_S) == row[0]
@@ -91,6 +107,55 @@ def test_the_files_are_synced_before_their_cover_goes(busy, monkeypatch):
         log = lab.log(name)
         assert (after / log.relative_to(disk.folder)).read_bytes() == log.read_bytes()
         assert (after / name / "t" / "certificate.json").exists()
+
+
+@pytest.mark.parametrize("then", ["the same node goes on", "it is started again"])
+def test_a_close_that_only_the_cover_has_is_paid_once_as_it_stands(busy, monkeypatch, then):
+    lab, write_all, state = busy, files.write_all, busy.folder / "state"
+
+    def full_at_the_close(fd, data, offset):
+        path = os.readlink(f"/proc/self/fd/{fd}")
+        if "observer.jsonl" in path and b'"log_signed"' in bytes(data):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write_all(fd, data, offset)
+
+    nodes = {name: lab.node(name) for name in lab.names}
+    with monkeypatch.context() as full:
+        full.setattr(files, "write_all", full_at_the_close)
+        handles = {name: lab.play(name, node=node) for name, node in nodes.items()}
+        with pytest.raises(nbart.TransferFailed, match="No space"):
+            handles["observer"].certificate(PATIENCE_S)
+        until(lambda: nodes["observer"]._registry.idle)
+    (paid,) = (first := ledger(lab.path, state)).transfers
+    if then == "it is started again":
+        nodes["observer"].close(wait=False)
+        nodes["observer"] = lab.node("observer")
+
+    assert nodes["observer"].observe(lab.terms()).certificate(PATIENCE_S).digest == paid.digest
+    assert ledger(lab.path, state, after=first).counted == 0
+    assert [each.registered for each in ledger(lab.path, state).transfers] == [True]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has syncfs")
+@pytest.mark.parametrize("call", ["syncfs", "a folder's fsync"])
+def test_the_cover_stays_when_the_disk_has_turned_read_only(tmp_path, monkeypatch, call):
+    ahead, fsync = cover(tmp_path, [Piece(f"t{k}/a.jsonl", 0, b"1\n") for k in range(40)]), os.fsync
+
+    def failing_syncfs(fd):
+        ctypes.set_errno(errno.EROFS)
+        return -1
+
+    def failing_for_folders(fd):
+        if stat.S_ISDIR(os.fstat(fd).st_mode):
+            raise OSError(errno.EROFS, "Read-only file system")
+        fsync(fd)
+
+    if call == "syncfs":
+        monkeypatch.setattr(files, "_syncfs", failing_syncfs)
+    else:
+        monkeypatch.setattr(os, "fsync", failing_for_folders)
+    ahead.close()
+    assert os.listdir(tmp_path / ".write-ahead") == ["0"]
 
 
 def test_a_node_that_is_not_busy_writes_nothing_ahead(lab):

@@ -97,7 +97,10 @@ class Survey:
     @cached_property
     def auditor(self) -> Auditor:
         given = (r for r in self.registers.all if r.own and not r.file.beside)
-        folders = {r.observer: os.path.dirname(r.file.path) for r in given} | self.index.folders
+        folders = dict(self.index.folders)
+        for register in reversed(list(given)):  # the best comes first
+            if register.is_with_logs or register.observer not in folders:
+                folders[register.observer] = os.path.dirname(register.file.path)
         for owner, _ in self.index.troubles:  # what could not be read there is not missing
             folders.pop(owner or "", None)
         return Auditor(self.trust, folders, self.registers.began_at())

@@ -1,7 +1,9 @@
 """Replaying one log through the machine that wrote it, and noting what the others can check."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 from datetime import datetime
+from io import BytesIO
 from pathlib import Path
 
 from nbart.audit.files.log_files import Respelt, is_whole, open_log, respelt, whole_lines
@@ -25,9 +27,10 @@ _FIRST_STATES = {Role.PRODUCER: "encoding", Role.OBSERVER: "gathering"}
 
 
 class ReplayedLog:
-    """What one log holds, up to its first bad line."""
+    """What one log holds, up to its first bad line. `content` is read in place of the file."""
 
-    def __init__(self, path: Path, transfer: str, party: Party) -> None:
+    def __init__(self, path: Path, transfer: str, party: Party, content: bytes = b"") -> None:
+        self._content = content
         self.path, self.transfer, self.party = path, transfer, party
         self.status, self.reason = Status.OPEN, ""
         self.bad_line: int | None = None
@@ -64,10 +67,18 @@ class ReplayedLog:
 
     def read(self, roster_of: Callable[[Outline], Roster]) -> None:
         try:
-            with open_log(self.path) as file:
+            with (
+                nullcontext(BytesIO(self._content))
+                if self._content
+                else open_log(self.path) as file
+            ):
                 splitter = LineSplitter(file)
                 self._replay(whole_lines(splitter), roster_of, splitter)
-            if self.status is Status.TAMPERED and (copy := respelt(self.path)):
+            if (
+                self.status is Status.TAMPERED
+                and not self._content
+                and (copy := respelt(self.path))
+            ):
                 self._explain_respelling(copy, roster_of)
         except UsageError as error:
             self.set_aside(str(error).removesuffix("."))
@@ -91,7 +102,7 @@ class ReplayedLog:
         except BadLine as error:
             self.condemn(error.line, error.reason)
         except NewerFormat:
-            if format_of(self.path) > LOG_FORMAT:
+            if self._content or format_of(self.path) > LOG_FORMAT:
                 raise
             self.condemn(1, "its format is not that of the lines after it")
 

@@ -15,6 +15,7 @@ from nbart.audit.checks.name_uses import Use, uses_of
 from nbart.audit.files.log_files import open_log
 from nbart.audit.files.registers import Listed
 from nbart.audit.files.sources import Sources, natural
+from nbart.audit.files.write_ahead_files import restored
 from nbart.audit.results import Finding, Status, TransferAudit, severity, worst
 from nbart.audit.trust import Trust
 from nbart.errors import CheckFailed, UsageError
@@ -25,6 +26,7 @@ from nbart.model.terms import Outline, Roster
 from nbart.store.certificates import parse_certificate
 from nbart.store.files import read_text
 from nbart.store.register_lines import Event
+from nbart.store.write_ahead_records import Piece
 
 
 @dataclass(frozen=True)
@@ -46,19 +48,20 @@ class Auditor:
         name, trusted = sources.transfer, [each for each in listings if each.trusted]
         roster_of = cache(partial(self.trust.roster, name))
         check_cutoff = partial(self.trust.check_cutoff, registered=[e.certificate for e in trusted])
-        logs = [ReplayedLog(path, name, party) for path, party in sources.logs]
         # The observer's log is read last: if it is still growing, it cannot seem to lag the others.
-        logs.sort(key=_order)
+        places = sorted(sources.logs, key=lambda place: _order(place[1]))
         files, findings, doubts = _read_certificates(sources, roster_of, check_cutoff)
+        logs = [_replay(sources, path, party, roster_of, findings) for path, party in places]
         for log in logs:
-            log.read(roster_of)
             if log.roster and self.trust.is_former(log.roster):
                 _hold_to_cutoff(log, log.roster, check_cutoff)
         uses = uses_of(logs, files, trusted, self.began_at)
         reused = sum(use.is_proven for use in uses) > 1
         found = [self._judge(sources, use, reused) for use in uses]
-        if not any(log.status is Status.UNVERIFIED for log in logs):  # or that says it already
-            findings += doubts + [_untrusted(each) for each in listings if not each.trusted]
+        explained = any(log.status is Status.UNVERIFIED for log in logs)
+        findings += [] if explained else doubts
+        if not explained or any(each.own for each in found):
+            findings += [_untrusted(each) for each in listings if not each.trusted]
         result = found[0].result
         if findings:
             unchecked = not result.logs and not trusted and len(listings) > 0
@@ -71,7 +74,7 @@ class Auditor:
         observers = [log for log in use.logs if log.party.role is Role.OBSERVER]
         closing = use.listed if use.listed and use.listed.event is Event.CLOSED else None
         own = None
-        if own_log := _own_verdict(observers, closing):
+        if own_log := self._own_verdict(observers, closing):
             own = self._summary(name, use, own_log, own_log.certificates[-1], reused)
 
         released = use.files | certificates_in(log for log in use.logs if log not in observers)
@@ -95,7 +98,7 @@ class Auditor:
         findings += self._against_register(own, use.listed) if own else ()
         missing = [] if main else list(self._missing(sources, closing, released))
 
-        logs = sorted([*use.logs, *use.strays], key=_order)
+        logs = sorted([*use.logs, *use.strays], key=lambda log: _order(log.party))
         statuses = [log.status for log in logs] or [Status.TRUNCATED if released else Status.OPEN]
         statuses += [Status.TRUNCATED] * len(missing) + [Status.TAMPERED] * len(forks)
         moments = {moment: None for log in use.logs for moment in log.moments}  # copies repeat them
@@ -108,6 +111,27 @@ class Auditor:
             timeline=tuple(sorted(moments, key=lambda moment: moment.time)),
         )
         return Audited(result, own, use.listed)
+
+    def _own_verdict(
+        self, observers: list[ReplayedLog], closing: Listed | None
+    ) -> ReplayedLog | None:
+        """The observer's complete log: the one that its register closes, or else its only one.
+
+        Of several, it is the one in its place in the observer's folder. A member may hold another,
+        from an earlier use of the name.
+        """
+        complete = [log for log in observers if log.status is Status.COMPLETE]
+        ends = {log.certificates[-1].digest: log for log in complete}
+        if closing:
+            return ends.get(closing.certificate)
+        if len(ends) == 1:
+            return complete[-1]
+        return next((log for log in complete if self._is_in_its_place(log)), None)
+
+    def _is_in_its_place(self, log: ReplayedLog) -> bool:
+        folder = self.folders.get(log.party.node)
+        place = folder and os.path.abspath(Path(folder, log.transfer, "observer.jsonl"))
+        return place == os.path.abspath(log.path)
 
     def _summary(
         self,
@@ -193,8 +217,34 @@ class Auditor:
         return log.status is Status.COMPLETE
 
 
-def _order(log: ReplayedLog) -> tuple[int, str]:
-    return list(Role).index(log.party.role), natural(log.party.node)
+def _replay(
+    sources: Sources,
+    path: Path,
+    party: Party,
+    roster_of: Callable[[Outline], Roster],
+    findings: list[Finding],
+) -> ReplayedLog:
+    """The log with what a write-ahead file adds to it, unless that makes it any worse."""
+    # In this order, because a running node's file may grow past what it has written ahead.
+    content = restored(path, sources.written_ahead.get(path, ()))
+    log = ReplayedLog(path, sources.transfer, party)
+    log.read(roster_of)
+    if not content:
+        return log
+    longer = ReplayedLog(path, sources.transfer, party, content)
+    longer.read(roster_of)
+    if longer.status is Status.TAMPERED and longer.head.lines >= log.head.lines:
+        if log.status in (Status.COMPLETE, Status.OPEN):
+            text = f"a write-ahead file adds a bad line {longer.bad_line} to {path}"
+            findings.append(Finding("bad_copy", None, f"{text}: {longer.reason}"))
+            return log
+    elif log.status is Status.COMPLETE or longer.head.lines < log.head.lines:
+        return log
+    return longer
+
+
+def _order(party: Party) -> tuple[int, str]:
+    return list(Role).index(party.role), natural(party.node)
 
 
 def time_of(text: str) -> datetime | None:
@@ -209,14 +259,6 @@ def _frozen(sets: dict[str, set[str]]) -> dict[str, frozenset[str]]:
 
 def _may_stand_by(names: tuple[str, ...], terms: Outline) -> bool:
     return len(names) <= terms.faulty_producers and set(names) <= set(terms.producers)
-
-
-def _own_verdict(observers: list[ReplayedLog], closing: Listed | None) -> ReplayedLog | None:
-    """The observer's complete log: the one that its register closes, or else its only one."""
-    ends = {log.certificates[-1].digest: log for log in observers if log.status is Status.COMPLETE}
-    if closing:
-        return ends.get(closing.certificate)
-    return next(iter(ends.values())) if len(ends) == 1 else None
 
 
 def _unlisted(closing: Listed | None, held: Held) -> list[Finding]:
@@ -249,6 +291,15 @@ def _hold_to_cutoff(
         log.set_aside(str(error))
 
 
+def _certificate_text(path: Path, pieces: Sequence[Piece]) -> str:
+    """From a write-ahead file, if a power cut has left no whole certificate in the file itself."""
+    with open_log(path) as file:
+        text = read_text(path, "certificate") if file.read(1) else ""
+    if pieces and ("\0" in text or not text.rstrip().endswith("}")):
+        return pieces[0].data.decode("latin-1")
+    return text
+
+
 def _read_certificates(
     sources: Sources,
     roster_of: Callable[[Outline], Roster],
@@ -259,8 +310,7 @@ def _read_certificates(
     findings, doubts, seen = [], [], set()  # every node holds a copy, and one check does for all
     for path in sources.certificates:
         try:
-            with open_log(path) as file:
-                text = read_text(path, "certificate") if file.read(1) else ""
+            text = _certificate_text(path, sources.written_ahead.get(path, ()))
             if text in seen:
                 continue
             certificate = parse_certificate(text, path)

@@ -1,9 +1,16 @@
-"""Reading observers' registers: what each says was opened and closed, as far as it holds up."""
+"""Reading observers' registers: what each says was opened and closed, as far as it holds up.
+
+A register is signed up to its last closing line under a trusted key. Anyone could have written the
+lines after that, and could have put the file in a folder of any name. So those lines may show that
+a transfer is open, and may raise a finding, but they never settle one or date one.
+"""
 
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,8 +21,13 @@ from nbart.audit.trust import Trust
 from nbart.crypto.keys import PublicKey
 from nbart.errors import CheckFailed, Malformed, UsageError
 from nbart.model.certificate import LogHead
+from nbart.store import write_ahead_records
 from nbart.store.log import EMPTY, BadLine, LineSplitter
+from nbart.store.register import signed_at
 from nbart.store.register_lines import Event, Line, node_in, parse
+
+_TAG_BYTES = 8  # of each line's hash, which is enough to tell a copy from another register
+_LOGS_LOOKED_FOR = 16
 
 
 class RegisterFile(NamedTuple):
@@ -41,6 +53,7 @@ class Listed:
     certificate: bytes = b""
     value_bytes: int = 0
     trusted: bool = True  # by the key that signed its closing line
+    signed: bool = False  # a trusted key signed that line, or a later one
 
 
 @dataclass
@@ -52,11 +65,32 @@ class Register:
     closed: list[Listed] = field(default_factory=list)
     unclosed: dict[str, Listed] = field(default_factory=dict)
     fault: tuple[Status, Finding] | None = None
+    tags: bytearray = field(default_factory=bytearray)  # the start of each line's hash
+    signed_lines: int = 0
+    own: bool = True  # it seems to come from its observer. Of others, only what is signed counts.
+    stands_for_own: bool = False  # it is used in place of a shorter one that is the observer's own
+
+    def log_of(self, each: Listed) -> str:
+        """Where the transfer's log is, if nobody has moved it."""
+        return os.path.join(os.path.dirname(self.file.path), each.transfer, "observer.jsonl")
+
+    @cached_property
+    def is_with_logs(self) -> bool:
+        latest = [
+            *self.closed[-_LOGS_LOOKED_FOR:],
+            *islice(self.unclosed.values(), _LOGS_LOOKED_FOR),
+        ]
+        ahead = os.path.join(os.path.dirname(self.file.path), write_ahead_records.FOLDER)
+        return os.path.isdir(ahead) or any(os.path.isfile(self.log_of(each)) for each in latest)
 
     @property
-    def own(self) -> bool:
-        """Whether it came from its observer. Of a member's copy, only what is signed counts."""
-        return self.file.owner in (None, self.observer)
+    def is_in_doubt(self) -> bool:
+        """Whether it has a bad line, or closes a transfer without a trusted signature."""
+        return bool(self.fault or (self.closed and not self.closed[-1].signed))
+
+    def cut_to_signed(self) -> None:
+        self.closed = [each for each in self.closed if each.signed]
+        self.unclosed = {n: e for n, e in self.unclosed.items() if e.line <= self.signed_lines}
 
     def has(self, line: int, digest: bytes) -> bool:
         return any(each.line == line and each.hash == digest for each in self.closed)
@@ -66,9 +100,9 @@ class Register:
         return max((m for m in marks if self.has(m.line, m.hash)), key=_line_of, default=None)
 
     def extends(self, other: "Register") -> bool:
-        if not other.closed:
-            return other.first_hash == self.first_hash
-        return self.has(other.closed[-1].line, other.closed[-1].hash)
+        """Whether it has all that is signed of the other."""
+        last = next((each for each in reversed(other.closed) if each.signed), None)
+        return self.has(last.line, last.hash) if last else other.first_hash == self.first_hash
 
 
 def _line_of(mark: Mark) -> int:
@@ -80,11 +114,19 @@ class Registers:
 
     def __init__(self, trust: Trust, files: Iterable[RegisterFile], after: Checkpoint) -> None:
         read = [register for file in files if (register := _read(trust, file, after))]
-        read.sort(key=lambda r: (-len(r.closed), not r.own, r.file.beside, -len(r.unclosed)))
+        _disown(read)
+        read.sort(key=_rank)
         self.faults = [r.fault for r in read if r.fault and r.own]
         self.all: list[Register] = []
         for register in read:
-            if not any(kept.extends(register) for kept in self.all):
+            longer = next((kept for kept in self.all if kept.extends(register)), None)
+            if finding := _objection(register, longer):  # which proves nothing against the observer
+                self.faults.append((Status.COMPLETE, finding))
+            if not register.own:
+                register.cut_to_signed()
+            elif longer:
+                longer.stands_for_own = True
+            if not longer and (register.own or register.closed):
                 self.faults += _forks(register, self.all)
                 self.all.append(register)
         self._by_name: dict[str, tuple[Listed, ...]] = {}
@@ -98,9 +140,8 @@ class Registers:
     def expected(self) -> Iterator[tuple[str, str]]:
         """Each transfer that must have a log, and where that is if nobody has moved it."""
         for register in self.all:
-            folder = os.path.dirname(register.file.path)
             for each in () if register.file.beside else self._due(register):
-                yield each.transfer, os.path.join(folder, each.transfer, "observer.jsonl")
+                yield each.transfer, register.log_of(each)
 
     @staticmethod
     def _due(register: Register) -> Iterator[Listed]:
@@ -109,8 +150,11 @@ class Registers:
 
     def began_at(self) -> dict[str, str]:
         """For each observer whose registers hold up, the time of the first line."""
-        sound = sorted((r.began_at, r.observer) for r in self.all if r.own and r.began_at)
-        damaged = {register.observer for register in self.all if register.fault}
+        signed = [r for r in self.all if r.signed_lines]
+        known = {r.observer for r in signed}
+        others = [r for r in self.all if r.observer not in known and r.began_at and not r.fault]
+        sound = sorted((r.began_at, r.observer) for r in (*signed, *others))
+        damaged = {register.observer for register in signed if register.fault}
         return {observer: time for time, observer in sound[::-1] if observer not in damaged}
 
     def settled(self, checkpoint: Checkpoint) -> Iterator[Listed]:
@@ -119,7 +163,9 @@ class Registers:
             if mark := register.mark_in(checkpoint):
                 skipped = set(mark.skipped)
                 stopped = (e for e in register.unclosed.values() if e.event is Event.STOPPED)
-                for each in (*register.closed, *stopped):
+                # A write-ahead file may have completed a log since its transfer stopped.
+                unfinished = (e for e in stopped if not _is_finished(register.log_of(e)))
+                for each in (*register.closed, *unfinished):
                     if each.line <= mark.line and each.line not in skipped:
                         yield each
 
@@ -152,12 +198,52 @@ class Registers:
             )
 
 
+def _is_finished(log: str) -> bool:
+    return os.path.isfile(log) and bool(signed_at(log))
+
+
+def _disown(registers: list[Register]) -> None:
+    """Tell the observers' own registers from those that members have handed in, if possible."""
+    for register in registers:
+        register.own = register.file.owner in (None, register.observer)
+    with_logs = {r.observer for r in registers if r.own and r.is_with_logs and not r.is_in_doubt}
+    signed = {r.observer for r in registers if r.own and r.signed_lines}
+    for register in registers:
+        is_astray = register.observer in with_logs and not register.is_with_logs
+        is_foreign = register.observer in signed and register.closed and not register.signed_lines
+        register.own &= not is_astray and not is_foreign
+
+
+def _rank(register: Register) -> tuple[int, ...]:
+    """Of several that have the same signed lines, the observer's own should come first."""
+    file = register.file
+    demerits = not register.own, register.is_in_doubt, file.owner != register.observer, file.beside
+    return -register.signed_lines, *demerits, -len(register.tags)
+
+
+def _objection(register: Register, longer: Register | None) -> Finding | None:
+    """The reason to leave out a register, or its end. The observer's backups need none."""
+    observer, path = register.observer, register.file.path
+    if register.own and (register.fault or not longer):
+        return None
+    if longer and not register.fault and longer.tags.startswith(register.tags):
+        if register.own or register.file.owner == observer or longer.tags == register.tags:
+            return None
+        text = f"{path} is an older or shortened copy of {observer}'s register, and is left out"
+    elif register.is_in_doubt or longer or not register.signed_lines:
+        text = (
+            f"{path} claims to be {observer}'s register, and is left out from line "
+            f"{register.signed_lines + 1} on, where no trusted key has signed it"
+        )
+    else:
+        return None
+    return Finding("bad_register", None, text)
+
+
 def _forks(register: Register, others: list[Register]) -> Iterator[tuple[Status, Finding]]:
     # One that starts differently is no fork: a node may have had several state folders.
     for other in others:
-        if other.first_hash == register.first_hash and all(
-            r.closed and r.closed[-1].trusted for r in (register, other)
-        ):
+        if other.first_hash == register.first_hash and other.signed_lines and register.signed_lines:
             text = (
                 f"{register.observer} signed two histories of one register: "
                 f"{other.file.path} holds one, and {register.file.path} another"
@@ -180,11 +266,13 @@ def _read(trust: Trust, file: RegisterFile, after: Checkpoint) -> Register | Non
     register = _Reader(trust, Register(file, observer), checked).read()
     if checked and not ((mark := register.mark_in(after)) and mark.line == checked):
         register = _Reader(trust, Register(file, observer), 0).read()
-    if not register.own:
-        register.unclosed.clear()
-        while register.closed and not register.closed[-1].trusted:
-            register.closed.pop()
-    return register if register.own or register.closed else None
+    # An earlier ledger's mark stands for the signature that it checked, under the keys of its day.
+    mark = register.mark_in(after)
+    trusted = (each.line for each in register.closed if each.trusted)
+    register.signed_lines = max([mark.line if mark else 0, *trusted])
+    for each in register.closed:
+        each.signed = each.line <= register.signed_lines
+    return register
 
 
 class _Reader:
@@ -196,7 +284,7 @@ class _Reader:
             for key in keyring.keys(observer)
         }
         self._under_former_keys: list[Listed] = []
-        self._first_under_current = 0
+        self._first_under_current = self._last_under_current = 0
 
     def read(self) -> Register:
         register, head = self._register, EMPTY
@@ -204,6 +292,8 @@ class _Reader:
         try:
             with open_log(path, sync=True) as stream:
                 for data in whole_lines(LineSplitter(stream)):
+                    if b"\0" in data:  # a power cut has left a hole, at which the observer cuts too
+                        break
                     line, after = parse(data.removeprefix(b"\xef\xbb\xbf"), head)
                     self._take(line, head, after)
                     head = after
@@ -236,6 +326,7 @@ class _Reader:
             listed.hash = after.hash
         listed.standby, listed.time = line.standby, line.time
         listed.line, listed.event = after.lines, line.event
+        register.tags += after.hash[:_TAG_BYTES]
         if not before.lines:
             register.began_at, register.first_hash = line.time, after.hash
 
@@ -246,6 +337,7 @@ class _Reader:
         listed.trusted = self._is_current.get(line.key, False)
         if listed.trusted:
             self._first_under_current = self._first_under_current or before.lines + 1
+            self._last_under_current = before.lines + 1
         elif line.key in self._is_current:
             self._under_former_keys.append(listed)
         self._register.closed.append(self._register.unclosed.pop(listed.transfer))
@@ -257,4 +349,6 @@ class _Reader:
             mark = self._register.mark_in(cutoff.checkpoint)
             last_line, known = mark.line if mark else 0, cutoff.certificates
         for listed in self._under_former_keys:
-            listed.trusted = listed.line <= last_line or listed.certificate in known
+            # A thief could close a known certificate again, with another date.
+            is_known = listed.certificate in known and listed.line < self._last_under_current
+            listed.trusted = listed.line <= last_line or is_known

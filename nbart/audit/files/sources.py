@@ -13,13 +13,15 @@ from typing import NamedTuple
 
 from nbart.audit.files.log_files import open_log, unreadable
 from nbart.audit.files.registers import RegisterFile
+from nbart.audit.files.write_ahead_files import WriteAheadFiles, restored
 from nbart.errors import NewerFormat, UsageError
 from nbart.model.names import Party, Role
+from nbart.store import write_ahead_records
 from nbart.store.certificates import load_certificate
+from nbart.store.folder import CERTIFICATE_NAME
 from nbart.store.log import LOG_FORMAT
 from nbart.store.register_lines import REGISTER_FILE, node_in
-
-CERTIFICATE_FILE = "certificate.json"
+from nbart.store.write_ahead_records import Piece
 
 _LOG_FILES = {f"{role}.jsonl": role for role in Role}
 _PRIVATE_FOLDERS = (".service", "lost+found")  # only their owner can read them, and hold no log
@@ -41,6 +43,7 @@ class Sources:
     transfer: str
     logs: list[tuple[Path, Party]]
     certificates: list[Path]
+    written_ahead: dict[Path, list[Piece]]  # for those that a write-ahead file has more of
 
 
 class _Place(NamedTuple):
@@ -69,6 +72,7 @@ class Index:
     ) -> None:
         self.registers: dict[str, RegisterFile] = {}
         self.folders: dict[str, str] = {}  # each node's own folder, if that was given
+        self.named: set[Path] = set()  # the logs that were given one by one
         self.troubles: list[tuple[str | None, UsageError]] = []  # with whose folder each is in
         self._nodes, self._skip = nodes, skip
         # The one thing that grows with the number of transfers, so it is packed: most have their
@@ -77,6 +81,7 @@ class Index:
         self._listed: list[_Place] = []
         self._packed: dict[str, bytes] = {}
         self._links: set[tuple[int, int]] = set()
+        self._ahead = WriteAheadFiles()
         self._found = self._newer = 0
         self._first_newer: NewerFormat | None = None
         for path in paths:
@@ -90,6 +95,7 @@ class Index:
                 if not lenient:
                     raise
                 self.troubles.append((self._owner_of(path, mode), error))
+            self._note_troubles(self._owner_of(path, mode))
         if self._first_newer and self._newer == self._found:
             raise self._first_newer
         if not self._found and not self.registers:
@@ -116,15 +122,20 @@ class Index:
             transfer,
             [(path, party) for path, party in files.values() if party],
             [path for path, party in files.values() if not party],
+            {path: pieces for path, _ in files.values() if (pieces := self._ahead.of(str(path)))},
         )
 
     def expect(self, transfer: str, log: str) -> None:
         """A register lists it. A running observer may have made its log since the search."""
         self._packed.setdefault(transfer, b"")
         parties = (place.party for place in self._places_of(transfer) if place.party)
-        if all(party.role is not Role.OBSERVER for party in parties) and os.path.isfile(log):
+        lacking = all(party.role is not Role.OBSERVER for party in parties)
+        if lacking and (os.path.isfile(log) or self._ahead.of(log)):
             with suppress(UsageError):
                 self._add_log(log, named=False)
+
+    def _note_troubles(self, owner: str | None) -> None:
+        self.troubles += [(owner, error) for error in self._ahead.take_troubles()]
 
     def _places_of(self, transfer: str) -> Iterator[_Place]:
         return (self._listed[number] for number in array("I", self._packed[transfer]))
@@ -154,8 +165,9 @@ class Index:
         elif not stat.S_ISREG(mode):
             raise UsageError(f"{path} is a pipe or a device. Save the log to a file first.")
         elif transfer := self._add_log(path, named=True):
+            self.named.add(Path(path))
             folder = os.path.dirname(path)
-            if os.path.isfile(beside := os.path.join(folder, CERTIFICATE_FILE)):
+            if os.path.isfile(beside := os.path.join(folder, CERTIFICATE_NAME)):
                 self._add(transfer, beside)
         above = os.path.dirname(os.path.abspath(folder))
         register = os.path.join(above, REGISTER_FILE)
@@ -176,28 +188,18 @@ class Index:
             is_node = name in self._nodes
             owner = owner or (name if is_node else None)
             if name == owner:
-                self.folders[name] = folder
+                self.folders.setdefault(name, folder)
             try:
                 inner = self._add_folder(folder, owner, self._skip if is_node else ())
             except OSError as error:
                 self.troubles.append((owner, unreadable(error, folder)))
                 continue
+            self._note_troubles(owner)
             stack += [(os.path.join(folder, each), each, owner) for each in sorted(inner)[::-1]]
 
-    def _add_folder(self, folder: str, owner: str | None, skip: Container[str]) -> list[str]:
+    def _add_folder(self, folder: str, owner: str | None, skip: Container[str]) -> set[str]:
         """Takes its files, and returns the names of its folders."""
-        inner, files = [], []
-        with os.scandir(folder) as entries:
-            for entry in entries:
-                with suppress(OSError):  # a link that leads nowhere
-                    if entry.name in skip and entry.name not in self._nodes:
-                        self._found += 1
-                    elif entry.is_file():
-                        files.append(entry.name)
-                    elif entry.name in _PRIVATE_FOLDERS:
-                        continue
-                    elif entry.is_dir() and (not entry.is_symlink() or self._is_new(entry.path)):
-                        inner.append(entry.name)
+        files, inner = self._listing(folder, skip)
         transfers = set()
         for name in sorted(files):
             path = os.path.join(folder, name)
@@ -208,11 +210,37 @@ class Index:
                     transfers.add(transfer)
             except UsageError as error:
                 self.troubles.append((owner, error))
-        if CERTIFICATE_FILE in files:
-            certificate = os.path.join(folder, CERTIFICATE_FILE)
+        if CERTIFICATE_NAME in files:
+            certificate = os.path.join(folder, CERTIFICATE_NAME)
             for transfer in transfers or _transfer_of(certificate):
                 self._add(transfer, certificate)
         return inner
+
+    def _listing(self, folder: str, skip: Container[str]) -> tuple[set[str], set[str]]:
+        """The names of its files and of its folders, with those that only a power cut has taken."""
+        files, inner = set(self._ahead.within(folder)) - {CERTIFICATE_NAME}, set[str]()
+        if files and not os.path.isdir(folder):
+            return files, inner
+        with os.scandir(folder) as entries:
+            for entry in entries:
+                with suppress(OSError):  # a link that leads nowhere
+                    if entry.name in skip and entry.name not in self._nodes:
+                        self._found += 1
+                    elif entry.is_file():
+                        files.add(entry.name)
+                    elif entry.name == write_ahead_records.FOLDER:
+                        inner.update(self._lost_transfers(folder, skip))
+                    elif entry.name in _PRIVATE_FOLDERS:
+                        continue
+                    elif entry.is_dir() and (not entry.is_symlink() or self._is_new(entry.path)):
+                        inner.add(entry.name)
+        return files, inner
+
+    def _lost_transfers(self, folder: str, skip: Container[str]) -> Iterator[str]:
+        for transfer, by_name in self._ahead.transfers(folder).items():
+            has_log = any(pieces[0].is_of_a_log for pieces in by_name.values())
+            if has_log and transfer not in skip and not os.path.lexists(f"{folder}/{transfer}"):
+                yield transfer
 
     def _is_new(self, link: str) -> bool:
         """Links may lead in a circle, or to one folder by countless ways."""
@@ -222,9 +250,15 @@ class Index:
 
     def _add_log(self, path: str, named: bool) -> str | None:
         """Returns its transfer. A file that the auditor `named` must be a log, or a register."""
-        with open_log(path) as file:
-            sample = file.read(_SAMPLE_BYTES)
+        pieces, sample = self._ahead.of(path), b""
+        if on_disk := not pieces or os.path.isfile(path):
+            with open_log(path) as file:
+                sample = file.read(_SAMPLE_BYTES)
         version, label = _label_within(sample)
+        if label is None and (content := restored(path, pieces)):
+            version, label = _label_within(sample := content[:_SAMPLE_BYTES])
+        elif not on_disk:
+            return None
         if named and label is None and node_in(sample):
             self.registers[os.path.abspath(path)] = RegisterFile(path, None)
             return None

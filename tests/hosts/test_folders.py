@@ -155,15 +155,18 @@ def test_a_value_that_is_no_archive_is_certified_and_can_still_be_had(trio):
 
 
 FILE, LINK, HARD = tarfile.REGTYPE, tarfile.SYMTYPE, tarfile.LNKTYPE
+FOLDER = tarfile.DIRTYPE
 BAD = {
     "a name that climbs": [("../victim", FILE, "x")],
     "an absolute name": [("{}/victim", FILE, "x")],
     "a file in a link": [("up", LINK, ".."), ("up/victim", FILE, "x")],
     "a folder in a link": [("up", LINK, "{}"), ("up/new", tarfile.DIRTYPE, "")],
-    "a file over a link": [("a", LINK, "../victim"), ("a", FILE, "x")],
+    "a link over a folder": [("a/b", FILE, "x"), ("a", LINK, ".."), ("a/victim", FILE, "x")],
+    "a link over an empty folder": [("a", FOLDER, ""), ("a", LINK, ".."), ("a/victim", FILE, "x")],
+    "a link over the folder itself": [(".", LINK, "{}"), ("victim", FILE, "x")],
     "a hard link out": [("a", HARD, "../victim")],
     "a hard link through a link": [("up", LINK, ".."), ("a", HARD, "up/victim")],
-    "a hard link to a link": [("up", LINK, "../victim"), ("a", HARD, "up")],
+    "a file in a linked link": [("up", LINK, ".."), ("a", HARD, "up"), ("a/victim", FILE, "x")],
     "a pipe": [("a", tarfile.FIFOTYPE, "")],
     "an endless name": [("a" * 2**21, FILE, "")],
 }
@@ -180,6 +183,25 @@ def test_unpacking_writes_nothing_outside_the_folder(tmp_path, case):
     assert sorted(os.listdir(tmp_path)) == ["out", "value", "victim"]
     assert (tmp_path / "victim").read_text() == "precious"
     assert (tmp_path / "victim").stat().st_nlink == 1
+
+
+@pytest.mark.parametrize("first", [[], [("a", HARD, "up")], [("a", LINK, "../victim")]])
+def test_an_entry_replaces_a_link_and_never_what_it_points_at(tmp_path, first):
+    entries = [("up", LINK, "../victim"), *first, ("a", FILE, "x"), ("up", FOLDER, "")]
+    (tmp_path / "value").write_bytes(archive(*entries))
+    (victim := tmp_path / "victim").write_text("precious")
+    (out := tmp_path / "out").mkdir()
+    unpacking.unpack(tmp_path / "value", out, Interrupt())
+    assert (victim.read_text(), victim.stat().st_nlink) == ("precious", 1)
+    assert ((out / "a").read_text(), (out / "up").is_dir()) == ("x", True)
+
+
+def test_two_names_that_the_disk_takes_for_one_are_refused(tmp_path, monkeypatch):
+    (tmp_path / "value").write_bytes(archive(("readme", FILE, "1"), ("README", FILE, "2")))
+    (out := tmp_path / "out").mkdir()
+    monkeypatch.setattr(os.path, "lexists", lambda path: bool(os.listdir(out)))
+    with pytest.raises(Malformed, match="another name that this disk takes for it"):
+        unpacking.unpack(tmp_path / "value", out, Interrupt())
 
 
 def test_another_programs_archive_unpacks_unless_it_is_cut_short(tmp_path):

@@ -1,17 +1,19 @@
 """Turning a tar archive into a new folder, with no write outside it and no growth in memory.
 
 Only files, folders and links are made, and nothing is ever written through a link. So a link may
-point anywhere, as it did for its producers. Owners, times and special modes are left out.
+point anywhere, as it did for its producers. Owners, times and special modes are left out. As with
+tar, an entry takes the place of an earlier one of the same name.
 """
 
-import ctypes
+import errno
 import io
 import os
 import stat
-import sys
 import tarfile
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
+from typing import cast
 
 from nbart.errors import Malformed
 from nbart.store import files
@@ -20,25 +22,32 @@ from nbart.store.values.packing import MAX_DEPTH, PIECE_BYTES
 
 SYNCED_SINGLY = 64  # past this many files, one sync of the whole file system is quicker
 
-_syncfs = getattr(ctypes.CDLL(None, use_errno=True), "syncfs", None)
+_GNU_FOLDER, _GNU_LABEL = b"D", b"V"  # the types that `tar --incremental` and `tar --label` write
+_NAME, _MAGIC, _NAME_START = slice(0, 100), slice(257, 265), slice(345, 500)  # in a header
 
 
 def unpack(archive: Path, folder: Path, interrupt: Interrupt) -> None:
     """Fill an empty folder, and sync it. Raises Malformed, or OSError."""
     # Opened first: a file system's sync reports only the failures since then.
     with files.opened(folder, os.O_RDONLY) as fd, _Archive(io.FileIO(archive)) as file:
-        tree = _Tree(os.fsencode(folder), interrupt)
+        tree = _Tree(os.fsencode(folder), file, interrupt)
         try:
             with tarfile.open(fileobj=file, mode="r:", encoding="utf-8") as tar:
                 for entry in _entries(tar, file):
-                    tree.add(tar, entry)
+                    tree.add(entry, end=tar.offset)
         except (tarfile.TarError, ValueError, OverflowError, RecursionError) as error:
             raise Malformed(f"it is not a whole, plain tar archive ({error})") from None
-        if tree.syncs_singly:
-            for parent, _, _ in os.walk(folder):
-                files.sync_folder(Path(parent))
-        elif _syncfs and _syncfs(fd) and (number := ctypes.get_errno()) not in files.UNSUPPORTED:
-            raise OSError(number, os.strerror(number))
+        if tree.syncs_singly or not files.sync_file_system(fd):
+            _sync_each(folder, with_files=not tree.syncs_singly)
+
+
+def _sync_each(folder: Path, with_files: bool) -> None:
+    for parent, _, names in os.walk(folder):
+        for path in (Path(parent, name) for name in names if with_files):
+            if not path.is_symlink():
+                with files.opened(path, os.O_RDONLY) as fd:
+                    files.sync(fd)
+        files.sync_folder(Path(parent))
 
 
 class _Archive(io.BufferedReader):
@@ -56,46 +65,70 @@ def _entries(tar: tarfile.TarFile, file: _Archive) -> Iterator[tarfile.TarInfo]:
         if entry.size < 0 or tar.offset <= reached:
             raise tarfile.ReadError("an entry has a negative size")
         reached = tar.offset
-        yield entry
+        entry.name = _true_name(entry, file)
+        if entry.type != _GNU_LABEL:
+            yield entry
     file.seek(tar.offset)
     if file.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):  # tarfile just stops at damage
         raise tarfile.ReadError("it breaks off")
 
 
+def _true_name(entry: tarfile.TarInfo, file: _Archive) -> str:
+    """tarfile misreads two kinds of name, and would put those files in folders that never were."""
+    if sparse_name := entry.pax_headers.get("GNU.sparse.name"):
+        return sparse_name
+    header = files.read_at(file.fileno(), tarfile.BLOCKSIZE, entry.offset_data - tarfile.BLOCKSIZE)
+    # GNU's format may have times where the others have the start of the name.
+    if header[_MAGIC] == tarfile.GNU_MAGIC and header[_NAME_START][0]:
+        start, name = (header[field].partition(b"\0")[0] for field in (_NAME_START, _NAME))
+        if _raw(entry.name).rstrip(b"/") == b"/".join([start, name]).rstrip(b"/"):
+            return name.decode("utf-8", "surrogateescape")
+    return entry.name
+
+
 class _Tree:
-    def __init__(self, root: bytes, interrupt: Interrupt) -> None:
-        self._root, self._interrupt = root, interrupt
+    def __init__(self, root: bytes, archive: _Archive, interrupt: Interrupt) -> None:
+        self._root, self._archive, self._interrupt = root, archive, interrupt
         self._known: list[bytes] = []  # the last path that was found to be folders all the way
         self._entries = 0
 
     @property
     def syncs_singly(self) -> bool:
-        return self._entries <= SYNCED_SINGLY or not _syncfs or sys.platform != "linux"
+        return self._entries <= SYNCED_SINGLY
 
-    def add(self, tar: tarfile.TarFile, entry: tarfile.TarInfo) -> None:
+    def add(self, entry: tarfile.TarInfo, end: int) -> None:
+        """`end` is where its data ends in the archive."""
         self._interrupt.check()
         self._entries += 1
-        try:
-            if entry.isdir():
-                self._enter(_parts(entry.name))
-            elif entry.issym():
-                os.symlink(_raw(entry.linkname), self._place(entry.name))
-            elif entry.islnk():
-                original = self._place(entry.linkname)
-                if not os.path.isfile(original) or os.path.islink(original):
-                    raise Malformed(f"{entry.name!r:.200} is a hard link to no file in it")
-                os.link(original, self._place(entry.name))
-            elif entry.isreg():
-                self._write(tar, entry)
-            else:
-                raise Malformed(f"{entry.name!r:.200} is not a file, a folder or a link")
-        except FileExistsError:
-            raise Malformed(
-                f"it holds {entry.name!r:.200} twice, or under names that this disk takes for one"
-            ) from None
+        if entry.isdir() or entry.type == _GNU_FOLDER:
+            if (parts := _parts(entry.name)) and not _is_folder(path := self._place(entry.name)):
+                _vacate(path, entry.name)
+            self._enter(parts)
+        elif entry.issym():
+            os.symlink(_raw(entry.linkname), _vacate(self._place(entry.name), entry.name))
+        elif entry.islnk():
+            self._link(entry)
+        elif entry.isreg():
+            self._write(entry, end)
+        else:
+            raise Malformed(f"{entry.name!r:.200} is not a file, a folder or a link")
+
+    def _link(self, entry: tarfile.TarInfo) -> None:
+        original, path = self._place(entry.linkname), self._place(entry.name)
+        if not os.path.lexists(original) or _is_folder(original):
+            raise Malformed(f"{entry.name!r:.200} is a hard link to no file in it")
+        if path == original:  # which is how tar stores a file that it is given twice
+            return
+        _vacate(path, entry.name)
+        if os.path.islink(original):  # some systems would link to what it points at
+            os.symlink(os.readlink(original), path)
+        else:
+            os.link(original, path)
 
     def _place(self, name: str) -> bytes:
-        parts = _parts(name)
+        """Its path, with real folders all the way there."""
+        if not (parts := _parts(name)):
+            raise Malformed(f"{name!r:.200} names the folder itself, as if it were a file")
         self._enter(parts[:-1])
         return os.path.join(self._root, *parts)
 
@@ -107,24 +140,66 @@ class _Tree:
             try:
                 os.mkdir(path)
             except FileExistsError:
-                if not stat.S_ISDIR(os.lstat(path).st_mode):
+                if not _is_folder(path):
                     name = os.fsdecode(b"/".join(parts[: depth + 1]))
                     raise Malformed(f"it would write through {name!r:.200}") from None
         self._known = parts
 
-    def _write(self, tar: tarfile.TarFile, entry: tarfile.TarInfo) -> None:
-        content, written = tar.extractfile(entry), 0
-        assert content
+    def _write(self, entry: tarfile.TarInfo, end: int) -> None:
         flags, mode = os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o777 if entry.mode & 0o100 else 0o666
-        with files.opened(self._place(entry.name), flags, mode) as fd:
-            while written < entry.size:
-                self._interrupt.check()
-                piece = content.read(min(PIECE_BYTES, entry.size - written))
-                files.write_all(fd, piece, written)
-                files.write_behind(fd, written, len(piece), entry.size)
-                written += len(piece)
+        # A sparse file's holes stay holes, so no archive takes much more room than it has itself.
+        stretches = cast(list[tuple[int, int]] | None, entry.sparse)
+        self._archive.seek(entry.offset_data)
+        with files.opened(_vacate(self._place(entry.name), entry.name), flags, mode) as fd:
+            for offset, length in [(0, entry.size)] if stretches is None else stretches:
+                fits = 0 <= offset <= offset + length <= entry.size
+                if not fits or self._archive.tell() + length > end:
+                    raise tarfile.ReadError("a sparse file's map does not fit its data")
+                self._copy(fd, offset, offset + length, entry.size)
+            if stretches is not None:
+                os.ftruncate(fd, entry.size)
             if self.syncs_singly:
                 files.sync(fd)
+
+    def _copy(self, fd: int, offset: int, end: int, file_bytes: int) -> None:
+        while offset < end:
+            self._interrupt.check()
+            if not (piece := self._archive.read(min(PIECE_BYTES, end - offset))):
+                raise tarfile.ReadError("it breaks off")
+            files.write_all(fd, piece, offset)
+            files.write_behind(fd, offset, len(piece), file_bytes)
+            offset += len(piece)
+
+
+def _is_folder(path: bytes) -> bool:
+    try:
+        return stat.S_ISDIR(os.lstat(path).st_mode)
+    except FileNotFoundError:
+        return False
+
+
+def _vacate(path: bytes, name: str) -> bytes:
+    """Remove what an earlier entry has put there: a link itself, never what it points at."""
+    if not os.path.lexists(path):
+        return path
+    if _has_another_spelling(path):
+        raise Malformed(f"it holds {name!r:.200} and another name that this disk takes for it")
+    try:
+        (os.rmdir if _is_folder(path) else os.unlink)(path)
+    except OSError as error:
+        if error.errno in (errno.ENOTEMPTY, errno.EEXIST):
+            raise Malformed(f"it holds {name!r:.200} as a full folder, and then as none") from None
+        raise
+    return path
+
+
+def _has_another_spelling(path: bytes) -> bool:
+    """Whether the name leads to another name's file, where case or accents' forms are ignored."""
+    folder, name = os.path.split(path)
+    text = name.decode("utf-8", "surrogateescape")
+    alike = {text.swapcase(), *(unicodedata.normalize(form, text) for form in ("NFC", "NFD"))}
+    may_have = any(os.path.lexists(os.path.join(folder, _raw(other))) for other in alike - {text})
+    return may_have and name not in os.listdir(folder)
 
 
 def _raw(name: str) -> bytes:

@@ -1,7 +1,12 @@
-"""Dask distributed. The scheduler knows each worker's host, so a worker cannot lie about that."""
+"""Dask distributed.
+
+Dask takes a worker's host from the address that the worker announces. So the host is the worker's
+own word, and one machine can pass for several.
+"""
 
 import asyncio
 import itertools
+import logging
 import math
 import secrets
 from collections.abc import Callable, Collection
@@ -9,6 +14,7 @@ from typing import Any
 
 import cloudpickle
 
+from nbart.errors import UsageError
 from nbart.grid.backends.base import Backend, Place
 
 RESULT_S = 10.0
@@ -16,11 +22,14 @@ RESULT_S = 10.0
 TASKS_PER_WANTED_THREAD = 10
 MAX_WANTING_TASKS = 5000
 
+_log = logging.getLogger("nbart")
+
 
 class Dask(Backend):
     regrows = True
 
     def __init__(self, client: Any) -> None:
+        _check(client)
         self._client = client
         self._tag, self._numbers = secrets.token_hex(8), itertools.count()
         self._places: dict[str, Place] = {}
@@ -29,13 +38,19 @@ class Dask(Backend):
 
     def places(self) -> list[Place]:
         if self._client.nthreads().keys() != self._places.keys():
-            workers = self._client.sync(self._identity)["workers"]
-            self._places = {
-                address: Place(
-                    address, address, address, str(info["name"]), info["host"], info["nthreads"]
-                )
-                for address, info in sorted(workers.items())
-            }
+            try:
+                workers = self._client.sync(self._identity)["workers"]
+                self._places = {
+                    address: Place(
+                        address, address, address, str(info["name"]), info["host"], info["nthreads"]
+                    )
+                    for address, info in sorted(workers.items())
+                }
+            except KeyError as missing:
+                raise UsageError(
+                    f"this Dask does not describe its workers as nbart expects: {missing} is "
+                    "missing. Upgrade nbart, or use a Dask that is as old as it."
+                ) from None
         return list(self._places.values())
 
     async def _identity(self) -> Any:
@@ -51,7 +66,7 @@ class Dask(Backend):
 
     def result(self, pending: Any) -> Any:
         try:
-            if pending.status == "finished" and pending.type is type(None):
+            if pending.status == "finished" and getattr(pending, "type", None) is type(None):
                 return None  # without asking the worker for it
             return pending.result(timeout=RESULT_S)  # the worker may die meanwhile
         finally:
@@ -115,6 +130,21 @@ class _Witness:
         asking = worker.scheduler.run_function(function=question)
         answer = asyncio.run_coroutine_threadsafe(asking, worker.loop.asyncio_loop)
         return bool(answer.result(RESULT_S)["result"])
+
+
+def _check(client: Any) -> None:
+    """`asynchronous` is true only in the client's own loop, but a Grid may be used there later."""
+    if client.asynchronous or getattr(client, "_asynchronous", False):
+        raise UsageError(
+            "an asynchronous Dask client cannot serve a grid, whose calls would block its event "
+            "loop. Make the cluster and the Client without asynchronous=True, and await the "
+            "grid's futures with asyncio.wrap_future."
+        )
+    if hasattr(client.cluster, "adapt") and not hasattr(client.cluster, "_adaptive"):
+        _log.warning(
+            "this Dask does not show whether its cluster is adaptive, so the grid will not ask "
+            "it for more workers. Use cluster.scale() to start them."
+        )
 
 
 def _without_a_slot(task: Callable[[], Any]) -> None:

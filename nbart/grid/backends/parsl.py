@@ -37,9 +37,19 @@ def _call(task: Callable[[], Any]) -> Any:
 
 
 def _check(config: Any) -> None:
+    from parsl.executors.high_throughput.executor import HighThroughputExecutor
+    from parsl.executors.threads import ThreadPoolExecutor
+
     for executor in config.executors:
-        if (provider := getattr(executor, "provider", None)) is None:
+        if isinstance(executor, ThreadPoolExecutor):
             continue  # threads of this process
+        if not isinstance(executor, HighThroughputExecutor):
+            raise UsageError(
+                f"Parsl's executor {executor.label} is a {type(executor).__name__}, which may run "
+                "each task in a new process, and a worker must last from one task to the next. "
+                "Use a HighThroughputExecutor for each worker."
+            )
+        provider: Any = executor.provider
         processes = getattr(executor, "max_workers_per_node", 1)
         blocks = max(provider.max_blocks, provider.init_blocks)
         if processes * getattr(provider, "nodes_per_block", 1) * blocks != 1:

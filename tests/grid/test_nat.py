@@ -17,11 +17,11 @@ DRIVER = """
 import json, logging, sys
 from nbart import Error
 from nbart.grid import Grid, current_worker
-from nbart.grid.backends import local
+from nbart.grid.worker.process import ChildProcess
 
 class Hosts:
     def __init__(self, hosts):
-        self.workers = [local._Process(before) for before in hosts]
+        self.workers = [ChildProcess(before) for before in hosts]
     def submit(self, worker, task):
         return worker.submit(task)
 

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from nbart.errors import UsageError
+from nbart.grid.worker.child import state
+from nbart.grid.worker.child.forks import ForksEndHere
 from nbart.store import files
 
 
@@ -27,11 +29,14 @@ _context: ContextVar[Context | None] = ContextVar("nbart_task", default=None)
 
 @contextmanager
 def entered(context: Context) -> Iterator[Context]:
+    """The time of one call. In a ChildProcess, what it did to the process is undone at its end."""
     token = _context.set(context)
     try:
-        yield context
+        with ForksEndHere():
+            yield context
     finally:
         _context.reset(token)
+        state.restore(in_batch=True)
         if context.folder:
             _leave(context.folder, context.came_from)
             shutil.rmtree(context.folder, ignore_errors=True)

@@ -13,6 +13,7 @@ from nbart.grid import texts, values
 from nbart.grid.engine.events import Failure
 from nbart.grid.exchange import outcomes
 from nbart.grid.exchange.holdings import Content, Spool, Stored, discard, fingerprint_of, new_path
+from nbart.grid.worker.child.forks import ForksEndHere
 from nbart.grid.worker.context import Context, entered, scratch
 from nbart.grid.worker.inputs import Inputs
 from nbart.grid.worker.work import Report, Work
@@ -95,7 +96,8 @@ class _Replica:
         started, classes = time.perf_counter(), self._inputs.classes
         with entered(Context(self._worker, self._folder)) as context:
             try:
-                result = function(*args, **keywords)
+                with ForksEndHere():
+                    result = function(*args, **keywords)
                 if not self._is_file(result):
                     writer.add_returned(result, classes)
                 elif alone:

@@ -1,0 +1,1 @@
+"""What runs inside a ChildProcess. It imports little, so that a child starts soon and is small."""

@@ -7,6 +7,10 @@ class JobFailed(TransferFailed):
     """A task has no result that enough replicas agree on: they raised, died or disagreed."""
 
 
+class TimedOut(JobFailed, TimeoutError):
+    """A call has run past its `time_limit`."""
+
+
 class Closed(UsageError, RuntimeError):
     """The standard executors raise RuntimeError here, and nbart's own calls UsageError."""
 

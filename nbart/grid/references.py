@@ -1,69 +1,92 @@
 """Finding the results among a call's arguments, however deep, while the call is pickled."""
 
-from concurrent.futures import Future
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any
 
-from nbart.grid import values
-from nbart.grid.values import Classes
-
-
-@dataclass(eq=False)
-class Argument:
-    """A result, as a later task takes it."""
-
-    form: str | bytes = ""  # the name of a value in the engine, or a small result itself
-    classes: Classes = field(default_factory=dict)
+from nbart.grid.engine.events import Fingerprint
+from nbart.grid.values import NO_CLASSES, Classes
 
 
-@dataclass(frozen=True)
-class Source:
-    known: Future[Any]  # if this fails or is cancelled, so does whatever takes the result
-    argument: Argument  # filled in before that is done
-    ended: Future[Any] | None = None  # for a kept result, this has the call's exception
+@dataclass(eq=False, slots=True)
+class Input:
+    """A result, as later calls take it. Whoever changes it has the engine's loop call `wake`."""
+
+    # The name of a value in the engine, or a small value itself. With it, a task can be submitted.
+    form: bytes | str | None = None
+    classes: Classes = field(default_factory=lambda: NO_CLASSES)
+    fingerprint: Fingerprint | None = None  # of a value in the engine, once that is agreed
+    ended: bool = False  # its call has
+    on_driver: bool = False
+    error: BaseException | None = None  # with which every call that takes it fails
+    waiting: list[Callable[["Input"], None]] = field(default_factory=list)
+
+    def wake(self) -> None:
+        waiting, self.waiting = self.waiting, []
+        for check in waiting:
+            check(self)
 
 
-@dataclass(frozen=True)
-class Parcel:
-    data: bytes
-    classes: Classes
-    sources: tuple[Source, ...]
-    holders: tuple[object, ...]  # while these live, the engine keeps their values
+def first_error(inputs: Iterable[Input]) -> BaseException | None:
+    return next((it.error for it in inputs if it.error is not None), None)
+
+
+def when(inputs: Iterable[Input], met: Callable[[Input], bool], then: Callable[[], None]) -> None:
+    """Call `then` once `met` holds for every input, or one has failed. For the engine's loop."""
+    pending = {it for it in inputs if it.error is not None or not met(it)}
+    if not pending or first_error(pending) is not None:
+        then()
+        return
+    job = [then]  # an input that is still pending must not keep the others alive through this
+
+    def check(changed: Input) -> None:
+        if job and changed.error is None and not met(changed):
+            changed.waiting.append(check)
+            return
+        pending.discard(changed)
+        if job and (changed.error is not None or not pending):
+            pending.clear()
+            job.pop()()
+
+    for it in pending:
+        it.waiting.append(check)
 
 
 @dataclass
-class _Found:
+class Found:
+    """What a pickle refers to."""
+
     grid: str
-    places: dict[Source, int] = field(default_factory=dict)
-    holders: list[object] = field(default_factory=list)
+    places: dict[Input, int] = field(default_factory=dict)
+    holders: list[object] = field(default_factory=list)  # while these live, their values are kept
 
 
-_found: ContextVar[_Found | None] = ContextVar("nbart_references", default=None)
+_found: ContextVar[Found | None] = ContextVar("nbart_references", default=None)
 
 
-def pack(grid: str, thing: Any) -> Parcel:
-    token = _found.set(found := _Found(grid))
+@contextmanager
+def finding(grid: str) -> Iterator[Found]:
+    token = _found.set(found := Found(grid))
     try:
-        data, classes = values.ship(thing)
+        yield found
     finally:
         _found.reset(token)
-    return Parcel(data, classes, tuple(found.places), tuple(found.holders))
 
 
-def packing_for(grid: str) -> bool:
+def finding_for(grid: str) -> bool:
     found = _found.get()
     return found is not None and found.grid == grid
 
 
-def refer(holder: object, grid: str, source: Source) -> int:
-    """For `__reduce__`: the result's place among those of the call that is being packed."""
+def refer(holder: object, grid: str, result: Input) -> int:
+    """For `__reduce__`: the result's place among those of the call that is being pickled."""
     found = _found.get()
     if found is None or found.grid != grid:
         raise TypeError(
             f"a {type(holder).__name__} can only be an argument of its own grid's calls"
         )
-    if source not in found.places:
-        found.places[source] = len(found.places)
+    if result not in found.places:
+        found.places[result] = len(found.places)
         found.holders.append(holder)
-    return found.places[source]
+    return found.places[result]

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 from nbart.errors import NotFinished, TransferFailed, UsageError
 from nbart.grid import references
 from nbart.grid.exchange.holdings import in_this_process
-from nbart.grid.references import Argument, Source
+from nbart.grid.references import Input
 from nbart.grid.steps import DRIVER
 from nbart.grid.worker import inputs
 from nbart.grid.worker.context import current_worker
@@ -17,7 +17,8 @@ from nbart.grid.worker.worker_node import nodes
 from nbart.model.certificate import Certificate
 from nbart.model.names import listed
 
-Receipt: TypeAlias = Future[Certificate | None]  # None if no transfer of the value was certified
+# It gives None if no transfer of the value was certified.
+PendingCertificate: TypeAlias = Future[Certificate | None]
 
 
 def certified(certificate: Certificate | None, value: str) -> Certificate:
@@ -29,19 +30,19 @@ def certified(certificate: Certificate | None, value: str) -> Certificate:
     return certificate
 
 
-def wait_for(receipt: Receipt, value: str, timeout_s: float | None) -> Certificate:
+def wait_for(pending: PendingCertificate, value: str, timeout_s: float | None) -> Certificate:
     try:
-        receipt.exception(timeout_s)
+        pending.exception(timeout_s)
     except TimeoutError:
         raise NotFinished(f"the transfer of {value} is still open after {timeout_s:g} s.") from None
-    return certified(receipt.result(), value)
+    return certified(pending.result(), value)
 
 
 class Delivery:
     """A value that `Grid.run` has left with its consumers. Can be pickled, and holds no data."""
 
     _digest = b""  # which one that release 1 pickled lacks
-    _receipt: Receipt | None = None  # only the driver's own has it
+    _pending: PendingCertificate | None = None  # only the driver's own has it
 
     def __init__(
         self,
@@ -49,16 +50,18 @@ class Delivery:
         value: str,
         digest: bytes,
         consumers: tuple[str, ...],
-        receipt: Receipt | None = None,
+        pending: PendingCertificate | None = None,
+        owner: object = None,
     ) -> None:
+        """`owner` is the Grid, which would end if nothing referred to it."""
         self._grid, self._value, self._digest, self._consumers = grid, value, digest, consumers
-        self._receipt = receipt
+        self._pending, self._owner = pending, owner
 
     @cached_property
     def certificate(self) -> Certificate:
         """Its closing certificate. Reading it waits for slow replicas, who may still be paid."""
-        if self._receipt:
-            return wait_for(self._receipt, self._value, None)
+        if self._pending:
+            return wait_for(self._pending, self._value, None)
         node = nodes.get((self._grid, current_worker() or ""))
         return certified(node.certificate(self._value) if node else None, self._value)
 
@@ -77,7 +80,7 @@ class Delivery:
             holdings = in_this_process.get((self._grid, name))
             if holdings is None or current_worker() not in (name, None):
                 continue
-            if path := holdings.path(self._value, self._digest):
+            if path := holdings.give(self._value, self._digest):
                 return given.lend(f"{self._grid} {self._value}", path) if given else path
         raise UsageError(
             f"the value of {self._value} is not here. It is with {listed(self._consumers)}, "
@@ -85,15 +88,14 @@ class Delivery:
         )
 
     @cached_property
-    def _source(self) -> Source:
-        (known := Future[None]()).set_result(None)
-        return Source(known, Argument(self._value))
+    def _input(self) -> Input:
+        return Input(self._value, ended=True)
 
     def __getstate__(self) -> dict[str, Any]:
         state = {key: vars(self)[key] for key in ("_grid", "_value", "_consumers")}
         state["_digest"] = self._digest
-        if references.packing_for(self._grid):  # a task that wants the certificate asks for it
-            references.refer(self, self._grid, self._source)
+        if references.finding_for(self._grid):  # a task that wants the certificate asks for it
+            references.refer(self, self._grid, self._input)
             return state
         return {**state, "certificate": self.certificate}
 
@@ -120,13 +122,13 @@ class Job:
 
     results: dict[Any, Any]  # the reducer's result for each key
 
-    def __init__(self, results: dict[Any, Any], receipts: Mapping[str, Receipt]) -> None:
-        self.results, self._receipts = results, receipts
+    def __init__(self, results: dict[Any, Any], pending: Mapping[str, PendingCertificate]) -> None:
+        self.results, self._pending = results, pending
 
     @cached_property
     def certificates(self) -> dict[str, Certificate]:
         """By transfer. Reading it waits for slow replicas, who may still be paid."""
-        closed = ((name, receipt.result()) for name, receipt in self._receipts.items())
+        closed = ((name, pending.result()) for name, pending in self._pending.items())
         return {name: certificate for name, certificate in closed if certificate}
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,20 +1,22 @@
 """The engine's loop: events from the workers go in, and its effects are carried out."""
 
+import itertools
 import logging
+import threading
 import time
-from collections import deque
-from collections.abc import Callable, Mapping
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nbart.errors import Error
 from nbart.grid import explain, texts
 from nbart.grid.driver.observing import Observing, terms_of
 from nbart.grid.driver.options import Options
 from nbart.grid.driver.progress import Display
-from nbart.grid.driver.tasks import Submission
 from nbart.grid.driver.unfinished import Unfinished
 from nbart.grid.engine import effects as fx
 from nbart.grid.engine import events as ev
@@ -27,22 +29,26 @@ from nbart.grid.home.roll import Roll
 from nbart.grid.loop import Loop
 from nbart.grid.members.members import Members
 from nbart.grid.members.recruiter import Recruiter
-from nbart.grid.results import Receipt
+from nbart.grid.results import PendingCertificate
 from nbart.grid.steps import DRIVER
 from nbart.grid.worker import hosting
 from nbart.grid.worker.work import Work
 from nbart.model.certificate import Certificate
 from nbart.node.node import Node
 
+if TYPE_CHECKING:
+    from nbart.grid.driver.executor.batch import Batch
+
+CALLBACK_THREADS = 32
+
 _log = logging.getLogger("nbart")
 
 
 @dataclass
 class _Task:
-    submission: Submission
+    batch: "Batch"
     work: Work | None = None
-    started: dict[str, float] = field(default_factory=dict)
-    ended: dict[str, tuple[float, Mapping[int, str]]] = field(default_factory=dict)
+    running: set[str] = field(default_factory=set)  # workers
 
 
 class Driver:
@@ -65,7 +71,8 @@ class Driver:
         self.engine = Engine(rules, roll.standings())
         self.loop = Loop("engine", self._turn, self._crashed)
         self.results = Loop("results")
-        self._own_replicas: Loop | None = None
+        self.callbacks = ThreadPoolExecutor(CALLBACK_THREADS, "nbart-callback")
+        self._threads: dict[str, Loop] = {}  # for the calls that run on the driver
         self.exchange = Exchange(node, folder.path, self.loop, self._tell)
         self.members = Members(
             recruiter, roll, self.loop, self.exchange, self.feed, self._take, self._warn_of
@@ -73,45 +80,62 @@ class Driver:
         self.observing = Observing(self.exchange, self.loop, self._transfer_ended)
         self.unfinished = Unfinished()
         self.on_room: Callable[[], bool] = lambda: False  # whether it has submitted a task
-        self.receipts: dict[str, Receipt] = {}  # of the values that are not settled
-        self.deliveries: dict[str, Receipt] = {}  # which workers may ask for
-        self.lasting: list[object] = []  # what holds the files that the caller has been given
+        self.pending: dict[str, PendingCertificate] = {}  # of the values that are not settled
+        self.deliveries: dict[str, PendingCertificate] = {}  # which workers may ask for
         self.frozen = False  # the grid is closing, and the engine is told nothing more
-        self._warned_of_none = False
+        self._none_warning = threading.Lock()  # taken for good by whoever gives it
         self._asked: set[tuple[str, str]] = set()  # workers, and whose certificates they wait for
         self._tasks: dict[str, _Task] = {}
-        self._held: dict[str, Submission] = {}
+        self._held: dict[str, Batch | None] = {}  # the values that the caller wants
+        self._numbers: defaultdict[str, Iterator[int]] = defaultdict(partial(itertools.count, 1))
         self._certificates: dict[str, Certificate | None] = {}
         self._events: deque[ev.Event] = deque()
         self._now, self._read_at, self._next_look = 0.0, time.monotonic(), 0.0
 
     # For those who submit.
 
-    def submit(
-        self, plan: ev.Plan, submission: Submission, receipts: Mapping[str, Receipt]
-    ) -> None:
-        self._tasks[plan.name] = _Task(submission)
-        self._held.update(dict.fromkeys(plan.outputs, submission))
-        self.receipts.update(receipts)
+    def new_name(self, kind: str) -> str:
+        """For a task, a job or a shared value. Safe to call from any thread."""
+        return f"{self.options.prefix}{kind}{next(self._numbers[kind])}"
+
+    def submit(self, plan: ev.Plan, batch: "Batch") -> None:
+        self._tasks[plan.name] = _Task(batch)
+        self._held.update(dict.fromkeys(plan.outputs, batch))
+        self.pending.update(batch.certificates)
         self.feed(ev.Submitted(plan))
 
+    def share(self, value: str, fingerprint: ev.Fingerprint) -> None:
+        """Offer the workers a value that the driver's node holds."""
+        self._held[value] = None
+        self.feed(ev.Shared(value, fingerprint, "the driver"))
+
     def release(self, value: str) -> None:
-        if self._held.pop(value, None):
+        """A file that the caller has been given lasts until the grid is closed."""
+        if value in self._held and not self.exchange.holdings.has_given(value):
+            del self._held[value]
             self.feed(ev.Released(value))
 
     def release_all(self) -> None:
-        for value in list(self._held):
-            self.release(value)
+        held, self._held = self._held, {}
+        for value in held:
+            self.feed(ev.Released(value))
 
-    def open_receipts(self) -> list[Receipt]:
-        return [it for name, it in self.receipts.items() if self.engine.delivering(name)]
+    def run_here(self, thread: str, job: Callable[[], object]) -> None:
+        """On a thread of that name, which runs one job at a time."""
+        if thread not in self._threads:
+            self._threads[thread] = Loop(thread)
+            self._threads[thread].start()
+        self._threads[thread].post(job)
+
+    def open_certificates(self) -> list[PendingCertificate]:
+        return [it for name, it in self.pending.items() if self.engine.delivering(name)]
 
     def say(self, line: str) -> None:
         self.results.post(self._display.say, line)
 
     def warn_of_none(self, title: str) -> None:
-        if not self._warned_of_none:
-            self._warned_of_none = True
+        """Once for each grid. Safe to call from any thread."""
+        if self._none_warning.acquire(blocking=False):
             self._warn_of(
                 f"{title} returned None, so nothing that it did has been checked: workers compare "
                 "only what a call returns. If it writes, return the data, and write it in a "
@@ -156,7 +180,7 @@ class Driver:
         self.members.look()
         self.exchange.look()
         self.members.recruiter.look(self.engine.snapshot, self.unfinished.calls)
-        self.results.post(self._display.show, self.unfinished.standings(self.engine))
+        self.results.post(self._display.show, self.unfinished.progress())
 
     def _crashed(self, error: Exception) -> None:
         _log.error("the grid's engine has stopped", exc_info=error)
@@ -168,31 +192,34 @@ class Driver:
     def abort(self, error: Error) -> None:
         """Nothing that is unfinished will finish."""
         self.unfinished.abort(error)
-        for receipt in list(self.receipts.values()):
-            if not receipt.done():
-                receipt.set_result(None)
+        for pending in list(self.pending.values()):
+            if not pending.done():
+                pending.set_result(None)
 
     def _tell(self, notice: Notice) -> None:
         self.loop.post(self._take, DRIVER, notice)
 
     def _take(self, worker: str, notice: Notice) -> None:
         if isinstance(notice, Voted):
-            if (task := self._tasks.get(notice.task)) and worker in task.started:
-                task.ended[worker] = self._clock() - task.started.pop(worker), notice.traces
+            if (task := self._tasks.get(notice.task)) and worker in task.running:
+                task.running.remove(worker)
+                task.batch.voted(worker, notice)
             self.feed(ev.ReplicaEnded(notice.task, worker, notice.vote))
         elif not isinstance(notice, CertificateWanted):
             self.feed(notice)
         elif (worker, notice.value) not in self._asked:
             self._asked.add((worker, notice.value))
             answer = partial(self.loop.post, self._send_certificate, worker, notice.value)
-            if receipt := self.deliveries.get(notice.value):
-                receipt.add_done_callback(answer)
+            if pending := self.deliveries.get(notice.value):
+                pending.add_done_callback(answer)
             else:
                 answer(None)
 
-    def _send_certificate(self, worker: str, value: str, receipt: Receipt | None) -> None:
+    def _send_certificate(
+        self, worker: str, value: str, pending: PendingCertificate | None
+    ) -> None:
         self._asked.discard((worker, value))
-        self.members.order(worker, Certified(value, receipt.result() if receipt else None))
+        self.members.order(worker, Certified(value, pending.result() if pending else None))
 
     def _transfer_ended(self, value: str, certificate: Certificate | None) -> None:
         if certificate:
@@ -205,17 +232,14 @@ class Driver:
 
     def _start(self, effect: fx.Start) -> None:
         task = self._tasks[effect.task]
-        task.work = task.work or task.submission.work()
-        task.started[effect.worker] = self._now
+        task.work = task.work or task.batch.work()
+        task.running.add(effect.worker)
         if effect.worker != DRIVER:
             self.members.run(effect.worker, task.work, effect.inputs)
             return
         self.feed(ev.ReplicaBegan(effect.task, DRIVER))
-        if self._own_replicas is None:
-            self._own_replicas = Loop("driver-replicas")
-            self._own_replicas.start()
         vote = partial(hosting.vote, task.work, effect.inputs, self.exchange.holdings, DRIVER)
-        self._own_replicas.post(lambda: self._tell(vote()))
+        self.run_here("driver-replicas", lambda: self._tell(vote()))
 
     def _produce(self, effect: fx.Produce) -> None:
         shipment = effect.shipment
@@ -227,27 +251,22 @@ class Driver:
         order = Take(shipment.value, shipment.fingerprint, terms_of(shipment))
         self.members.order(effect.node, order, (*shipment.producers, *shipment.consumers))
 
-    def _agreed(self, effect: fx.Agreed) -> None:
-        task = self._tasks[effect.task]
-        ended = [task.ended[worker] for worker in effect.workers]
-        task.submission.agreed(effect, max(seconds for seconds, _ in ended), ended[0][1])
-
     def _ready(self, effect: fx.Ready) -> None:
-        if submission := self._held.get(effect.value):
-            submission.ready(effect.value)
+        if batch := self._held.get(effect.value):
+            batch.ready(effect.value)
 
     def _failed(self, effect: fx.Failed) -> None:
-        if submission := self._held.get(effect.value):
-            submission.failed(effect.value, effect.fault)
+        if batch := self._held.get(effect.value):
+            batch.failed(effect.value, effect.fault)
 
     def _settled(self, effect: fx.Settled) -> None:
         certificate = self._certificates.pop(effect.value, None)
-        if receipt := self.receipts.pop(effect.value, None):
-            self.results.post(receipt.set_result, certificate)  # after the lines that led to it
+        if pending := self.pending.pop(effect.value, None):
+            self.results.post(pending.set_result, certificate)  # after the lines that led to it
 
     def _note(self, effect: fx.Note) -> None:
         task, text = self._tasks.get(effect.task), explain.note(effect)
-        self.say(task.submission.note(text) if task else text)
+        self.say(task.batch.prefix + text if task else text)
 
     def _warn(self, effect: fx.Warn) -> None:
         self._warn_of(explain.note(effect))
@@ -258,8 +277,8 @@ class Driver:
 
     def stop(self) -> None:
         self.loop.stop()
-        if self._own_replicas:
-            self._own_replicas.stop(0.1)
+        for thread in self._threads.values():
+            thread.stop(0.1)
         with suppress(Error):
             self.exchange.node.close(wait=False)
 
@@ -277,7 +296,7 @@ _EFFECTS: dict[type, Callable[[Driver, Any], object]] = {
     fx.Abandon: lambda driver, effect: driver.members.order(effect.node, effect),
     fx.Copy: lambda driver, effect: driver.members.copy(effect),
     fx.Drop: lambda driver, effect: driver.members.order(effect.node, effect),
-    fx.Agreed: Driver._agreed,
+    fx.Agreed: lambda driver, effect: driver._tasks[effect.task].batch.agreed(effect),
     fx.Ready: Driver._ready,
     fx.Failed: Driver._failed,
     fx.Settled: Driver._settled,

@@ -98,12 +98,12 @@ def settle(driver: Driver, grace_s: float | None) -> None:
 
     def let_go() -> list[futures.Future[Any]]:
         driver.release_all()
-        return list(driver.receipts.values())
+        return list(driver.pending.values())
 
     def freeze() -> list[futures.Future[Any]]:
         driver.frozen = True
         values = driver.observing.expire_all()
-        return [driver.receipts[value] for value in values if value in driver.receipts]
+        return [driver.pending[value] for value in values if value in driver.pending]
 
     try:
         if grace_s is not None:

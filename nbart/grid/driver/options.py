@@ -27,6 +27,25 @@ Labeller: TypeAlias = Callable[[WorkerInfo], Hashable]
 
 
 @dataclass(frozen=True)
+class CallOptions:
+    """What may differ from one call to the next. A Grid's are the defaults of `grid.options`."""
+
+    faulty: int = 1
+    time_limit: float | None = None  # seconds for each call
+
+    def __post_init__(self) -> None:
+        if type(self.faulty) is not int or not 0 <= self.faulty <= 127:
+            raise UsageError(f"faulty must be a whole number from 0 to 127. It is {self.faulty!r}.")
+        limit = self.time_limit
+        if limit is not None and (type(limit) is bool or not seconds("time_limit", limit)):
+            raise UsageError(f"time_limit must be a number of seconds above 0. It is {limit!r}.")
+
+    @property
+    def team_size(self) -> int:
+        return 2 * self.faulty + 1
+
+
+@dataclass(frozen=True)
 class Options:
     grid: str  # tells apart the Grids that share a worker
     faulty: int
@@ -43,8 +62,6 @@ class Options:
 
     def __post_init__(self) -> None:
         addresses.check(self.advertise)
-        if type(self.faulty) is not int or not 0 <= self.faulty <= 127:
-            raise UsageError(f"faulty must be a whole number from 0 to 127. It is {self.faulty!r}.")
         if self.standby is not None and not isinstance(self.standby, bool):
             raise UsageError(f"standby must be True or False. It is {self.standby!r:.80}.")
         for name, function in (("domain", self.domain), ("kind", self.kind)):

@@ -6,13 +6,22 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
-
-from nbart.grid.driver.unfinished import Standing
 
 REPEAT_EVERY_S = 5.0
 
 _log = logging.getLogger("nbart")
+
+
+@dataclass(frozen=True)
+class ProgressLine:
+    """How far a job has come, or all the calls together."""
+
+    name: str
+    done: int
+    total: int
+    text: str
 
 
 class Display:
@@ -24,7 +33,7 @@ class Display:
     def warn(self, line: str) -> None:
         """It has been logged already."""
 
-    def show(self, standings: Sequence[Standing]) -> None:
+    def show(self, lines: Sequence[ProgressLine]) -> None:
         """Called every second, with all that is under way."""
 
 
@@ -66,15 +75,15 @@ class _Lines(Display):
         if self._warnings:
             self.say(line)
 
-    def show(self, standings: Sequence[Standing]) -> None:
+    def show(self, lines: Sequence[ProgressLine]) -> None:
         now, before, self._said = time.monotonic(), self._said, {}
-        for standing in standings:
-            text, said_at = before.get(standing.name, ("", now))
-            news = standing.text != text and standing.name != "calls"  # which always have news
-            if standing.name in before and (news or not text or now >= said_at + REPEAT_EVERY_S):
-                text, said_at = standing.text, now
-                self.say(f"{standing.name}: {text}")
-            self._said[standing.name] = text, said_at
+        for line in lines:
+            text, said_at = before.get(line.name, ("", now))
+            news = line.text != text and line.name != "calls"  # which always have news
+            if line.name in before and (news or not text or now >= said_at + REPEAT_EVERY_S):
+                text, said_at = line.text, now
+                self.say(f"{line.name}: {text}")
+            self._said[line.name] = text, said_at
 
 
 class _Bar(Display):
@@ -84,13 +93,13 @@ class _Bar(Display):
         self._since: float | None = None
         self._total = 0
 
-    def show(self, standings: Sequence[Standing]) -> None:
+    def show(self, lines: Sequence[ProgressLine]) -> None:
         with suppress(OSError, ValueError):
-            if standings:
+            if lines:
                 self._since = self._since or time.monotonic()
-                self._total = sum(standing.total for standing in standings)
-                name = ", ".join(standing.name for standing in standings)
-                self._draw(name, sum(standing.done for standing in standings), self._total)
+                self._total = sum(line.total for line in lines)
+                name = ", ".join(line.name for line in lines)
+                self._draw(name, sum(line.done for line in lines), self._total)
             elif self._since:
                 self._since = None
                 self._end()

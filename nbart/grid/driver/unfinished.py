@@ -1,34 +1,16 @@
 """All that the caller has asked for and not yet got, which is what `shutdown` waits for."""
 
 import threading
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import TYPE_CHECKING, Any
 
 from nbart.errors import Error
-from nbart.grid.engine.engine import Engine
+from nbart.grid.driver.progress import ProgressLine
 from nbart.grid.errors import Closed
 
-
-@dataclass(frozen=True)
-class Standing:
-    """How far a job has come, or all the calls together."""
-
-    name: str
-    done: int
-    total: int
-    text: str
-
-
-class Request(Protocol):
-    def cancel(self) -> object:
-        """Give up what has not started."""
-
-    def _abort(self, error: Error) -> None:
-        """It is private because a future is a request, and its caller must not see this."""
-
-
-class Watched(Request, Protocol):
-    def standing(self, engine: Engine) -> Standing: ...
+if TYPE_CHECKING:
+    from nbart.grid.driver.executor.futures import GridFuture
 
 
 class Unfinished:
@@ -36,63 +18,66 @@ class Unfinished:
 
     def __init__(self) -> None:
         self._changed = threading.Condition()
-        self._requests: dict[Request, int] = {}  # with how many of its calls are left
-        self._jobs: dict[Watched, None] = {}
+        self._futures: dict[GridFuture[Any], int] = {}  # with how many calls each stands for
+        self._jobs: dict[Future[Any], Callable[[], ProgressLine]] = {}
         self._refusal: Error | None = None
-        self.calls = self.done = 0  # that are left, and that have ever ended
+        self.calls = self.done = 0  # that are left, and that have ever finished
         self._done_before = 0  # the present spell of work
 
-    def add(self, request: Request, calls: int) -> None:
+    def add(self, future: "GridFuture[Any]", calls: int, part_of: "GridFuture[Any] | None") -> None:
+        """A part takes its calls over from a future that is there already, so it is not refused."""
         with self._changed:
-            self.check()
-            self._requests[request] = calls
+            if part_of is None:
+                self.check()
+            elif part_of in self._futures:
+                self._futures[part_of] -= calls
+                self.calls -= calls
+            self._futures[future] = calls
             self.calls += calls
 
-    def add_job(self, job: Watched) -> None:
+    def watch(self, job: Future[Any], progress: Callable[[], ProgressLine]) -> None:
         with self._changed:
-            self.add(job, 0)
-            self._jobs[job] = None
+            if job in self._futures:
+                self._jobs[job] = progress
 
     def check(self) -> None:
         if self._refusal:
             raise Closed(str(self._refusal))
 
-    def count(self, request: Request, calls: int) -> None:
-        """Some of its calls have ended, or with a negative number, been added."""
+    def remove(self, future: "GridFuture[Any]", finished: bool) -> None:
         with self._changed:
-            if request in self._requests:
-                self._requests[request] -= calls
-                self.calls -= calls
-                self.done += max(0, calls)
-
-    def remove(self, request: Request) -> None:
-        with self._changed:
-            self.count(request, self._requests.get(request, 0))
-            self._requests.pop(request, None)
-            self._jobs.pop(request, None)  # type: ignore[call-overload]
-            if not self._requests:
+            calls = self._futures.pop(future, 0)
+            self._jobs.pop(future, None)
+            self.calls -= calls
+            self.done += calls if finished else 0
+            if not self._futures:
                 self._changed.notify_all()
 
-    def refuse_more(self, why: Error) -> list[Request]:
+    def futures(self) -> "list[GridFuture[Any]]":
+        with self._changed:
+            return list(self._futures)
+
+    def refuse_more(self, why: Error) -> None:
         with self._changed:
             self._refusal = self._refusal or why
-            return list(self._requests)
 
     def wait(self) -> None:
         with self._changed:
-            self._changed.wait_for(lambda: not self._requests)
+            self._changed.wait_for(lambda: not self._futures)
 
     def abort(self, error: Error) -> None:
-        for request in self.refuse_more(error):
-            request._abort(error)
-            self.remove(request)
+        self.refuse_more(error)
+        for future in self.futures():
+            self.remove(future, finished=False)
+            future._resolve(error=error)
 
-    def standings(self, engine: Engine) -> list[Standing]:
+    def progress(self) -> list[ProgressLine]:
+        """For the engine's loop."""
         with self._changed:
-            jobs, left, done = list(self._jobs), self.calls, self.done - self._done_before
+            jobs, left, done = list(self._jobs.values()), self.calls, self.done - self._done_before
             if not left:
                 self._done_before = self.done
-        found = [job.standing(engine) for job in jobs]
+        lines = [progress() for progress in jobs]
         if left:
-            found.append(Standing("calls", done, done + left, f"{done} of {done + left} done"))
-        return found
+            lines.append(ProgressLine("calls", done, done + left, f"{done} of {done + left} done"))
+        return lines

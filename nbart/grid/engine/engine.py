@@ -145,6 +145,12 @@ def _submitted(state: State, event: ev.Submitted) -> None:
         voting.make_ready(state, task)
 
 
+def _shared(state: State, event: ev.Shared) -> None:
+    value = Value(event.value, None, event.title, fingerprint=event.fingerprint)
+    state.values[value.name] = value
+    state.hold(value, state.driver)
+
+
 def _asked(state: State, event: ev.Asked) -> None:
     if (value := state.values.get(event.value)) and not value.consumers:
         value.consumers = (DRIVER,)
@@ -299,6 +305,7 @@ def _transfer_ended(state: State, event: ev.TransferEnded) -> None:
 
 _HANDLERS: dict[type, Callable[[State, Any], None]] = {
     ev.Submitted: _submitted,
+    ev.Shared: _shared,
     ev.Asked: _asked,
     ev.Released: _released,
     ev.WorkerJoined: _joined,

@@ -62,6 +62,15 @@ class Submitted:
 
 
 @dataclass(frozen=True)
+class Shared:
+    """The driver has a value that no task made. The caller holds it, and workers copy it."""
+
+    value: str
+    fingerprint: Fingerprint
+    title: str
+
+
+@dataclass(frozen=True)
 class Asked:
     """The caller wants a kept value on the driver."""
 
@@ -204,6 +213,7 @@ class Tick:
 
 Event: TypeAlias = (
     Submitted
+    | Shared
     | Asked
     | Released
     | WorkerJoined

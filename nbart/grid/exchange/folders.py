@@ -5,14 +5,19 @@ import os
 import shutil
 import socket
 import tempfile
+import threading
 import zlib
 from contextlib import suppress
 from pathlib import Path
+from weakref import WeakValueDictionary
 
 from nbart.store import files
 from nbart.store.forks import Descriptor, Scratch
 
 _LOCK = ".in-use"
+
+_folders: WeakValueDictionary[Path, "Folder"] = WeakValueDictionary()  # until they are removed
+_spared: dict[Path, "Folder"] = {}
 
 
 class Folder:
@@ -24,16 +29,55 @@ class Folder:
                 os.makedirs(parent, exist_ok=True)
         self._scratch = Scratch(f"{_prefix()}{grid}-", parent)
         self.path = self._scratch.path
+        self._changing = threading.Lock()
+        self._locks = self._lock()
+        _folders[self.path] = self
+
+    def _lock(self) -> list[Descriptor]:
         draft = self.path / f"{_LOCK}.new"
         with files.failing_as("write in", self.path):
-            self._lock = Descriptor(os.open(draft, os.O_WRONLY | os.O_CREAT, 0o600))
+            lock = Descriptor(os.open(draft, os.O_WRONLY | os.O_CREAT, 0o600))
+            folder = Descriptor(os.open(self.path, os.O_RDONLY))
         with suppress(OSError):  # where locks are refused, nobody sweeps it
-            fcntl.flock(self._lock.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(lock.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
             draft.rename(self.path / _LOCK)
+            fcntl.flock(folder.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)  # systemd-tmpfiles passes it by
+        return [lock, folder]
+
+    def restore(self) -> None:
+        with self._changing, files.failing_as("make the folder", self.path):
+            if self.path in _folders and not self._is_intact():
+                self.path.mkdir(0o700, parents=True, exist_ok=True)
+                if self.path.lstat().st_uid != os.getuid() or self.path.is_symlink():
+                    raise PermissionError("it was removed, and another user has taken its name")
+                self.path.chmod(0o700)  # the node may have made it again for its logs
+                old, self._locks = self._locks, []
+                for lock in old:
+                    lock.close()
+                self._locks = self._lock()
+
+    def _is_intact(self) -> bool:
+        return bool(self._locks and os.fstat(self._locks[0].fd).st_nlink)
 
     def remove(self) -> None:
-        self._lock.close()
-        self._scratch.cleanup()
+        with self._changing:
+            _folders.pop(self.path, None)
+            if self.path not in _spared:
+                for lock in self._locks:
+                    lock.close()
+                self._scratch.cleanup()
+
+
+def restore(path: Path) -> None:
+    """Make a Folder again if an administrator has swept it away."""
+    if folder := _folders.get(path):
+        folder.restore()
+
+
+def spare(path: Path) -> None:
+    """A Folder is to stay until the program ends."""
+    if folder := _folders.get(path):
+        _spared[path] = folder
 
 
 def sweep(parent: str | None) -> None:

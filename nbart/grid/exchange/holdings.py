@@ -4,6 +4,7 @@ import hashlib
 import io
 import os
 import secrets
+import shutil
 import threading
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from blake3 import blake3
 
 from nbart.errors import UsageError
 from nbart.grid.engine.events import Fingerprint
+from nbart.grid.exchange import folders
 from nbart.store import files
 
 SMALL_BYTES = 64 * 1024
@@ -28,6 +30,7 @@ class Stored(NamedTuple):
 
 def new_path(folder: Path, value: str) -> Path:
     """A replica's own process names files in the folder too, so a count would not do."""
+    folders.restore(folder)
     return folder / f"{value}.{secrets.token_hex(6)}.value"
 
 
@@ -42,6 +45,15 @@ def fingerprint_of(content: Content, raw: bool) -> Fingerprint:
 
 def reader(content: Content) -> BinaryIO:
     return io.BytesIO(content) if isinstance(content, bytes) else content.open("rb")
+
+
+def copy_to(path: Path, content: Content) -> Path:
+    with files.failing_as("write", path):
+        if isinstance(content, bytes):
+            path.write_bytes(content)
+        else:
+            shutil.copyfile(content, path)
+    return path
 
 
 def discard(content: Content) -> None:
@@ -131,6 +143,8 @@ class Holdings:
         self._lock = threading.Lock()
         self._values: dict[str, dict[bytes, _Held]] = {}
         self._made: dict[str, bytes] = {}
+        self._given: set[str] = set()  # the values whose files the caller has
+        self._has_given = self._sparing = False
 
     def __len__(self) -> int:
         return len(self._values)
@@ -169,16 +183,35 @@ class Holdings:
             if (held := self._values.get(value, {}).get(digest)) is None:
                 return None
             if isinstance(held.content, bytes):
-                with files.failing_as("write", path := self.new_path(value)):
-                    path.write_bytes(held.content)
+                path = copy_to(self.new_path(value), held.content)
                 held.content, held.stamp = path, _stamp(path)
             return held.content if held.content.exists() else None
+
+    def give(self, value: str, digest: bytes) -> Path | None:
+        """As `path`, for a file that goes to the caller's code."""
+        if path := self.path(value, digest):
+            self._given.add(value)
+            self._has_given = True
+        return path
+
+    def give_new(self, value: str) -> Path:
+        """For a file of the caller's that is no value, and so is never dropped."""
+        self._has_given = True
+        return self.new_path(value)
+
+    def has_given(self, value: str) -> bool:
+        return value in self._given
+
+    def spare_given(self) -> bool:
+        """From now on, no file that the caller has is dropped. Returns whether there is any."""
+        self._sparing = True
+        return self._has_given
 
     def drop(self, value: str) -> None:
         with self._lock:
             self._made.pop(value, None)
             versions = self._values.pop(value, {})
-        for held in versions.values():
+        for held in () if self._sparing and value in self._given else versions.values():
             discard(held.content)
 
 

@@ -93,8 +93,20 @@ def alone(content: Content, entry: Entry) -> bytes:
         return file.read(entry.size_bytes) + _ROW.pack(entry.kind, entry.size_bytes)
 
 
-def read(content: Content, entry: Entry, classes: Classes, new_path: Callable[[], Path]) -> Any:
-    """The result, the exception or the file. It runs what the bytes say, so they must be agreed."""
+def read(
+    content: Content,
+    entry: Entry,
+    classes: Classes,
+    new_path: Callable[[], Path],
+    mapped: bool = False,
+) -> Any:
+    """The result, the exception or the file. It runs what the bytes say, so they must be agreed.
+
+    With `mapped`, large arrays are not read, and what is written to them stays in this one copy.
+    """
+    if mapped and isinstance(content, Path) and entry.kind is not Kind.FILE:
+        with files.failing_as("read", content):
+            return values.load_mapped(content, entry.offset, entry.size_bytes, classes)
     with files.failing_as("read", Path("a result")), reader(content) as file:
         file.seek(entry.offset)
         if entry.kind is not Kind.FILE:

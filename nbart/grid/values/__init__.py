@@ -3,10 +3,11 @@
 from nbart.grid.values.buffers import raw
 from nbart.grid.values.canonical import dump, dumps, load, load_mapped, loads
 from nbart.grid.values.sections import ALIGNMENT
-from nbart.grid.values.shipping import Classes, ship, unship
+from nbart.grid.values.shipping import NO_CLASSES, Classes, ship, unship
 
 __all__ = [
     "ALIGNMENT",
+    "NO_CLASSES",
     "Classes",
     "dump",
     "dumps",

@@ -7,6 +7,7 @@ from typing import TypeAlias
 from nbart.errors import Error
 from nbart.grid import texts
 from nbart.grid.engine.events import Fingerprint, Vote
+from nbart.grid.exchange import folders
 from nbart.grid.exchange.holdings import Holdings, Stored
 from nbart.grid.exchange.messages import Voted
 from nbart.grid.worker import replica
@@ -23,6 +24,7 @@ def vote(
     run: Runner = replica.run,
 ) -> Voted:
     try:
+        folders.restore(holdings.folder)
         stored = {name: Stored(holdings.get(name, it.digest), it) for name, it in inputs.items()}
         report = run(work, stored, holdings.folder, worker)
     except Error as error:

@@ -1,20 +1,26 @@
 """A replica's inputs, as its calls get them: each call its own, to change as it likes."""
 
 import itertools
-import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from pickle import PickleBuffer
+from types import SimpleNamespace
 from typing import Any
+
+import cloudpickle
+from blake3 import blake3
 
 from nbart.grid import values
 from nbart.grid.exchange import outcomes
-from nbart.grid.exchange.holdings import Content, Stored, reader
+from nbart.grid.exchange.holdings import Content, Stored, copy_to, reader
 from nbart.grid.values import Classes
 from nbart.grid.worker.work import Part
 from nbart.store import files
+
+_CONSTANTS = frozenset({type(None), bool, int, float, complex, str, bytes, range})
 
 current: ContextVar["Inputs | None"] = ContextVar("nbart_inputs", default=None)
 
@@ -31,6 +37,7 @@ class Inputs:
         self.stored, self._parent, self._numbers = stored, folder, itertools.count()
         self.classes: Classes = values.unship(classes)[1] if classes else {}
         self._arguments: tuple[bytes | str, ...] = ()
+        self._loaded: list[Any] = []  # what the last part's arguments became
         self._folder: Path | None = None
         self._lent: dict[str, Path] = {}
         self._loans = ExitStack()
@@ -51,31 +58,45 @@ class Inputs:
 
     def load(self, part: Part) -> Any:
         """Unpickle it, with a fresh copy of each input that it refers to."""
-        self._arguments = part.arguments
+        self._arguments, self._loaded = part.arguments, []
         with reader(self._content(part.data)) as file:
             thing, classes = values.unship(file.read())
         if classes:
             self.classes = {**self.classes, **classes}
         return thing
 
+    @property
+    def can_change(self) -> bool:
+        """Whether a call could change any input of the last part."""
+        return not all(type(it) in _CONSTANTS for it in self._loaded)
+
+    def digest(self) -> bytes | None:
+        """Of those inputs as they are now. None if a digest would not show every change."""
+        if self._folder:
+            return None
+        hasher = blake3()
+        sink = SimpleNamespace(write=lambda data: hasher.update(PickleBuffer(data).raw()))
+        try:
+            cloudpickle.dump(self._loaded, sink)
+        except Exception:
+            return None
+        return hasher.digest()
+
     def argument(self, place: int) -> Any:
-        form = self._arguments[place]
+        self._loaded.append(loaded := self._load_argument(self._arguments[place]))
+        return loaded
+
+    def _load_argument(self, form: bytes | str) -> Any:
         content = self._content(form)
         if isinstance(form, str) and self.stored[form].fingerprint.raw:
             return self.lend(form, content)
         (entry,) = outcomes.entries(content, 1)
-        return outcomes.read(content, entry, self.classes, self._new_path)
+        return outcomes.read(content, entry, self.classes, self._new_path, mapped=True)
 
     def lend(self, name: str, content: Content) -> Path:
         """A copy for the running call alone."""
         if name not in self._lent:
-            path = self._new_path()
-            with files.failing_as("write", path):
-                if isinstance(content, bytes):
-                    path.write_bytes(content)
-                else:
-                    shutil.copyfile(content, path)
-            self._lent[name] = path
+            self._lent[name] = copy_to(self._new_path(), content)
         return self._lent[name]
 
     def file(self, name: str) -> Path:

@@ -4,7 +4,7 @@ import os
 import shutil
 import time
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,15 @@ from nbart.grid.exchange.holdings import Content, Spool, Stored, discard, finger
 from nbart.grid.worker.child.forks import ForksEndHere
 from nbart.grid.worker.context import Context, entered, scratch
 from nbart.grid.worker.inputs import Inputs
-from nbart.grid.worker.work import Report, Work
+from nbart.grid.worker.work import Part, Report, Work
 from nbart.store import files
 
 MAX_TRACES_CHARS = 256_000  # for a whole batch
+QUICK_LOAD_S = 0.001
+
+
+class _InputChanged(Exception):
+    """A call has changed an input that its batch shared, so the batch is run again."""
 
 
 def run(work: Work, stored: Mapping[str, Stored], folder: Path, worker: str) -> Report:
@@ -27,19 +32,24 @@ def run(work: Work, stored: Mapping[str, Stored], folder: Path, worker: str) -> 
     try:
         inputs = Inputs(stored, folder, work.classes)
         with inputs.entered():
-            return _Replica(work, inputs, folder, worker).run()
+            with suppress(_InputChanged):
+                return _Replica(work, inputs, folder, worker, may_share=True).run()
+            return _Replica(work, inputs, folder, worker, may_share=False).run()
     except BaseException as error:  # `sys.exit` in a task must not end the grid's worker
         return Report(failure=texts.failure_of(error))
 
 
 class _Replica:
-    def __init__(self, work: Work, inputs: Inputs, folder: Path, worker: str) -> None:
+    def __init__(
+        self, work: Work, inputs: Inputs, folder: Path, worker: str, may_share: bool
+    ) -> None:
         self._work, self._inputs, self._folder, self._worker = work, inputs, folder, worker
         self._made: list[tuple[Content, bool]] = []  # each output, and whether it is raw
         self._failure: Failure | None = None
         self._traces: dict[int, str] = {}
         self._traces_chars = self._place = 0
-        self._seconds = 0.0
+        self._may_share = may_share
+        self._loaded_at = 0.0  # its first part, which is a cost of the task and not of its calls
 
     def run(self) -> Report:
         try:
@@ -49,7 +59,8 @@ class _Replica:
             for content, _ in self._made:
                 discard(content)
             raise
-        return Report(outputs, self._failure, self._traces, self._seconds)
+        seconds = time.perf_counter() - self._loaded_at if self._loaded_at else 0.0
+        return Report(outputs, self._failure, self._traces, seconds)
 
     def _run_step(self) -> None:
         (part,), inputs = self._work.parts, self._inputs
@@ -77,23 +88,39 @@ class _Replica:
         return path
 
     def _run_calls(self) -> None:
-        (name,), parts = self._work.outputs, self._work.parts
+        (name,) = self._work.outputs
         with Spool(self._folder, name) as spool:
             writer = outcomes.Writer(spool)
-            for part in parts:
+            for part in self._work.parts:
                 with entered(Context(self._worker, self._folder)):
-                    function, rows, keywords = self._inputs.load(part)
-                    for args in rows:
-                        self._call(writer, function, args, keywords, len(parts) == len(rows) == 1)
+                    self._run_part(part, writer)
                 self._inputs.take_back()
             if not self._made:
                 writer.finish()
                 self._made.append((spool.finish(), False))
 
+    def _run_part(self, part: Part, writer: outcomes.Writer) -> None:
+        """Each call gets inputs of its own, unless they are slow to load and stay as they are."""
+        inputs, started = self._inputs, time.perf_counter()
+        function, rows, keywords = inputs.load(part)
+        self._loaded_at = self._loaded_at or time.perf_counter()
+        count, slow = len(rows), time.perf_counter() - started > QUICK_LOAD_S
+        reload = count > 1 and inputs.can_change
+        digest = inputs.digest() if reload and slow and self._may_share else None
+        for place in range(count):
+            if digest and place in (1, count - 1) and inputs.digest() != digest:
+                raise _InputChanged
+            if place:
+                inputs.take_back()
+            if place and reload and not digest:
+                del function, rows, keywords
+                function, rows, keywords = inputs.load(part)
+            self._call(writer, function, rows[place], keywords, len(self._work.parts) == count == 1)
+
     def _call(
         self, writer: outcomes.Writer, function: Any, args: Any, keywords: Any, alone: bool
     ) -> None:
-        started, classes = time.perf_counter(), self._inputs.classes
+        classes = self._inputs.classes
         with entered(Context(self._worker, self._folder)) as context:
             try:
                 with ForksEndHere():
@@ -111,7 +138,6 @@ class _Replica:
                 self._note(texts.failure_of(error))
                 writer.add_raised(error, classes)
         self._place += 1
-        self._seconds += time.perf_counter() - started
 
     def _is_file(self, result: Any) -> bool:
         if not isinstance(result, Path):

@@ -1,91 +1,98 @@
-"""A value that has reached the driver, taken apart into its calls' outcomes."""
+"""An agreed value that has reached the driver, taken apart into its calls' outcomes."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from nbart.errors import Error
 from nbart.grid.engine.events import Fingerprint
 from nbart.grid.errors import JobFailed, RemoteTraceback
 from nbart.grid.exchange import outcomes
-from nbart.grid.exchange.holdings import Content, Holdings
+from nbart.grid.exchange.holdings import SMALL_BYTES, Content, Holdings
 from nbart.grid.exchange.outcomes import Entry, Kind
 from nbart.grid.values import Classes
+from nbart.grid.worker.replica import MAX_TRACES_CHARS
+
+MAX_TRACE_LINES = 400
+
+_FILE = re.compile(r'^([ |]*File ")(.*/)?([^/]*", line \d+.*)$')
 
 
-@dataclass(slots=True)
-class Outcome:
-    """One call's, still pickled. Only agreed bytes get here."""
-
-    frame: bytes | None = None
-    path: Path | None = None  # of a file that it returned
-    classes: Classes | None = None
-    trace: str = ""
-    error: BaseException | None = None  # nbart's own, or an input's
-
-    def open(self) -> tuple[Any, BaseException | None]:
-        """Its result, or its exception. This runs the caller's code."""
-        if self.path or self.frame is None:
-            return self.path, self.error
-        try:
-            (entry,) = outcomes.entries(self.frame, 1)
-            thing = outcomes.read(self.frame, entry, self.classes or {}, Path)
-        except BaseException as error:  # unpickling may even call sys.exit
-            thing = error
-        else:
-            if entry.kind is Kind.RETURNED:
-                return thing, None
-        if not isinstance(thing, BaseException) or not thing:  # a future takes that for no error
-            thing = JobFailed(f"the call raised {thing!r:.200}, which cannot be raised here.")
-        if self.trace:
-            BaseException.__setattr__(thing, "__cause__", RemoteTraceback(f"\n{self.trace}"))
-        return None, thing
-
-
-class Repeated(Sequence[Outcome]):
-    """One outcome for many calls, in no more memory than for one."""
-
-    def __init__(self, outcome: Outcome, count: int) -> None:
-        self._outcome, self._count = outcome, count
-
-    def __len__(self) -> int:
-        return self._count
-
-    def __getitem__(self, place: Any) -> Any:
-        if place >= self._count:
-            raise IndexError(place)
-        return self._outcome
+class Outcome(NamedTuple):
+    result: Any = None
+    error: BaseException | None = None
+    value: bytes | None = None  # as a later call takes it, unless it is a task's whole large value
 
 
 @dataclass(frozen=True)
 class Arrival:
     holdings: Holdings
-    value: str
+    name: str
     fingerprint: Fingerprint
     classes: Classes
-    traces: Mapping[int, str]
+    traces: Sequence[Mapping[int, str]] = ()  # of each agreeing worker, by the place of the call
 
-    def outcomes(self, count: int) -> list[Outcome]:
+    def outcomes(self, count: int, as_inputs: bool = True) -> list[Outcome]:
+        """This runs the caller's code. Without `as_inputs`, no later call will take them."""
         try:
-            found = self._read(count)
-            if len(found) == count:
-                return found
-            error: Error = JobFailed(f"{self.value} does not hold the outcomes of its calls.")
-        except Error as caught:
-            error = caught
-        return [Outcome(error=error)] * count
+            content = self.holdings.get(self.name, self.fingerprint.digest)
+            if self.fingerprint.raw:
+                return [Outcome(self.holdings.give(self.name, self.fingerprint.digest))] * count
+            as_inputs &= count > 1 or self.fingerprint.size_bytes <= SMALL_BYTES
+            entries = enumerate(outcomes.entries(content, count))
+            return [self._outcome(content, place, entry, as_inputs) for place, entry in entries]
+        except Error as error:
+            return [Outcome(error=error)] * count
 
-    def _read(self, count: int) -> list[Outcome]:
-        content = self.holdings.get(self.value, self.fingerprint.digest)
-        if self.fingerprint.raw:
-            return [Outcome(path=self.holdings.path(self.value, self.fingerprint.digest))]
-        found = enumerate(outcomes.entries(content, count))
-        return [self._outcome(content, place, entry) for place, entry in found]
+    def _outcome(self, content: Content, place: int, entry: Entry, as_input: bool) -> Outcome:
+        new_path = partial(self.holdings.give_new, self.name)
+        try:
+            thing = outcomes.read(content, entry, self.classes, new_path)
+        except BaseException as error:  # unpickling may even call sys.exit
+            thing = error
+        else:
+            if entry.kind is not Kind.RAISED:
+                return Outcome(thing, None, outcomes.alone(content, entry) if as_input else None)
+        if not isinstance(thing, BaseException) or not thing:  # a future takes that for no error
+            thing = JobFailed(f"the call raised {thing!r:.200}, which cannot be raised here.")
+        if trace := common_trace([traces.get(place, "") for traces in self.traces]):
+            BaseException.__setattr__(thing, "__cause__", RemoteTraceback(f"\n{trace}"))
+        return Outcome(error=thing)
 
-    def _outcome(self, content: Content, place: int, entry: Entry) -> Outcome:
-        path = None
-        if entry.kind is Kind.FILE:
-            path = outcomes.read(content, entry, {}, lambda: self.holdings.new_path(self.value))
-        frame = outcomes.alone(content, entry)
-        return Outcome(frame, path, self.classes, self.traces.get(place, ""))
+
+def bounded_traces(traces: Mapping[int, str], calls: int) -> dict[int, str]:
+    """No more than an honest replica of so many calls sends."""
+    kept, chars = {}, 0
+    for place, trace in traces.items():
+        chars += len(trace)
+        if 0 <= place < calls and chars <= MAX_TRACES_CHARS:
+            kept[place] = trace
+    return kept
+
+
+def common_trace(traces: Sequence[str]) -> str:
+    """The lines that every agreeing worker has, in order. One of those workers is honest.
+
+    A traceback is no part of a vote, since it names each machine's own folders. So a liar can take
+    lines out of what is shown, but can put none in.
+    """
+    if not any(traces):
+        return ""
+    first, *others = (trace.split("\n")[-MAX_TRACE_LINES:] for trace in traces)
+    lines = first
+    for other in others:
+        lines = _common_lines(lines, other)
+    if any(len(lines) < len(each) for each in (first, *others)):
+        lines.append("(Lines of this traceback that differ between the workers are left out.)")
+    return "\n".join(lines)
+
+
+def _common_lines(ours: list[str], theirs: list[str]) -> list[str]:
+    keys, common, start = [_FILE.sub(r"\1\3", line) for line in theirs], [], 0
+    for line in ours:
+        if (key := _FILE.sub(r"\1\3", line)) in keys[start:]:
+            start = keys.index(key, start) + 1
+            common.append(line if line == theirs[start - 1] else key)
+    return common

@@ -1,212 +1,257 @@
-"""Calls on their way into the engine: queued, batched, and split again if a batch fails."""
+"""A call on its way to the workers: its pickle, its options, and where its outcome goes."""
 
-import itertools
-from collections import deque
-from collections.abc import Mapping, Sequence
-from concurrent.futures import CancelledError, Future
-from functools import partial
-from typing import Protocol
+import math
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
 
-from nbart.errors import Error
-from nbart.grid import explain
-from nbart.grid.driver import tasks
+from nbart.errors import UsageError
+from nbart.grid import references, values
 from nbart.grid.driver.driver import Driver
-from nbart.grid.driver.executor import batching
-from nbart.grid.driver.executor.arrivals import Arrival, Outcome, Repeated
-from nbart.grid.driver.executor.batching import Pace
-from nbart.grid.driver.tasks import Submission
-from nbart.grid.engine.effects import Agreed, Cause, Fault
-from nbart.grid.engine.events import Plan
-from nbart.grid.errors import JobFailed
-from nbart.grid.references import Parcel
-from nbart.grid.results import Receipt
+from nbart.grid.driver.executor.arrivals import Arrival, Outcome
+from nbart.grid.driver.executor.futures import GridFuture, Kept
+from nbart.grid.engine.events import Asked, Fingerprint, Plan
+from nbart.grid.exchange import outcomes
+from nbart.grid.exchange.holdings import Content, Spool, fingerprint_of
+from nbart.grid.references import Input
 from nbart.grid.steps import DRIVER
 from nbart.grid.values import Classes
-from nbart.grid.worker.work import Work
+
+# A larger pickle goes to a file, and from there to the workers' nodes. In a task of the backend,
+# it would be copied in memory for each replica.
+LARGE_CALL_BYTES = 16 * 2**20
 
 
-class Calls(Protocol):
-    """Some calls of one function, and whoever waits for them."""
+@dataclass(frozen=True, eq=False)
+class Packed:
+    """A pickle, and the results that it refers to."""
+
+    data: bytes | Input
+    size_bytes: int
+    classes: Classes
+    arguments: tuple[Input, ...]
+    holders: Sequence[object]  # while these live, the engine keeps their values
 
     @property
-    def title(self) -> str: ...
-
-    @property
-    def pace(self) -> Pace: ...
-
-    @property
-    def unwanted(self) -> bool:
-        """Whether all are cancelled."""
-
-    def __len__(self) -> int: ...
-
-    def __getitem__(self, part: slice) -> "Calls": ...
-
-    def parcels(self) -> Sequence[Parcel]: ...
-
-    def watch(self, batch: "Batch") -> None:
-        """Call its `reconsider` on the loop when a call is cancelled."""
-
-    def begin(self) -> None:
-        """They are about to run: leave out those that are cancelled."""
-
-    def finish(self, outcomes: Sequence[Outcome], batch: "Batch | None") -> bool:
-        """On the results' thread. Returns whether it has taken over the release of the value."""
+    def inputs(self) -> tuple[Input, ...]:
+        return self.arguments if isinstance(self.data, bytes) else (*self.arguments, self.data)
 
 
-class Series(Protocol):
-    """Calls that wait in the driver."""
+def pack(driver: Driver, thing: Any) -> Packed:
+    with (
+        references.finding(driver.options.grid) as found,
+        Spool(driver.exchange.holdings.folder, "call", LARGE_CALL_BYTES) as spool,
+    ):
+        classes = _ship_to(thing, spool)
+        size_bytes, content = spool.tell(), spool.finish()
+    data = content if isinstance(content, bytes) else Input()
+    packed = Packed(data, size_bytes, classes, tuple(found.places), found.holders)
+    if isinstance(data, Input):
+        share(driver, content, True, data, packed)
+    return packed
 
-    def __len__(self) -> int: ...
 
-    def take(self, at_once: float) -> Calls | None: ...
+def measure(grid: str, thing: Any) -> Packed | None:
+    """As `pack`, but the pickle is thrown away. None if it cannot be pickled."""
+    with references.finding(grid) as found:
+        try:
+            classes = _ship_to(thing, counter := _Counter())
+        except UsageError:
+            return None
+    return Packed(b"", counter.tell(), classes, tuple(found.places), found.holders)
 
-    def take_all(self) -> Calls: ...
+
+def _ship_to(thing: Any, file: Any) -> Classes:
+    data, classes = values.ship(thing)
+    file.write(data)
+    return classes
 
 
-class Launcher:
-    """It belongs to the engine's loop."""
+class _Counter:
+    _place = 0
 
-    def __init__(self, driver: Driver) -> None:
-        self.driver = driver
-        self.queue: deque[Series] = deque()
-        self._numbers = itertools.count(1)
-        driver.on_room = self._feed
+    def write(self, data: Any) -> None:
+        self._place += memoryview(data).nbytes
 
-    def new_name(self) -> str:
-        """Safe to call from any thread."""
-        return f"{self.driver.options.prefix}task{next(self._numbers)}"
+    def tell(self) -> int:
+        return self._place
 
-    def plan(
-        self, name: str, title: str, parcels: Sequence[Parcel], calls: int, kept: bool
-    ) -> Plan:
-        options = self.driver.options
+    def seek(self, place: int) -> None:
+        self._place = place
+
+
+def share(driver: Driver, content: Content, raw: bool, result: Input, holder: object) -> None:
+    """Make it a value that workers copy from the driver, for as long as `holder` lives."""
+    name, fingerprint = driver.new_name("shared"), fingerprint_of(content, raw)
+    driver.exchange.holdings.put(name, fingerprint.digest, content)
+
+    def announce() -> None:
+        driver.share(name, fingerprint)
+        result.form, result.fingerprint, result.on_driver = name, fingerprint, True
+        result.wake()
+
+    driver.loop.post(announce)
+    _hold(driver, name, holder)
+
+
+def _hold(driver: Driver, value: str, holder: object) -> None:
+    weakref.finalize(holder, driver.loop.post, driver.release, value).atexit = False
+
+
+class Call:
+    """A call of `submit`. The other kinds differ only in where their outcomes go."""
+
+    count = 1  # of the calls that it stands for
+    has_own_future = True
+    consumers: tuple[str, ...] = (DRIVER,)
+    files: tuple[str, ...] | None = None  # for a job's step, the values that it takes as files
+    prefix = ""  # of the lines of progress about it
+
+    def __init__(self, title: str, future: GridFuture[Any], packed: Packed | None) -> None:
+        self.title, self.future, self._packed = title, future, packed
+
+    # On the engine's loop.
+
+    def packed(self) -> Packed:
+        assert self._packed
+        return self._packed
+
+    def own_bytes(self) -> int:
+        """What it adds to the size of its batch."""
+        return self.packed().size_bytes
+
+    def cut(self, count: int) -> "Call":
+        """It keeps so many of its calls, and returns the rest."""
+        raise NotImplementedError
+
+    def plan(self, driver: Driver, calls: int, inputs: tuple[str, ...]) -> Plan:
+        """The task for a batch of so many calls, of which this is the first."""
+        name, options = driver.new_name("task"), self.future._options
         return Plan(
             name,
             (name,),
-            tasks.inputs_of(parcels),
+            inputs,
             options.faulty,
             options.team_size,
-            standby=options.standby is not False,
-            consumers=() if kept else (DRIVER,),
+            standby=driver.options.standby is not False,
+            consumers=self.consumers,
             calls=calls,
-            title=f"{title} ({name})",
+            title=f"{self.title} ({name})",
+            time_limit_s=None if options.time_limit == math.inf else options.time_limit,
         )
 
-    def _feed(self) -> bool:
-        """Only one task at a time waits in the engine, so a million calls cost no more there."""
-        if not self.queue:
-            return False
-        series, options = self.queue[0], self.driver.options
-        replicas = options.team_size if options.standby is False else options.faulty + 1
-        calls = series.take(max(1.0, self.driver.members.slots / replicas))
-        if not len(series):
-            self.queue.popleft()
-        if calls is not None:
-            self.launch(calls)
+    def submitted(self, plan: Plan, classes: Classes) -> None:
+        pass
+
+    def agreed(self, fingerprint: Fingerprint, raised: bool) -> None:
+        self._packed = None  # and with it, its hold on its inputs
+
+    # On the results' thread.
+
+    @staticmethod
+    def deliver(calls: Sequence["Call"], arrival: Arrival) -> bool:
+        """Give a batch's calls their outcomes. Returns whether the value is still needed."""
+        needed = False
+        for call, outcome in zip(calls, arrival.outcomes(len(calls)), strict=True):
+            future = call.future
+            check_for_none(future._driver, call.title, [outcome])
+            if resolve(future, arrival, outcome):
+                _hold(future._driver, arrival.name, future)
+                needed = True
+        return needed
+
+
+def resolve(future: GridFuture[Any], arrival: Arrival, outcome: Outcome) -> bool:
+    """Returns whether later calls take it from node to node, which they do if it is large."""
+    result = future._input
+    if outcome.error is None:
+        result.classes, result.fingerprint = arrival.classes, arrival.fingerprint
+        result.form, result.on_driver = outcome.value or arrival.name, True
+    future._resolve(outcome.result, outcome.error)
+    return outcome.error is None and outcome.value is None
+
+
+def check_for_none(driver: Driver, title: str, found: Sequence[Outcome]) -> None:
+    if any(outcome.result is None and outcome.error is None for outcome in found):
+        driver.warn_of_none(title)
+
+
+class KeptCall(Call):
+    """A call of `keep`. Its future has no result, and is done once the value is agreed."""
+
+    consumers = ()
+
+    def submitted(self, plan: Plan, classes: Classes) -> None:
+        result = self.future._input
+        result.form, result.classes = plan.name, classes
+        self.future._driver.loop.post(result.wake)
+
+    def agreed(self, fingerprint: Fingerprint, raised: bool) -> None:
+        super().agreed(fingerprint, raised)
+        if fingerprint == _fingerprint_of_none():
+            self.future._driver.warn_of_none(self.title)
+        if not raised:
+            self.future._input.fingerprint = fingerprint
+            self.future._resolve()
+
+    @staticmethod
+    def deliver(calls: Sequence[Call], arrival: Arrival) -> bool:
+        """Its value has come to the driver because it is an exception, or is being fetched."""
+        future = calls[0].future
+        if future.done():
+            future._input.on_driver = True
+            future._driver.loop.post(future._input.wake)
+        else:
+            future._resolve(error=arrival.outcomes(1)[0].error)
         return True
 
-    def launch(self, calls: Calls) -> None:
-        try:
-            parcels = calls.parcels()
-        except Error as error:
-            self.split_or_fail(calls, error)
-            return
-        sources = [source for parcel in parcels for source in parcel.sources]
-        tasks.when_known(self.driver.loop, sources, partial(self._submit, calls))
 
-    def _submit(self, calls: Calls) -> None:
-        parcels = calls.parcels()
-        if calls.unwanted:
-            self.fail(calls, CancelledError())
-        elif error := tasks.upstream_error(s for parcel in parcels for s in parcel.sources):
-            self.split_or_fail(calls, error)
-        else:
-            batch = Batch(self, calls)
-            calls.watch(batch)
-            plan = self.plan(batch.name, calls.title, parcels, len(calls), kept=False)
-            self.driver.submit(plan, batch, {batch.name: batch.receipt})
-
-    def split_or_fail(self, calls: Calls, error: BaseException) -> None:
-        if len(calls) > 1:
-            for part in batching.pieces(len(calls)):
-                self.launch(calls[part])
-        else:
-            self.fail(calls, error)
-
-    def fail(self, calls: Calls, error: BaseException) -> None:
-        if len(calls):
-            self.driver.results.post(calls.finish, Repeated(Outcome(error=error), len(calls)), None)
-
-    def fail_queued(self, error: BaseException) -> None:
-        """They have waited for workers as long as the task that has given up."""
-        while self.queue:
-            self.fail(self.queue.popleft().take_all(), error)
+@cache
+def _fingerprint_of_none() -> Fingerprint:
+    with Spool(Path(), "none") as spool:
+        (writer := outcomes.Writer(spool)).add_returned(None, {})
+        writer.finish()
+        return fingerprint_of(spool.finish(), raw=False)
 
 
-def classes_of(parcels: Sequence[Parcel]) -> Classes:
-    own = {number: kind for parcel in parcels for number, kind in parcel.classes.items()}
-    return {**tasks.input_classes(parcels), **own}
+def bring(driver: Driver, inputs: Sequence[Input], then: Callable[[], None]) -> None:
+    """Call `then` once all are on the driver, or one has failed. For the engine's loop."""
+
+    def ask() -> None:
+        for it in inputs if references.first_error(inputs) is None else ():
+            if isinstance(it.form, str) and not it.on_driver:
+                driver.feed(Asked(it.form))
+        references.when(inputs, lambda it: it.on_driver, then)
+
+    references.when(inputs, lambda it: it.form is not None, ask)
 
 
-class Batch(Submission):
-    """One task, whose result comes to the driver."""
+def fetch(kept: Kept) -> GridFuture[Any]:
+    ended, result = kept._ended, kept._input
+    driver = ended._driver
+    future: GridFuture[Any] = GridFuture(driver, ended._options, calls=0)
+    future._holds = kept
 
-    def __init__(self, launcher: Launcher, calls: Calls) -> None:
-        self._launcher, self._driver = launcher, launcher.driver
-        self._calls: Calls | None = calls  # until they have their outcomes
-        self.name = launcher.new_name()
-        self.receipt: Receipt = Future()
-        self._started, self.seconds = False, 0.0
-        self._arrival: Arrival | None = None
+    def deliver() -> None:
+        kept, future._holds = future._holds, None
+        future._value, future._certificate = ended._value, ended._certificate
+        future._seconds, future._size_bytes = ended._seconds, ended._size_bytes
+        if result.error is not None:
+            future._fail(result.error)
+        elif not future.done():
+            assert isinstance(result.form, str)
+            assert result.fingerprint
+            arrival = Arrival(
+                driver.exchange.holdings, result.form, result.fingerprint, result.classes
+            )
+            (outcome,) = arrival.outcomes(1)
+            if outcome.value is None and not arrival.fingerprint.raw:
+                future._holds = kept
+            resolve(future, arrival, outcome)
 
-    def reconsider(self) -> None:
-        if self._calls is not None and self._calls.unwanted and not self._started:
-            self._launcher.fail(self._let_go(), CancelledError())
-
-    def _let_go(self) -> Calls:
-        calls, self._calls = self._calls, None
-        assert calls is not None
-        self._driver.release(self.name)
-        return calls
-
-    def work(self) -> Work:
-        self._started = True
-        if self._calls is not None:
-            self._calls.begin()
-        parcels = () if self._calls is None else self._calls.parcels()
-        return tasks.work_of(self.name, (self.name,), parcels, None)
-
-    def agreed(self, agreed: Agreed, seconds: float, traces: Mapping[int, str]) -> None:
-        if (calls := self._calls) is None:
-            return
-        (fingerprint,), parcels = agreed.outputs, calls.parcels()
-        size_bytes = max(fingerprint.size_bytes, sum(len(parcel.data) for parcel in parcels))
-        self.seconds = agreed.seconds
-        calls.pace.learn(max(1, len(calls)), seconds, size_bytes)
-        holdings = self._driver.exchange.holdings
-        self._arrival = Arrival(holdings, self.name, fingerprint, classes_of(parcels), traces)
-
-    def ready(self, value: str) -> None:
-        calls, self._calls = self._calls, None
-        self._driver.results.post(self._deliver, calls, self._arrival)
-
-    def _deliver(self, calls: Calls, arrival: Arrival) -> None:
-        taken_over = calls.finish(arrival.outcomes(len(calls)), self)
-        if not taken_over and not arrival.fingerprint.raw:  # a file lasts until the grid is closed
-            self._driver.loop.post(self._driver.release, self.name)
-
-    def failed(self, value: str, fault: Fault) -> None:
-        if self._calls is None:
-            return
-        calls = self._let_go()
-        if fault.cause is Cause.STARVED:
-            self._launcher.fail_queued(JobFailed(explain.fault(fault)))
-        if len(calls) > 1 and fault.cause is not Cause.STARVED:
-            self._launcher.split_or_fail(calls, CancelledError())
-        else:  # behind the failure of the input from which it comes
-            self._driver.results.post(self._fail, calls, fault)
-
-    def _fail(self, calls: Calls, fault: Fault) -> None:
-        error = tasks.error_of(fault, (s for parcel in calls.parcels() for s in parcel.sources))
-        calls.finish([Outcome(error=error)] * len(calls), None)
+    future._on_cancel = lambda: setattr(future, "_holds", None)
+    driver.loop.post(bring, driver, [result], lambda: driver.results.post(deliver))
+    return future

@@ -4,15 +4,16 @@ import logging
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Executor, Future, InvalidStateError
+from concurrent.futures import CancelledError, Future, InvalidStateError
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from nbart.errors import Error, NotFinished
+from nbart.errors import NotFinished, UsageError
 from nbart.grid import references, results
-from nbart.grid.driver.unfinished import Unfinished
-from nbart.grid.references import Argument, Source
-from nbart.grid.results import Receipt
+from nbart.grid.driver.driver import Driver
+from nbart.grid.driver.options import CallOptions
+from nbart.grid.references import Input
+from nbart.grid.results import PendingCertificate
 from nbart.grid.worker.inputs import argument
 from nbart.model.certificate import Certificate
 
@@ -24,25 +25,45 @@ _log = logging.getLogger("nbart")
 class GridFuture(Future[T]):
     """A standard future, with its result's certificate. It may be an argument of later calls."""
 
-    def __init__(self, grid: str, callbacks: Executor, unfinished: Unfinished) -> None:
+    def __init__(
+        self,
+        driver: Driver,
+        options: CallOptions,
+        calls: int = 1,
+        part_of: "GridFuture[Any] | None" = None,
+    ) -> None:
         super().__init__()
-        self._grid, self._callback_threads, self._unfinished = grid, callbacks, unfinished
+        self._driver, self._options = driver, options
         self._lock = threading.Lock()
         self._callbacks: list[Callable[[Any], object]] | None = []
+        self._started = False
         self._claimed: bool | None = None
-        self._on_cancel: Callable[[], None] | None = None
+        self._on_cancel: Callable[[], None] | None = None  # for the engine's loop
         self._callers_turn = True  # whoever cancels it runs its callbacks, unless that is the grid
+        self._input = Input()
+        self._holds: object = None  # whatever keeps its value in the engine
+        # What is known of its task's value, once that is agreed.
         self._value = ""
-        self._seconds = 0.0  # that the quickest agreeing replica of its task ran, once it is done
-        self._size_bytes = 0  # of a kept result, once it is agreed
-        self._receipt: Receipt | None = None
-        self._argument = Argument()
-        self._hold: object = None  # whatever keeps its value in the engine
+        self._certificate: PendingCertificate | None = None
+        self._seconds = 0.0  # of the quickest agreeing replica
+        self._size_bytes = 0
         super().add_done_callback(GridFuture._finish)
+        driver.unfinished.add(self, calls, part_of)
 
     def certificate(self, timeout: float | None = None) -> Certificate:
         """The closing certificate of its result. The calls of one batch share theirs."""
-        return _certificate(self, timeout)
+        started = time.monotonic()
+        try:
+            error = self.exception(timeout)
+        except TimeoutError:
+            raise NotFinished(f"the call is not finished after {timeout:g} s.") from None
+        if self._certificate is None:
+            raise error or UsageError("the call ran once, on the driver, so it has no certificate.")
+        left_s = None if timeout is None else max(0.0, started + timeout - time.monotonic())
+        return results.wait_for(self._certificate, self._value, left_s)
+
+    def running(self) -> bool:
+        return self._started and not self.done()
 
     def cancel(self) -> bool:
         if not super().cancel():
@@ -59,10 +80,15 @@ class GridFuture(Future[T]):
         super().add_done_callback(fn)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return argument, (references.refer(self, self._grid, Source(self, self._argument)),)
+        return argument, (references.refer(self, self._driver.options.grid, self._input),)
+
+    def _start(self, can_halt: bool = False) -> bool:
+        """Whether its call may run. From now on it can be cancelled only if it can be halted."""
+        self._started = not self.done() if can_halt else self._claim()
+        return self._started
 
     def _claim(self) -> bool:
-        """Whether its call may run. From now on it cannot be cancelled."""
+        """Whether it may be given an outcome. From now on it cannot be cancelled."""
         with self._lock:
             if self._claimed is None:
                 self._claimed = self.cancelled() or not self.done()
@@ -70,29 +96,39 @@ class GridFuture(Future[T]):
             return self._claimed
 
     def _resolve(self, result: Any = None, error: BaseException | None = None) -> None:
+        """It does nothing to a future that is done."""
         with suppress(InvalidStateError):
             if self._claim() and error is None:
                 self.set_result(result)
             elif self._claim():
                 self.set_exception(error)
 
+    def _fail(self, error: BaseException) -> None:
+        """With an error that is not its call's own. A cancelled input cancels it too."""
+        self._callers_turn = False
+        if not (isinstance(error, CancelledError) and GridFuture.cancel(self)):
+            self._resolve(error=error)
+
     def _finish(self: Any) -> None:
         with self._lock:
             callbacks, self._callbacks = self._callbacks, None
+        driver, cancelled = self._driver, self.cancelled()
+        error = CancelledError() if cancelled else self.exception()
+        if error is not None:
+            self._input.error = error
+        self._input.ended = True
+        driver.loop.post(self._input.wake)
         on_cancel, self._on_cancel = self._on_cancel, None
-        if self.cancelled() and on_cancel:
-            on_cancel()
-        if self.cancelled() and self._callers_turn:
+        if cancelled and on_cancel:
+            driver.loop.post(on_cancel)
+        if cancelled and self._callers_turn:
             _call_back(self, callbacks)
         elif callbacks:
             try:
-                self._callback_threads.submit(_call_back, self, callbacks)
+                driver.callbacks.submit(_call_back, self, callbacks)
             except RuntimeError:  # the interpreter is exiting
                 _call_back(self, callbacks)
-        self._unfinished.remove(self)
-
-    def _abort(self, error: Error) -> None:
-        self._resolve(error=error)
+        driver.unfinished.remove(self, finished=not isinstance(error, CancelledError))
 
 
 def _call_back(future: Future[Any], callbacks: list[Callable[[Any], object]]) -> None:
@@ -103,29 +139,14 @@ def _call_back(future: Future[Any], callbacks: list[Callable[[Any], object]]) ->
             _log.exception("a future's callback raised")
 
 
-def _certificate(future: GridFuture[Any], timeout_s: float | None) -> Certificate:
-    started = time.monotonic()
-    try:
-        error = future.exception(timeout_s)
-    except TimeoutError:
-        raise NotFinished(f"the call is not finished after {timeout_s:g} s.") from None
-    if future._receipt is None:
-        assert error
-        raise error
-    left_s = None if timeout_s is None else max(0.0, started + timeout_s - time.monotonic())
-    return results.wait_for(future._receipt, future._value, left_s)
-
-
 class Kept:
     """A result that stays on the workers, for as long as anything refers to this.
 
     It may be an argument of later calls.
     """
 
-    def __init__(
-        self, ended: GridFuture[None], source: Source, fetch: Callable[["Kept"], GridFuture[Any]]
-    ) -> None:
-        self._ended, self._source, self._fetch = ended, source, fetch
+    def __init__(self, ended: GridFuture[None], fetch: Callable[["Kept"], GridFuture[Any]]) -> None:
+        self._ended, self._input, self._fetch = ended, ended._input, fetch
 
     def fetch(self) -> GridFuture[Any]:
         """A future of the result, on the driver."""
@@ -140,8 +161,8 @@ class Kept:
         return self._ended.certificate(timeout)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return argument, (references.refer(self, self._ended._grid, self._source),)
+        return argument, (references.refer(self, self._ended._driver.options.grid, self._input),)
 
     def __repr__(self) -> str:
-        state = "done" if self.done() else "pending"
-        return f"<nbart.grid.Kept {self._source.argument.form!s}: {state}>"
+        name = f" {self._input.form}" if isinstance(self._input.form, str) else ""
+        return f"<nbart.grid.Kept{name}: {'done' if self.done() else 'pending'}>"

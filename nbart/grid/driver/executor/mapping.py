@@ -1,23 +1,95 @@
-"""`map`: many calls with no future each, cut into batches as slots come free."""
+"""`map`: many calls with no future each. A stretch of them is cut up as slots come free."""
 
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError
 from itertools import islice
 from typing import Any
 
-from nbart.errors import Error
-from nbart.grid import references
-from nbart.grid.driver.executor.arrivals import Outcome
-from nbart.grid.driver.executor.batching import Pace
-from nbart.grid.driver.executor.calls import Batch, Launcher
-from nbart.grid.references import Parcel
-from nbart.grid.texts import title_of
+from nbart.grid import texts
+from nbart.grid.driver.executor.arrivals import Arrival, Outcome
+from nbart.grid.driver.executor.calls import Call, Packed, check_for_none, measure, pack
+from nbart.grid.driver.executor.futures import GridFuture
+from nbart.grid.driver.executor.queue import MAX_BYTES, MAX_CALLS, Pace, Queue, Series
+from nbart.grid.driver.options import CallOptions
+from nbart.grid.engine.events import Fingerprint
 
 
-def collect(iterables: Sequence[Iterable[Any]]) -> list[Sequence[Any]]:
-    """The arguments as they are now, by column. A range stays one, and costs no memory."""
+class _StretchFuture(GridFuture[deque[Outcome]]):
+    """Cancelling it cancels the stretches that were cut from it, whose results would come later."""
+
+    following: "_StretchFuture | None" = None
+    unwanted = False
+
+    def cancel(self) -> bool:
+        future: _StretchFuture | None = self
+        while future and not future.unwanted:
+            future.unwanted = True
+            GridFuture.cancel(future)
+            future = future.following
+        return self.cancelled()
+
+
+class _Rows:
+    """A function, and its arguments by column. A range stays one, and costs no memory."""
+
+    def __init__(self, function: Callable[..., Any], columns: Sequence[Sequence[Any]]) -> None:
+        self.function, self.columns = function, columns
+        self.count = min(map(len, columns), default=0)
+        self.shared_bytes: int | None = None  # of what is pickled once for each batch
+
+    def between(self, start: int, stop: int) -> list[tuple[Any, ...]]:
+        return list(zip(*(column[start:stop] for column in self.columns), strict=True))
+
+
+class _Stretch(Call):
+    has_own_future = False
+    future: _StretchFuture
+
+    def __init__(self, future: _StretchFuture, rows: _Rows, start: int, count: int) -> None:
+        super().__init__(texts.title_of(rows.function), future, None)
+        self._rows, self._start, self.count = rows, start, count
+
+    def packed(self) -> Packed:
+        if self._packed is None:
+            rows = self._rows.between(self._start, self._start + self.count)
+            self._packed = pack(self.future._driver, (self._rows.function, rows, {}))
+        return self._packed
+
+    def own_bytes(self) -> int:
+        """A large function, or an argument that every call takes, does not count."""
+        rows, size_bytes = self._rows, self.packed().size_bytes
+        if rows.shared_bytes is None and size_bytes > self.count * MAX_BYTES / MAX_CALLS:
+            shared = [it[0] for it in rows.columns if it[0] is it[rows.count - 1]]
+            packed = measure(self.future._driver.options.grid, (rows.function, shared))
+            rows.shared_bytes = packed.size_bytes if packed else 0
+        return size_bytes - (rows.shared_bytes or 0)
+
+    def cut(self, count: int) -> "_Stretch":
+        head, left = self.future, self.count - count
+        tail = _StretchFuture(head._driver, head._options, left, part_of=head)
+        tail.following, head.following = head.following, tail
+        self.count, self._packed = count, None
+        if head.unwanted or head.done():  # another thread may have passed it by just now
+            tail.cancel()
+        return _Stretch(tail, self._rows, self._start + count, left)
+
+    def agreed(self, fingerprint: Fingerprint, raised: bool) -> None:
+        super().agreed(fingerprint, raised)
+        del self._rows
+
+    @staticmethod
+    def deliver(calls: Sequence[Call], arrival: Arrival) -> bool:
+        outcomes = arrival.outcomes(sum(call.count for call in calls), as_inputs=False)
+        check_for_none(calls[0].future._driver, calls[0].title, outcomes)
+        each = iter(outcomes)
+        for call in calls:
+            call.future._resolve(deque(islice(each, call.count)))
+        return False
+
+
+def _columns(iterables: Sequence[Iterable[Any]]) -> list[Sequence[Any]]:
     if all(isinstance(column, range | list | tuple) for column in iterables):
         return [column[:] for column in iterables]  # type: ignore[index]
     columns: list[list[Any]] = [[] for _ in iterables]
@@ -27,184 +99,89 @@ def collect(iterables: Sequence[Iterable[Any]]) -> list[Sequence[Any]]:
     return [*columns]
 
 
-class Sweep:
-    """One call of `map`, or with `buffersize`, one stretch of it."""
-
-    def __init__(
-        self,
-        launcher: Launcher,
-        function: Callable[..., Any],
-        columns: Sequence[Sequence[Any]],
-        pace: Pace,
-        chunk: int,
-    ) -> None:
-        self.launcher, self.function, self.columns, self.pace = launcher, function, columns, pace
-        self.title, self._chunk = title_of(function), chunk
-        self._count = self._left = min(map(len, columns), default=0)
-        self._next = 0  # the first call that is in no batch
-        self._sources = -1  # how many results the first call refers to
-        self.batches: dict[Batch, None] = {}  # that have not started
-        self.cancelled = False
-        self._arrived = threading.Condition()
-        self._outcomes: dict[int, Sequence[Outcome]] = {}  # by the place of the first
-        self._error: BaseException | None = None  # of all that have no outcome by then
-        driver = launcher.driver
-        driver.unfinished.check()
-        if self._count:
-            driver.unfinished.add(self, self._count)
-            driver.loop.post(launcher.queue.append, self)
-
-    # On the engine's loop.
-
-    def __len__(self) -> int:
-        return self._count - self._next
-
-    def take(self, at_once: float) -> "_Slice | None":
-        if not len(self):
-            return None
-        size = (
-            min(len(self), self._chunk) if self._chunk > 1 else self.pace.size(len(self), at_once)
-        )
-        calls = _Slice(self, self._next, self._next + size)
-        if size > 1 and self._chunk <= 1 and calls.sources > self._sources:
-            # Each call takes a result of its own, and should run where that is.
-            self.pace.most, calls = 1, calls[0:1]
-        if not self._next:
-            self._sources = calls.sources
-        self._next += len(calls)
-        return calls
-
-    def take_all(self) -> "_Slice":
-        start, self._next = self._next, self._count
-        return _Slice(self, start, self._count)
-
-    def _withdraw(self) -> None:
-        self.launcher.fail(self.take_all(), CancelledError())
-        for batch in list(self.batches):
-            batch.reconsider()
-        self.batches.clear()
-
-    # On any thread.
-
-    def put(self, start: int, outcomes: Sequence[Outcome]) -> None:
-        unfinished = self.launcher.driver.unfinished
-        with self._arrived:
-            self._outcomes[start] = outcomes
-            self._left -= len(outcomes)
-            left = self._left
-            self._arrived.notify_all()
-        unfinished.count(self, len(outcomes))
-        if not left:
-            self.columns = ()
-            unfinished.remove(self)
-
-    def cancel(self) -> None:
-        if self._left and not self.cancelled:
-            self.cancelled = True
-            self.launcher.driver.loop.post(self._withdraw)
-
-    def _abort(self, error: Error) -> None:
-        with self._arrived:
-            self._error = error
-            self._arrived.notify_all()
-
-    def results(self, deadline: float | None) -> Iterator[Any]:
-        place = 0
-        while place < self._count:
-            outcomes = self._wait_for(place, deadline)
-            place += len(outcomes)
-            for outcome in outcomes:
-                result, error = outcome.open()
-                if error:
-                    raise error
-                yield result
-
-    def _wait_for(self, place: int, deadline: float | None) -> Sequence[Outcome]:
-        left_s = (
-            None if deadline is None else min(deadline - time.monotonic(), threading.TIMEOUT_MAX)
-        )
-        with self._arrived:
-            self._arrived.wait_for(lambda: place in self._outcomes or self._error, left_s)
-            if place in self._outcomes:
-                return self._outcomes.pop(place)
-        raise self._error or TimeoutError(f"call {place} of {self.title} is not finished in time.")
-
-
-class _Slice:
-    def __init__(self, sweep: Sweep, start: int, stop: int) -> None:
-        self._sweep, self._start, self._stop = sweep, start, stop
-        self.title, self.pace = sweep.title, sweep.pace
-        self._parcel: Parcel | None = None
-        self._batch: Batch | None = None
-
-    @property
-    def unwanted(self) -> bool:
-        return self._sweep.cancelled
-
-    @property
-    def sources(self) -> int:
-        try:
-            return len(self.parcels()[0].sources)
-        except Error:
-            return 0
-
-    def __len__(self) -> int:
-        return self._stop - self._start
-
-    def __getitem__(self, part: slice) -> "_Slice":
-        return _Slice(self._sweep, self._start + part.start, self._start + part.stop)
-
-    def parcels(self) -> list[Parcel]:
-        if self._parcel is None:
-            sweep = self._sweep
-            rows = zip(*(column[self._start : self._stop] for column in sweep.columns), strict=True)
-            grid = sweep.launcher.driver.options.grid
-            self._parcel = references.pack(grid, (sweep.function, list(rows), {}))
-        return [self._parcel]
-
-    def watch(self, batch: Batch) -> None:
-        self._batch = batch
-        self._sweep.batches[batch] = None
-
-    def begin(self) -> None:
-        batch, self._batch = self._batch, None
-        if batch:
-            self._sweep.batches.pop(batch, None)
-
-    def finish(self, outcomes: Sequence[Outcome], batch: Batch | None) -> bool:
-        self._sweep.put(self._start, outcomes)
-        return False
-
-
 def results(
-    launcher: Launcher,
+    queue: Queue,
+    options: CallOptions,
     function: Callable[..., Any],
     iterables: Sequence[Iterable[Any]],
     deadline: float | None,
     chunk: int,
     buffer: int | None,
+    grid: object,
 ) -> Iterator[Any]:
-    """The calls start now. Leaving the iterator early cancels those that have not started."""
-    pace, rows = Pace(), zip(*iterables, strict=False) if buffer else iter(())
+    """The calls start now. Leaving the iterator early cancels those that have not started.
 
-    def stretch(size: int) -> Sweep:
-        return Sweep(launcher, function, list(zip(*islice(rows, size), strict=True)), pace, chunk)
+    The iterator keeps `grid` alive, since it may have more calls to make.
+    """
+    pace, unread = Pace(), zip(*iterables, strict=False) if buffer else iter(())
+    firsts: deque[tuple[_StretchFuture, int]] = deque()  # the next future of each whole stretch
+    title = texts.title_of(function)
 
-    # With a buffer, one half runs while the other half's results are taken.
+    def start(columns: Sequence[Sequence[Any]]) -> None:
+        if (rows := _Rows(function, columns)).count:
+            future = _StretchFuture(queue.driver, options, rows.count)
+            firsts.append((future, rows.count))
+            series = Series(queue, pace, chunk if chunk > 1 else 0)
+            queue.driver.loop.post(queue.add_to, series, _Stretch(future, rows, 0, rows.count))
+
+    def start_next(count: int) -> None:
+        start(list(zip(*islice(unread, count), strict=True)))
+
+    def iterate(_grid: object) -> Iterator[Any]:
+        place = 0
+        try:
+            while firsts:
+                future, count = firsts[0]
+                outcomes = _wait(future, deadline, f"call {place} of {title}")
+                place += len(outcomes)
+                while outcomes:
+                    yield _result(outcomes.popleft())
+                if future.following:
+                    firsts[0] = future.following, count
+                else:
+                    firsts.popleft()
+                    start_next(count)
+        finally:
+            for future, _ in firsts:
+                future.cancel()
+
     if buffer is None:
-        sweeps = [Sweep(launcher, function, collect(iterables), pace, chunk)]
-    else:
-        sweeps = [stretch(size) for size in (buffer - buffer // 2, buffer // 2) if size]
+        start(_columns(iterables))
+    else:  # one half runs while the other half's results are taken
+        start_next(buffer - buffer // 2)
+        start_next(buffer // 2)
+    return iterate(grid)
+
+
+def results_of(
+    submitted: Iterator[GridFuture[Any]], buffer: int | None, deadline: float | None, title: str
+) -> Iterator[Any]:
+    """As `results`, for calls that each have a future."""
+    futures = deque(islice(submitted, buffer))
 
     def iterate() -> Iterator[Any]:
         try:
-            while sweeps:
-                yield from sweeps[0].results(deadline)
-                size = sweeps.pop(0)._count
-                if buffer and size:
-                    sweeps.append(stretch(size))
+            while futures:
+                _wait(futures[0], deadline, f"a call of {title}")
+                futures.extend(islice(submitted, 1))
+                yield futures.popleft().result()
         finally:
-            for sweep in sweeps:
-                sweep.cancel()
+            for future in futures:
+                future.cancel()
 
     return iterate()
+
+
+def _wait(future: GridFuture[Any], deadline: float | None, what: str) -> Any:
+    left_s = None if deadline is None else min(deadline - time.monotonic(), threading.TIMEOUT_MAX)
+    try:
+        future.exception(left_s)
+    except TimeoutError:
+        raise TimeoutError(f"{what} is not finished in time.") from None
+    return future.result()
+
+
+def _result(outcome: Outcome) -> Any:
+    if outcome.error is not None:
+        raise outcome.error
+    return outcome.result

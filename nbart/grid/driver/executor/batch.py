@@ -1,0 +1,192 @@
+"""A batch: some calls that run as one task of the engine, from their inputs to their outcomes."""
+
+from collections.abc import Sequence
+from concurrent.futures import CancelledError, Future
+from typing import Protocol
+
+from nbart.errors import Error
+from nbart.grid import explain, references, values
+from nbart.grid.driver.driver import Driver
+from nbart.grid.driver.executor.arrivals import Arrival, bounded_traces
+from nbart.grid.driver.executor.calls import Call, Packed
+from nbart.grid.engine.effects import Agreed, Cause, Fault
+from nbart.grid.engine.events import Plan
+from nbart.grid.errors import JobFailed, TimedOut
+from nbart.grid.exchange.messages import Voted
+from nbart.grid.references import Input
+from nbart.grid.results import PendingCertificate
+from nbart.grid.values import NO_CLASSES, Classes
+from nbart.grid.worker.work import Part, Work
+
+
+class Origin(Protocol):
+    """Where a batch's calls came from."""
+
+    def learn(self, calls: int, calls_s: float, task_s: float, size_bytes: int) -> None: ...
+
+    def split(self, calls: Sequence[Call]) -> None:
+        """Run them again, in smaller batches."""
+
+    def starved(self, replicas: int, error: BaseException) -> None:
+        """The grid has waited in vain for enough workers for a team of this size."""
+
+
+class Batch:
+    """It belongs to the engine's loop. Its calls are of one kind, and have the same options."""
+
+    def __init__(self, driver: Driver, calls: Sequence[Call], origin: Origin) -> None:
+        self._driver, self._calls, self._origin = driver, calls, origin
+        self.prefix = calls[0].prefix
+        self.plan: Plan | None = None
+        self.certificates: dict[str, PendingCertificate] = {}
+        self.inputs: Sequence[Input] = ()  # until it is agreed or has failed
+        self._classes: Classes = NO_CLASSES
+        self._votes: dict[str, tuple[float, dict[int, str]]] = {}  # seconds and traces
+        self._arrival: Arrival | None = None
+
+    @property
+    def _count(self) -> int:
+        return sum(call.count for call in self._calls)
+
+    def launch(self) -> None:
+        """Submit it as soon as the engine has every value that it takes."""
+        try:
+            found = (it for call in self._calls for it in call.packed().inputs)
+            self.inputs = list(dict.fromkeys(found))
+        except Error as error:
+            self._split_or_fail(error)
+            return
+        for call in self._calls:
+            call.future._on_cancel = self._reconsider
+        references.when(self.inputs, lambda it: it.form is not None, self._submit)
+
+    def _submit(self) -> None:
+        self._reconsider()
+        if not self._calls:
+            return
+        if (error := references.first_error(self.inputs)) is not None:
+            self._split_or_fail(error)
+            return
+        # A cache would answer calls here, where their inputs are known.
+        own = (call.packed().classes for call in self._calls)
+        self._classes = _merged([*(it.classes for it in self.inputs), *own])
+        names = dict.fromkeys(it.form for it in self.inputs if isinstance(it.form, str))
+        plan = self.plan = self._calls[0].plan(self._driver, self._count, tuple(names))
+        self.certificates = {value: Future() for value in plan.outputs}
+        self._calls[0].submitted(plan, self._classes)
+        self._driver.submit(plan, self)
+
+    # Cancelling and failing.
+
+    def _reconsider(self) -> None:
+        if self._arrival is None and all(call.future.done() for call in self._calls):
+            self._let_go()
+
+    def drop(self) -> None:
+        """Nobody wants its outcomes, whether it runs or not."""
+        for call in self._let_go():
+            call.future._fail(CancelledError())
+
+    def _let_go(self) -> Sequence[Call]:
+        calls, self._calls, self.inputs = self._calls, (), ()
+        for value in self.certificates:
+            self._driver.release(value)
+        return calls
+
+    def _split_or_fail(self, error: BaseException) -> None:
+        """The call at fault, if one is, ends up failing alone."""
+        several, calls = self._count > 1, self._let_go()
+        if several:
+            self._origin.split(calls)
+        elif calls:
+            self._driver.results.post(calls[0].future._fail, error)
+
+    def failed(self, value: str, fault: Fault) -> None:
+        if self._count > 1 and fault.cause is not Cause.STARVED:
+            self._split_or_fail(CancelledError())
+            return
+        if fault.cause is Cause.STARVED and self.plan:
+            self._origin.starved(self.plan.replicas, _error_of(fault, ()))
+        calls, inputs, self._calls, self.inputs = self._calls, self.inputs, (), ()
+        # An input's exception is read on that thread too, and so is known by then.
+        self._driver.results.post(self._fail, calls, inputs, fault)
+
+    def _fail(self, calls: Sequence[Call], inputs: Sequence[Input], fault: Fault) -> None:
+        for call in calls:
+            error, result = _error_of(fault, inputs), call.future._input
+            call.future._fail(error)
+            if result.error is None:  # it was kept, and is lost
+                result.error = error
+                self._driver.loop.post(result.wake)
+        # Only from here on does no later call name the value, so the engine may forget it.
+        self._driver.loop.post(self._let_go)
+
+    # What the driver tells it.
+
+    def work(self) -> Work:
+        """Its first replica starts."""
+        assert self.plan
+        can_halt = self._driver.members.can_halt
+        calls = self._calls = [call for call in self._calls if call.future._start(can_halt)]
+        classes = _merged([it.classes for it in self.inputs])
+        files = calls[0].files if calls else None
+        return Work(
+            self.plan.name,
+            self.plan.outputs,
+            tuple(_part(call.packed()) for call in calls),
+            values.ship(None, classes)[0] if classes else b"",
+            files is not None,
+            files or (),
+        )
+
+    def voted(self, worker: str, voted: Voted) -> None:
+        if self._arrival is None:
+            traces = bounded_traces(voted.traces, self._count) if voted.vote.failure else {}
+            self._votes.setdefault(worker, (voted.seconds, traces))
+
+    def agreed(self, agreed: Agreed) -> None:
+        votes, self._votes = [self._votes[worker] for worker in agreed.workers], {}
+        name, fingerprint = next(iter(self.certificates)), agreed.outputs[0]
+        holdings, traces = self._driver.exchange.holdings, [traces for _, traces in votes]
+        self._arrival = Arrival(holdings, name, fingerprint, self._classes, traces)
+        if not self._calls:
+            return
+        # By the longest time, a liar can make later batches smaller, but never larger.
+        calls_s = min(agreed.seconds, max(seconds for seconds, _ in votes))
+        sent_bytes = sum(call.own_bytes() for call in self._calls)
+        size_bytes = max(fingerprint.size_bytes, sent_bytes)
+        self._origin.learn(self._count, calls_s, agreed.seconds, size_bytes)
+        self.inputs = ()
+        for call in self._calls:
+            future = call.future
+            future._value, future._certificate = name, self.certificates[name]
+            future._seconds, future._size_bytes = agreed.seconds, fingerprint.size_bytes
+            call.agreed(fingerprint, agreed.raised)
+
+    def ready(self, value: str) -> None:
+        calls = self._calls
+        if calls and calls[0].consumers:  # a kept call's value may yet be lost
+            self._calls = ()
+        if calls:
+            self._driver.results.post(self._deliver, calls, self._arrival)
+
+    def _deliver(self, calls: Sequence[Call], arrival: Arrival) -> None:
+        # A cache would store the value here, before the caller has it.
+        if not calls[0].deliver(calls, arrival):
+            self._driver.loop.post(self._let_go)
+
+
+def _merged(all_classes: Sequence[Classes]) -> Classes:
+    return {number: kind for classes in all_classes for number, kind in classes.items()}
+
+
+def _part(packed: Packed) -> Part:
+    data = packed.data if isinstance(packed.data, bytes) else packed.data.form
+    return Part(data or b"", tuple(it.form or b"" for it in packed.arguments))
+
+
+def _error_of(fault: Fault, inputs: Sequence[Input]) -> BaseException:
+    """The exception of a kept call is raised by all that depend on it."""
+    inherited = references.first_error(it for it in inputs if it.form == fault.input)
+    kind = TimedOut if fault.cause is Cause.TIMED_OUT else JobFailed
+    return kind(explain.fault(fault)) if inherited is None else inherited

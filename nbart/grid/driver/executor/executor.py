@@ -1,0 +1,191 @@
+"""The calls of an Executor, with one set of options: a Grid's own, or those of `grid.options`."""
+
+import dataclasses
+import time
+import weakref
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent import futures
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import Any, TypeVar
+
+from nbart.errors import Error, UsageError
+from nbart.grid import texts
+from nbart.grid.driver import lifetime
+from nbart.grid.driver.executor import calls, mapping, once_calls
+from nbart.grid.driver.executor.batch import Batch
+from nbart.grid.driver.executor.calls import Call, KeptCall, Packed
+from nbart.grid.driver.executor.futures import GridFuture, Kept
+from nbart.grid.driver.executor.queue import Queue, Series
+from nbart.grid.driver.options import CallOptions, check_callable
+from nbart.grid.errors import Closed
+from nbart.grid.loop import Loop
+from nbart.grid.once import Once
+from nbart.model.names import counted
+
+T = TypeVar("T")
+
+
+class GridExecutor(futures.Executor):
+    """An Executor whose results are checked by independent workers."""
+
+    def __init__(self, queue: Queue, options: CallOptions, parent: object = None) -> None:
+        """A grid ends when nothing refers to it, so each of its executors does."""
+        self._queue, self._driver, self._parent = queue, queue.driver, parent
+        self._call_options = options
+        self._shut = False
+
+    @property
+    def _max_workers(self) -> int:
+        """How many calls Dask runs at once on an executor that it is given."""
+        return max(1, self._driver.members.slots)
+
+    def options(
+        self, *, faulty: int | None = None, time_limit: float | None = None
+    ) -> "GridExecutor":
+        """An Executor on the same grid, whose calls have these options. The rest stay as here.
+
+        `faulty` is how many domains may lie, and `time_limit` the seconds that each call may take.
+        Shutting it down waits for its own calls, and does not end the grid.
+        """
+        given: dict[str, Any] = {"faulty": faulty, "time_limit": time_limit}
+        changes = {name: value for name, value in given.items() if value is not None}
+        options = dataclasses.replace(self._call_options, **changes)
+        self._driver.unfinished.check()
+        check = partial(lifetime.check_domains, self._driver, options.team_size, options.faulty)
+        self._driver.loop.call(check)
+        return GridExecutor(self._queue, options, self)
+
+    def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> GridFuture[T]:
+        """Run `fn(*args, **kwargs)` on several workers. The future has the result they agree on.
+
+        A future or a kept result among the arguments is replaced by its value.
+        """
+        future = self._new_future(fn)
+        if _marked_once(fn):
+            once_calls.start(future, fn, args, kwargs, None)
+        elif packed := self._pack(future, fn, args, kwargs):
+            call = Call(texts.title_of(fn), future, packed)
+            self._driver.loop.post(self._queue.add, call, _code_of(fn))
+        return future
+
+    def keep(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Kept:
+        """As `submit`, but the result stays on the workers, for later calls to take."""
+        ended, loop = self._new_future(fn), self._driver.loop
+        kept = Kept(ended, self._fetch)
+        if _marked_once(fn):
+            once_calls.start(ended, fn, args, kwargs, kept)
+        elif packed := self._pack(ended, fn, args, kwargs):
+            call = KeptCall(texts.title_of(fn), ended, packed)
+            batch = Batch(self._driver, [call], Series(self._queue))
+            # Weakly, since a call's exception holds the caller's variables once it is raised.
+            weakref.finalize(kept, _drop, loop, weakref.ref(batch)).atexit = False
+            loop.post(batch.launch)
+        return kept
+
+    def map(
+        self,
+        fn: Callable[..., T],
+        *iterables: Iterable[Any],
+        timeout: float | None = None,
+        chunksize: int = 1,
+        buffersize: int | None = None,
+    ) -> Iterator[T]:
+        """The results in order. Short calls are batched: by `chunksize`, if that is above 1.
+
+        With `buffersize`, only that many calls are taken from the iterables ahead of their results.
+        """
+        self._check_call(fn)
+        for name, number in (("chunksize", chunksize), ("buffersize", buffersize)):
+            if number is not None and (type(number) is not int or number < 1):
+                raise UsageError(f"{name} must be a whole number, 1 or more. It is {number!r}.")
+        deadline = None if timeout is None else time.monotonic() + timeout
+        if _marked_once(fn):
+            submitted = (self.submit(fn, *row) for row in zip(*iterables, strict=False))
+            return mapping.results_of(submitted, buffersize, deadline, texts.title_of(fn))
+        return mapping.results(
+            self._queue, self._call_options, fn, iterables, deadline, chunksize, buffersize, self
+        )
+
+    def compute(self, *collections: Any, **options: Any) -> tuple[Any, ...]:
+        """As `dask.compute`, with every task checked."""
+        from nbart.grid import dask_graphs
+
+        return dask_graphs.compute(self, *collections, **options)
+
+    def as_dask_scheduler(self) -> AbstractContextManager[Any]:
+        """Inside it, all that Dask computes is checked, also while it only builds a graph."""
+        from nbart.grid import dask_graphs
+
+        return dask_graphs.as_scheduler(self)
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Take no more calls, and let those that were made here finish. The grid goes on."""
+        self._shut = True
+        if cancel_futures:
+            cancel_unstarted(self._unfinished())
+        while wait and (unfinished := self._unfinished()):
+            futures.wait(unfinished)
+
+    def _unfinished(self) -> list[GridFuture[Any]]:
+        found = self._driver.unfinished.futures()
+        return [it for it in found if it._options is self._call_options and not it.done()]
+
+    def _warn_of_none(self, title: str) -> None:
+        """That a function has returned None. It is said once for each grid."""
+        self._driver.warn_of_none(title)
+
+    def _fetch(self, kept: Kept) -> GridFuture[Any]:
+        """A method, so that a Kept keeps the grid alive."""
+        return calls.fetch(kept)
+
+    def _new_future(self, function: object) -> GridFuture[Any]:
+        self._check_call(function)
+        return GridFuture(self._driver, self._call_options)
+
+    def _pack(self, future: GridFuture[Any], fn: Any, args: Any, kwargs: Any) -> Packed | None:
+        try:
+            return calls.pack(self._driver, (fn, [args], kwargs))
+        except BaseException as error:
+            future._resolve(error=error)
+            if not isinstance(error, Error):
+                raise
+            return None
+
+    def _check_call(self, function: object) -> None:
+        check_callable(function)
+        self._driver.unfinished.check()
+        if self._shut:
+            raise Closed("this executor has been shut down. Its grid has not.")
+        options = self._call_options
+        count, wanted = self._driver.members.capacity, options.team_size
+        if count is not None and count < wanted:
+            raise UsageError(
+                f"it takes {wanted} workers to tolerate {options.faulty} faulty, and the "
+                f"grid has {count}. Add {counted(wanted - count, 'worker')}, or pass a lower "
+                "`faulty`."
+            )
+
+
+def cancel_unstarted(unfinished: Iterable[GridFuture[Any]]) -> None:
+    for future in unfinished:
+        if not future.running():
+            future.cancel()
+
+
+def _marked_once(function: Any) -> bool:
+    while isinstance(function, partial):
+        function = function.func
+    return isinstance(function, Once)
+
+
+def _code_of(function: Any) -> Hashable:
+    """A lambda or a `partial` that is written in a loop is a new object for each call."""
+    while isinstance(function, partial):
+        function = function.func
+    return id(getattr(function, "__code__", function))
+
+
+def _drop(loop: Loop, reference: "weakref.ref[Batch]") -> None:
+    if batch := reference():
+        loop.post(batch.drop)

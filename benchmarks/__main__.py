@@ -30,6 +30,7 @@ CASES: dict[str, Callable[[Path], None]] = {
     "observer": _standalone("observer"),
     "folders": _standalone("folders"),
     "executor": _standalone("executor"),
+    "graphs": _standalone("graphs"),
     "engine": _standalone("engine"),
     "messages": _standalone("messages"),
     "audit": _standalone("audit"),

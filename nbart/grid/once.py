@@ -1,5 +1,6 @@
 """Marking a function that must not be run by replicas, because it writes."""
 
+import secrets
 from collections.abc import Callable
 from functools import update_wrapper
 from typing import Generic, ParamSpec, TypeVar
@@ -17,7 +18,7 @@ class Once(Generic[P, T]):
 
     def __init__(self, function: Callable[P, T]) -> None:
         update_wrapper(self, function, updated=())
-        self.function = function
+        self.function, self._token = function, secrets.token_hex(16)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
         if current_worker():
@@ -28,6 +29,11 @@ class Once(Generic[P, T]):
                 f"`dask.delayed(once({name}))(result)`."
             )
         return self.function(*args, **kwargs)
+
+    def __dask_tokenize__(self) -> str:
+        """Dask would name it by its pickle. It need not have one, and two that write to
+        different lists in memory may have the same."""
+        return self._token
 
     def __repr__(self) -> str:
         return f"once({self.function!r})"

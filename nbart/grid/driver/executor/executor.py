@@ -109,15 +109,15 @@ class GridExecutor(futures.Executor):
 
     def compute(self, *collections: Any, **options: Any) -> tuple[Any, ...]:
         """As `dask.compute`, with every task checked."""
-        from nbart.grid import dask_graphs
+        from nbart.grid import graphs
 
-        return dask_graphs.compute(self, *collections, **options)
+        return graphs.compute(self, *collections, **options)
 
     def as_dask_scheduler(self) -> AbstractContextManager[Any]:
         """Inside it, all that Dask computes is checked, also while it only builds a graph."""
-        from nbart.grid import dask_graphs
+        from nbart.grid import graphs
 
-        return dask_graphs.as_scheduler(self)
+        return graphs.as_scheduler(self)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """Take no more calls, and let those that were made here finish. The grid goes on."""

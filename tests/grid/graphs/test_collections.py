@@ -1,6 +1,9 @@
 """Dask's collections give Dask's own results on the grid, although a worker lies."""
 
 import operator
+import signal
+import threading
+import time
 from pathlib import Path
 
 import dask
@@ -12,7 +15,7 @@ import pandas as pd
 import pytest
 
 from nbart import UsageError
-from nbart.grid import Grid, current_worker
+from nbart.grid import JobFailed, current_worker, scratch
 
 CHANCE = np.random.default_rng(0)
 TABLE = pd.DataFrame(
@@ -23,12 +26,6 @@ TABLE = pd.DataFrame(
     }
 )
 MATRIX = CHANCE.integers(0, 9, (8, 8))
-
-
-@pytest.fixture(scope="module")
-def grid():
-    with Grid(3, progress=False) as grid:
-        yield grid
 
 
 def tampering(lie):
@@ -106,8 +103,45 @@ def test_it_takes_and_returns_what_dask_compute_does(grid):
 
 def test_an_inner_tasks_exception_is_raised_as_itself(grid):
     broken = dask.delayed(operator.truediv)(1, 0)
-    with pytest.raises(ZeroDivisionError):
+    with pytest.raises(ZeroDivisionError) as raised:
         grid.compute(dask.delayed(max)(broken + 1, broken + 2))
+    assert raised.value.__notes__ == [f"It was raised by the Dask task {broken.key}."]
+
+
+def test_a_dispute_in_a_long_part_names_the_dask_task(grid):
+    def measure(number):
+        return current_worker() if number == 70 else number
+
+    tasks = [dask.delayed(measure)(n, dask_key_name=f"measure-{n:03}") for n in range(100)]
+    with pytest.raises(JobFailed, match=r"^measure-070 \(task\d+\) went wrong"):
+        grid.compute(tasks)
+
+
+def test_each_task_of_a_part_has_an_empty_scratch_folder(grid):
+    def work(number):
+        (scratch() / str(number)).touch()
+        return len(list(scratch().iterdir()))
+
+    assert grid.compute(*map(dask.delayed(work), range(40))) == (1,) * 40
+
+
+def test_a_task_that_returns_none_inside_a_part_is_warned_of(grid, caplog):
+    silent = dask.delayed(lambda: None)(dask_key_name="silent")
+    assert grid.compute(dask.delayed(str)(silent)) == ("None",)
+    grid.status()  # it comes behind the warning
+    assert "silent returned None, so nothing that it did has been checked" in caplog.text
+
+
+def test_ctrl_c_stops_the_graph_though_the_traceback_is_kept(grid):
+    naps = [dask.delayed(time.sleep)(0.2) for _ in range(300)]
+    before, waiting = grid.status().finished_calls, threading.main_thread().ident
+    threading.Timer(0.5, signal.pthread_kill, [waiting, signal.SIGINT]).start()
+    with pytest.raises(KeyboardInterrupt) as kept:
+        grid.compute(naps)
+    while grid.status().unfinished_calls:
+        time.sleep(0.01)
+    assert kept.traceback
+    assert grid.status().finished_calls - before < 30
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,127 @@
+"""A part of a graph, as a worker runs it.
+
+Its result is a *bundle*: a list of the results that are needed outside the part. The list's first
+item is the name of a task that returned None, here or in a part before, or else is empty. It
+passes from bundle to bundle because the driver fetches only the last ones.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+from dask._task_spec import Task, _execute_subgraph
+
+from nbart.grid import values
+from nbart.grid.graphs.functions import name_of
+from nbart.grid.worker.context import with_own_scratch
+
+
+class Step(NamedTuple):
+    number: int
+    name: str
+    task: Any
+    inputs: dict[Any, int]  # the number of each key that the task asks for
+    apart: bool  # it may change its arguments, or the state of its function
+    may_return_none: bool
+
+
+class Taken(NamedTuple):
+    returned_none: str
+    results: dict[int, Any]
+
+
+def take(bundle: list[Any], places: dict[int, int]) -> Taken:
+    """Called while a part is unpickled. It empties the bundle, which the unpickler holds on to,
+    so that a part with many inputs never has all of their bundles in memory."""
+    taken = Taken(bundle[0], {number: bundle[place] for number, place in places.items()})
+    bundle.clear()
+    return taken
+
+
+@dataclass
+class Part:
+    title: str
+    steps: Sequence[Step]
+    outputs: Sequence[tuple[int, bool]]  # the number of each, and whether it may be lazy
+
+    @property
+    def __name__(self) -> str:
+        """The grid's messages call a task by its function's name."""
+        return self.title
+
+    def __call__(self, results: dict[int, Any], *inputs: Taken) -> list[Any]:
+        with ExitStack() as folders:  # a task may hand a file in its folder to the next
+            return self._run(results, inputs, folders)
+
+    def _run(
+        self, results: dict[int, Any], inputs: Sequence[Taken], folders: ExitStack
+    ) -> list[Any]:
+        returned_none = max((each.returned_none for each in inputs), default="")
+        for each in inputs:
+            results.update(each.results)
+            each.results.clear()
+        uses = Counter(number for step in self.steps for number in step.inputs.values())
+        uses.update(number for number, _ in self.outputs)
+        for step in self.steps:
+            # Tasks that were pickled together share their arguments and their functions' globals.
+            # Under Dask distributed they do not, and here it would depend on the cuts.
+            shares = step.apart and len(self.steps) > 1
+            task = values.unship(values.ship(step.task)[0])[0] if shares else step.task
+            nothing: list[bool] = []
+            if step.apart:
+                _watch_partitions(task, nothing)
+                folders.enter_context(with_own_scratch())
+            results[step.number] = run(
+                step.name, task, {key: results[number] for key, number in step.inputs.items()}
+            )
+            if nothing or (not step.may_return_none and _is_nothing(results[step.number])):
+                returned_none = returned_none or step.name
+            for number in step.inputs.values():
+                uses[number] -= 1
+                if not uses[number]:
+                    del results[number]
+        return [
+            returned_none,
+            *(drained(results[n]) if lazy else results[n] for n, lazy in self.outputs),
+        ]
+
+
+def run(name: str, task: Any, inputs: dict[Any, Any]) -> Any:
+    try:
+        return task(inputs)
+    except Exception as error:
+        with suppress(Exception):  # an exception may be frozen
+            error.add_note(f"It was raised by the Dask task {name}.")
+        raise
+
+
+def drained(result: Any) -> Any:
+    """An iterator does its work here, and what is left of it can be pickled."""
+    if not isinstance(result, Iterator) or hasattr(result, "read"):
+        return result
+    return iter([list(item) if isinstance(item, Iterator) else item for item in result])
+
+
+def _watch_partitions(task: Any, nothing: list[bool]) -> None:
+    """A dataframe's `map_partitions` turns its function's None into an empty partition."""
+
+    def watched(function: Any, /, *args: Any, **keywords: Any) -> Any:
+        if (result := function(*args, **keywords)) is None:
+            nothing.append(True)
+        return result
+
+    if isinstance(task, Task):
+        if name_of(task.func) == "dask.dataframe.core.apply_and_enforce":
+            task.kwargs["_func"] = partial(watched, task.kwargs["_func"])
+        for inner in task.args[0].values() if task.func is _execute_subgraph else task.args:
+            _watch_partitions(inner, nothing)
+
+
+def _is_nothing(result: Any) -> bool:
+    """A bag's `map` makes a list of what its function returns."""
+    if type(result) is list and result:
+        return all(item is None for item in result)
+    return result is None

@@ -13,8 +13,8 @@ from enum import IntEnum
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, cast
 
-from nbart.errors import Error, Malformed
-from nbart.grid import texts, values
+from nbart.errors import Malformed
+from nbart.grid import values
 from nbart.grid.exchange.holdings import Content, Spool, reader
 from nbart.grid.values import Classes
 from nbart.store import files
@@ -45,12 +45,8 @@ class Writer:
     def add_returned(self, result: Any, classes: Classes) -> None:
         self._add(Kind.RETURNED, lambda: values.dump(result, self._file, classes))
 
-    def add_raised(self, error: BaseException, classes: Classes) -> None:
-        try:
-            self._add(Kind.RAISED, lambda: values.dump(error, self._file, classes))
-        except Error:
-            stand_in = Error(f"{texts.failure_of(error).summary} (the exception cannot be pickled)")
-            self._add(Kind.RAISED, lambda: values.dump(stand_in, self._file))
+    def add_raised(self, error: BaseException, classes: Classes, folder: Path) -> None:
+        self._add(Kind.RAISED, lambda: values.dump_raised(error, self._file, classes, folder))
 
     def add_file(self, path: Path) -> None:
         with path.open("rb") as origin:

@@ -6,12 +6,15 @@ Format 1 had the pickle alone.
 
 import io
 import os
+from functools import partial
+from pathlib import Path
 from typing import Any, BinaryIO
 
-from nbart.errors import NewerFormat, UsageError
+from nbart.errors import Error, NewerFormat, UsageError
 from nbart.grid.values import sections
 from nbart.grid.values.constants import is_plain
-from nbart.grid.values.picklers import Canonical, Unpickler
+from nbart.grid.values.exceptions import WorkerPaths, summary
+from nbart.grid.values.picklers import Canonical, Raised, unpickle
 from nbart.grid.values.shipping import NO_CLASSES, Classes
 
 FORMAT = 2
@@ -33,9 +36,31 @@ def dump(value: Any, file: BinaryIO, classes: Classes = NO_CLASSES) -> None:
     file.write(_START)
     if is_plain(value):
         return sections.plain_pickle(value, file)
-    start, sink = file.tell() - len(_START), _Sink(file)
+    _write(value, Canonical(sink := sections.Sink(file), classes), sink)
+
+
+def dump_raised(error: BaseException, file: BinaryIO, classes: Classes, folder: Path) -> None:
+    """As `dump`, for a call's exception. Paths in the worker's `folder` are the same on any worker.
+
+    One that cannot be pickled is written as an Error with its text. `file` is truncated for that.
+    """
+    start, paths = file.tell(), WorkerPaths(folder)
     try:
-        (pickler := Canonical(sink, classes)).dump(value)
+        file.write(_START)
+        _write(error, Raised(sink := sections.Sink(file), classes, paths), sink)
+    except UsageError as trouble:
+        if trouble is sink.error:
+            raise
+        file.seek(start)
+        file.truncate()
+        dump(Error(f"{summary(error, paths)} (the exception cannot be pickled)"), file)
+
+
+def _write(value: Any, pickler: Canonical, sink: sections.Sink) -> None:
+    start = sink.file.tell() - len(_START)
+    try:
+        pickler.dump(value)
+        sink.write_sections(pickler.sections, start, start + len(_HEADER))
     except Exception as error:
         if error is sink.error:
             raise
@@ -44,7 +69,6 @@ def dump(value: Any, file: BinaryIO, classes: Classes = NO_CLASSES) -> None:
             f"{str(error).rstrip('.') or type(error).__name__}. Return data, not generators, "
             "open files, locks or chains of objects that are hundreds deep."
         ) from None
-    sections.write(pickler.sections, file, start, start + len(_HEADER))
 
 
 def loads(data: bytes, classes: Classes = NO_CLASSES) -> Any:
@@ -76,25 +100,10 @@ def _load(file: BinaryIO, start: int, classes: Classes, end: int | None = None) 
         raise UsageError("these bytes are not a result that nbart has pickled.")
     try:
         if header == _HEADER_1:
-            return Unpickler(file, classes, []).load()
-        return sections.read(file, start, lambda read: Unpickler(file, classes, read).load(), end)
+            return unpickle(classes, file, [])
+        return sections.read(file, start, partial(unpickle, classes), end)
     except Exception as error:
         raise UsageError(
             f"a result was pickled, and cannot be unpickled: {type(error).__name__}: {error}. "
             "Its classes must be installed on the driver and on every worker."
         ) from error
-
-
-class _Sink:
-    """Tells a full disk from a value that does not pickle."""
-
-    def __init__(self, file: BinaryIO) -> None:
-        self._file = file
-        self.error: OSError | None = None
-
-    def write(self, data: Any) -> None:
-        try:
-            self._file.write(data if type(data) is bytes else sections.flat(data))
-        except OSError as error:
-            self.error = error
-            raise

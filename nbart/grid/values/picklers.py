@@ -10,7 +10,7 @@ what the part is to be loaded as.
 
 import pickle
 from collections.abc import Collection
-from types import FunctionType
+from pathlib import PurePath
 from typing import Any, BinaryIO
 
 from nbart.grid.values.constants import (
@@ -20,12 +20,13 @@ from nbart.grid.values.constants import (
     Constants,
     is_listed,
     is_plain,
-    spelling,
 )
-from nbart.grid.values.reducers import Reducing, StandIn, anonymous
+from nbart.grid.values.definitions import StandIn
+from nbart.grid.values.exceptions import WorkerPaths
+from nbart.grid.values.reducers import Callers, Reducing
 from nbart.grid.values.sections import Buffer
 from nbart.grid.values.sets import SetOrder
-from nbart.grid.values.shipping import Classes, by_value
+from nbart.grid.values.shipping import Classes
 
 # A plain container this long is a section, which is pickled with no question about each item.
 _SECTION_ITEMS = 64
@@ -33,10 +34,9 @@ _SECTION_ITEMS = 64
 
 class Canonical(Reducing):
     def __init__(self, file: Any, classes: Classes) -> None:
-        super().__init__(file)
+        super().__init__(file, Callers(classes))
         self.sections: list[Any] = []
-        self._numbers = {id(kind): number for number, kind in classes.items()}
-        self._order, self._constants = SetOrder(), Constants()
+        self._order, self._constants = SetOrder(self.callers), Constants()
         self._texts: dict[str, Any] = {}
         self._bytes: dict[bytes, Any] = {}
         # By id: the part, so that its id is not used again, and the answer for it.
@@ -68,7 +68,7 @@ class Canonical(Reducing):
         if kind is set or kind is Buffer:
             return self._answer(part)
         self._positions.setdefault(id(part), len(self._positions))
-        return self._numbers.get(id(part))
+        return self.callers.numbers.get(id(part))
 
     def _answer(self, part: Any) -> Any:
         if id(part) not in self._answers:
@@ -77,39 +77,75 @@ class Canonical(Reducing):
 
     def _first_answer(self, part: Any) -> Any:
         if type(part) is set and ATOMS.issuperset(map(type, part)):
-            return StandIn(set, (sorted(part, key=spelling),))
+            return StandIn(set, (self.in_order(part),))
         if type(part) is set:  # filled after it is made, since a member may lead back to it
             return StandIn(set, (), self.in_order(part), None, None, set.update)
         if type(part) is frozenset:
             return StandIn(frozenset, (tuple(self.in_order(part)),))
-        if type(part) is Buffer or is_plain(part):
+        if self._is_section(part):
             self.sections.append(part)
             return len(self.sections) - 1
         return None
+
+    def _is_section(self, part: Any) -> bool:
+        return type(part) is Buffer or is_plain(part)
 
     def in_order(self, members: Collection[Any]) -> list[Any]:
         """Members that look alike go in the order in which they were written before."""
         return self._order.sorted(members, lambda member: self._positions.get(id(member), -1))
 
+
+class Raised(Canonical):
+    """For an exception, in which any text may name a path that only this worker has."""
+
+    def __init__(self, file: Any, classes: Classes, paths: WorkerPaths) -> None:
+        super().__init__(file, classes)
+        self._paths = paths
+
+    def persistent_id(self, part: Any) -> Any:
+        if type(part) is str or type(part) is bytes:
+            if (hidden := self._hidden(part)) != part:
+                return super().persistent_id(hidden) or hidden
+        elif type(part) is bytearray and (hidden := self._hidden(bytes(part))) != part:
+            return self._answers.setdefault(id(part), (part, bytearray(hidden)))[1]
+        return super().persistent_id(part)
+
+    def _is_section(self, part: Any) -> bool:
+        return type(part) is Buffer
+
+    def in_order(self, members: Collection[Any]) -> list[Any]:
+        return super().in_order([self._hidden(member) for member in members])
+
     def reducer_override(self, thing: Any) -> Any:
-        reduced = super().reducer_override(thing)
-        if isinstance(thing, type | FunctionType) and by_value(reduced):
-            return anonymous(thing, reduced)
-        return reduced
+        if isinstance(thing, PurePath) and (hidden := self._hidden(thing)) != thing:
+            return type(thing), (str(hidden),)  # its usual pickle has the path in pieces
+        return super().reducer_override(thing)
+
+    def _hidden(self, part: Any) -> Any:
+        if type(part) in (str, bytes):
+            return self._paths.hidden(part)
+        if isinstance(part, PurePath) and (text := self._paths.hidden(str(part))) != str(part):
+            return type(part)(text)
+        return part
 
 
-class Unpickler(pickle.Unpickler):
-    def __init__(self, file: BinaryIO, classes: Classes, sections: list[Any]) -> None:
-        super().__init__(file)
-        self._classes, self._numbered = classes, sections
+def unpickle(classes: Classes, file: BinaryIO, sections: list[Any]) -> Any:
+    unpickler = _Unpickler(file)
+    unpickler.classes, unpickler.numbered = classes, sections
+    return unpickler.load()
+
+
+class _Unpickler(pickle.Unpickler):
+    classes: Classes
+    numbered: list[Any]
 
     def persistent_load(self, answer: Any) -> Any:
         if type(answer) is not int:
             if callable(answer):  # format 1 has no sections, and numbers its globals instead
-                self._numbered.append(answer)
+                self.numbered.append(answer)
             return answer
         if answer >= 0:
-            return self._numbered[answer]
-        if answer not in self._classes:
+            return self.numbered[answer]
+        if answer not in self.classes:
             raise pickle.UnpicklingError("it names a class that came with another call")
-        return self._classes[answer]
+        return self.classes[answer]

@@ -59,35 +59,51 @@ def plain_pickle(thing: Any, file: Any) -> None:
     pickler.dump(thing)
 
 
-def write(sections: list[Any], file: Any, start: int, distance_at: int) -> None:
-    """After the pickle. The value begins at `start`, and has NO_SECTIONS at `distance_at`."""
-    if not sections:
-        return
-    first = file.tell()
-    file.seek(distance_at)
-    file.write(_number(first - start))
-    file.seek(first)
-    for section in sections:
-        if isinstance(section, Buffer):
-            file.write(
-                (_WRITABLE if section.writable else _READ_ONLY) + _number(section.size_bytes)
-            )
-            file.write(bytes((start - file.tell()) % ALIGNMENT))
-            for piece in section.pieces():
-                file.write(piece)
-        else:
-            file.write(_FLAT)
-            plain_pickle(section, file)
-    file.write(_END)
+class Sink:
+    """A file that keeps its own error, to tell a full disk from a value that does not pickle."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self.file = file
+        self.error: Exception | None = None
+
+    def write(self, data: Any) -> None:
+        try:
+            self.file.write(data if type(data) is bytes else flat(data))
+        except Exception as error:
+            self.error = error
+            raise
+
+    def write_sections(self, sections: list[Any], start: int, distance_at: int) -> None:
+        """After the pickle. The value begins at `start`, and has NO_SECTIONS at `distance_at`."""
+        if not sections:
+            return
+        first = self.file.tell()
+        self.file.seek(distance_at)
+        self.write(_number(first - start))
+        self.file.seek(first)
+        for section in sections:
+            if isinstance(section, Buffer):
+                self.write(_WRITABLE if section.writable else _READ_ONLY)
+                self.write(_number(section.size_bytes))
+                self.write(bytes((start - self.file.tell()) % ALIGNMENT))
+                for piece in section.pieces():
+                    self.write(piece)
+            else:
+                self.write(_FLAT)
+                plain_pickle(section, self)
+        self.write(_END)
 
 
 def read(
-    file: BinaryIO, start: int, unpickle: Callable[[list[Any]], Any], end: int | None = None
+    file: BinaryIO,
+    start: int,
+    unpickle: Callable[[BinaryIO, list[Any]], Any],
+    end: int | None = None,
 ) -> Any:
     """The value, from its distance on. Given the value's `end`, it maps the buffers if it can."""
     distance = file.read(len(NO_SECTIONS))
     if distance == NO_SECTIONS:
-        return unpickle([])
+        return unpickle(file, [])
     pickle_at = file.tell()
     file.seek(start + int.from_bytes(distance, "little"))
     sections: list[Any] = []
@@ -110,7 +126,7 @@ def read(
             file.seek(size_bytes, 1)
     after = file.tell()
     file.seek(pickle_at)
-    value = unpickle(sections)
+    value = unpickle(file, sections)
     file.seek(after)
     return value
 

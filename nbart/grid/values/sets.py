@@ -12,7 +12,7 @@ from typing import Any
 from blake3 import blake3
 
 from nbart.grid.values.constants import ATOMS, spelling
-from nbart.grid.values.reducers import Reducing
+from nbart.grid.values.reducers import Callers, Reducing
 
 # How many parts of a member each round looks at. Only members that still look alike go on.
 _PARTS = (16, 48, 144, 432, 1296, 3888, 11664)
@@ -28,7 +28,8 @@ class SetOrder:
     """Sorts by fingerprints of what lies near each member, since members may lead back to their
     set. A round sees the sets inside a member through the fingerprints of the round before."""
 
-    def __init__(self) -> None:
+    def __init__(self, callers: Callers) -> None:
+        self.callers = callers
         self._known: dict[tuple[int, int], tuple[bytes, bool, Any]] = {}
 
     def sorted(self, members: Collection[Any], tie: Callable[[Any], int]) -> list[Any]:
@@ -65,7 +66,7 @@ class _Survey(Reducing):
 
     def __init__(self, order: SetOrder, round_: int) -> None:
         self._file = io.BytesIO()
-        super().__init__(self._file)
+        super().__init__(self._file, order.callers)
         self.fast = True
         self._order, self._round, self._parts_left = order, round_, _PARTS[round_]
         self._waiting: deque[Any] = deque()

@@ -1,28 +1,30 @@
-"""A call on its way to the workers, with the caller's classes that they cannot import.
+"""A call on its way to the workers, with what they need to write its result.
 
-Such a class travels by value in the call, and a result only names it. Were it written into the
-result, replicas would differ by whatever each had cached in it, and loading the result would
-overwrite the caller's own class.
+A class that they cannot import travels by value in the call, and a result only names it. Were it
+written into the result, replicas would differ by whatever each had cached in it, and loading the
+result would overwrite the caller's own class.
+
+The caller's `copyreg` reducers travel too. They serve that call alone, and are not registered on
+the worker, where they would change the results of other callers.
 """
 
-import copyreg
 import io
 import marshal
 import pickle
 import secrets
 from collections.abc import Mapping
 from concurrent.futures import Future
-from enum import Enum
-from types import CodeType, MappingProxyType
-from typing import Any, TypeAlias
+from contextlib import suppress
+from types import CodeType, FunctionType, MappingProxyType
+from typing import Any, BinaryIO, TypeAlias
 from weakref import WeakKeyDictionary
 
-import cloudpickle
-
 from nbart.errors import UsageError
-from nbart.grid.values import libraries, sections
+from nbart.grid.values import definitions, libraries, registered, sections
 
-Classes: TypeAlias = Mapping[int, type]  # by the negative number that results name them with
+# The caller's classes, by the negative number that results name them with. On a worker it has the
+# reducers too: under such a number as text, or under a class's name and still as bytes.
+Classes: TypeAlias = Mapping[int | str, Any]
 NO_CLASSES: Classes = MappingProxyType({})
 
 _numbers: WeakKeyDictionary[type, int] = WeakKeyDictionary()
@@ -30,72 +32,108 @@ _numbers: WeakKeyDictionary[type, int] = WeakKeyDictionary()
 
 def ship(thing: Any, classes: Classes = NO_CLASSES) -> tuple[bytes, Classes]:
     """Its pickle, and the classes in that: `classes`, which its inputs may name, and its own."""
-    pickler = _Pickler(pickled := io.BytesIO())
-    pickled.write(sections.NO_SECTIONS)
+    found = ship_to(thing, file := io.BytesIO(), classes)
+    return file.getvalue(), found
+
+
+def ship_to(thing: Any, file: BinaryIO, classes: Classes = NO_CLASSES) -> Classes:
+    """As `ship`, but streamed. `file` must be seekable."""
+    reducers, theirs = _reducers_by_name()
+    sink = sections.Sink(file)
     try:
-        pickler.dump((thing, list(classes.values())))
-        pickler.dump(found := {**classes, **pickler.classes})  # from the memo, so only references
-        sections.write(pickler.sections, pickled, 0, 0)
+        found = _write(thing, sink, classes, reducers)
     except _ForeignFuture:
         raise UsageError(
             "an argument is a future, but not one of this grid's futures. Pass its result()."
         ) from None
     except Exception as error:
+        if error is sink.error:
+            raise
         raise UsageError(
             f"a function or an input cannot be sent to the workers: {error}. "
             "Open files, locks and connections inside the function."
         ) from None
-    return pickled.getvalue(), found
+    return {**theirs, **found}
 
 
-def unship(pickled: bytes) -> tuple[Any, Classes]:
-    file = io.BytesIO(pickled)
-    unshipped: tuple[Any, Classes] = sections.read(
-        file, 0, lambda read: _Unpickler(file, read).both()
-    )
-    return unshipped
+def unship(pickled: bytes | BinaryIO) -> tuple[Any, Classes]:
+    file = io.BytesIO(pickled) if isinstance(pickled, bytes) else pickled
+    try:
+        both: tuple[Any, Classes] = sections.read(file, file.tell(), _Unpickler.of)
+    except ModuleNotFoundError as error:
+        if not error.name:
+            raise
+        package = error.name.partition(".")[0]
+        raise ModuleNotFoundError(
+            f"{error} on this worker. Install it on every worker. Or, if it is plain Python, send "
+            f"it with each call: import cloudpickle, {package}; "
+            f"cloudpickle.register_pickle_by_value({package})",
+            name=error.name,
+        ) from None
+    return both
 
 
-def by_value(reduced: Any) -> bool:
-    """Whether cloudpickle's answer for a class or a function defines it, rather than names it."""
-    return reduced is not NotImplemented and len(reduced) > 2
+def _write(thing: Any, sink: sections.Sink, classes: Classes, reducers: Classes) -> Classes:
+    """Three or more pickles with one memo: the thing, its classes' reducers, and a table of all."""
+    start, pickler = sink.file.tell(), _Pickler(sink)
+    sink.write(sections.NO_SECTIONS)
+    pickler.dump((thing, list(classes.values())))
+    table = dict(reducers)
+    while waiting := {key: it for key, it in pickler.reducers.items() if key not in table}:
+        pickler.dump(list(waiting.values()))  # a reducer may name further classes
+        table |= waiting
+    found = {**classes, **pickler.classes}
+    pickler.dump({**found, **table})
+    sink.write_sections(pickler.sections, start, start)
+    return found
 
 
-def with_slots(kind: type, reduced: tuple[Any, ...]) -> tuple[Any, ...]:
-    """cloudpickle's copy of a class lacks its slots, so the original cannot load its instances."""
-    if not vars(kind).get("__slots__") or issubclass(kind, Enum):
-        return reduced
-    make, (metaclass, name, bases, namespace, *more), *rest = reduced
-    namespace = {**namespace, "__slots__": vars(kind)["__slots__"]}
-    return make, (metaclass, name, bases, namespace, *more), *rest
+def _reducers_by_name() -> tuple[Classes, Classes]:
+    """For the classes that workers import, and the caller's classes that those reducers name.
+
+    A worker loads each only when it meets the class, so that it imports nothing for the others.
+    """
+    reducers: dict[int | str, bytes] = {}
+    classes: dict[int | str, Any] = {}
+    for kind, reducer in registered.callers_own().items():
+        if kind.__module__ != "__main__":
+            with suppress(Exception):  # it may have nothing to do with this call
+                classes |= _write(reducer, sections.Sink(file := io.BytesIO()), {}, {})
+                reducers[registered.name_of(kind)] = file.getvalue()
+    return reducers, classes
 
 
 class _ForeignFuture(Exception):
     pass
 
 
-class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    def __init__(self, file: io.BytesIO) -> None:
-        super().__init__(file)
-        self.classes: dict[int, type] = {}
+class _Pickler(definitions.Pickler):
+    def __init__(self, file: sections.Sink) -> None:
+        super().__init__(file, sections.PROTOCOL)
+        self.classes: dict[int | str, type] = {}
+        self.reducers: dict[int | str, Any] = {}
         self.sections: list[sections.Buffer] = []
 
     def reducer_override(self, thing: Any) -> Any:
-        if isinstance(thing, CodeType):  # cloudpickle drops the file name that a traceback needs
+        kind: Any = type(thing)
+        if kind is CodeType:  # cloudpickle drops the file name that a traceback needs
             return marshal.loads, (marshal.dumps(thing),)
-        if type(thing) is Future:
+        if kind is Future:
             raise _ForeignFuture
-        if type(thing) is sections.Buffer:
+        if kind is sections.Buffer:
             self.sections.append(thing)
             return _section, (len(self.sections) - 1,)
-        kind: Any = type(thing)
-        if (reducer := libraries.lean_reducer_for(kind)) and kind not in copyreg.dispatch_table:
+        if (reducer := libraries.lean_reducer_for(kind)) and not registered.reducer_for(kind):
             return reducer(thing)
-        reduced = super().reducer_override(thing)
-        if isinstance(thing, type) and by_value(reduced):
-            self.classes[_numbers.setdefault(thing, ~secrets.randbits(63))] = thing
-            return with_slots(thing, reduced)
-        return reduced
+        return super().reducer_override(thing)
+
+    def define(self, thing: type | FunctionType, reduced: tuple[Any, ...]) -> Any:
+        if not isinstance(thing, type):
+            return reduced
+        self.classes[number := _numbers.setdefault(thing, ~secrets.randbits(63))] = thing
+        if reducer := registered.reducer_for(thing):
+            self.reducers[str(number)] = reducer
+        return definitions.with_slots(thing, reduced)
 
 
 def _section(number: int) -> Any:
@@ -104,14 +142,16 @@ def _section(number: int) -> Any:
 
 
 class _Unpickler(pickle.Unpickler):
-    def __init__(self, file: io.BytesIO, read: list[Any]) -> None:
-        super().__init__(file)
-        self._sections = read
+    sections: list[Any]
+
+    @classmethod
+    def of(cls, file: BinaryIO, read: list[Any]) -> tuple[Any, Classes]:
+        (unpickler := cls(file)).sections = read
+        thing, _ = unpickler.load()
+        while type(table := unpickler.load()) is list:
+            pass
+        return thing, table
 
     def find_class(self, module: str, name: str) -> Any:
         found = super().find_class(module, name)
-        return self._sections.__getitem__ if found is _section else found
-
-    def both(self) -> tuple[Any, Classes]:
-        thing, _ = self.load()
-        return thing, self.load()
+        return self.sections.__getitem__ if found is _section else found

@@ -136,7 +136,7 @@ class _Replica:
             except BaseException as error:
                 error.__traceback__ = error.__traceback__ and error.__traceback__.tb_next
                 self._note(texts.failure_of(error))
-                writer.add_raised(error, classes)
+                writer.add_raised(error, classes, self._folder)
         self._place += 1
 
     def _is_file(self, result: Any) -> bool:

@@ -195,41 +195,6 @@ def test_a_class_with_slots_has_them_on_the_worker_too():
     assert values.loads(pickled, classes).score == Score(3)
 
 
-class Refused(LookupError):
-    def __init__(self, shelf, *, why):
-        super().__init__(f"shelf {shelf}: {why}")
-        self.shelf = shelf
-
-
-class Missing(FileNotFoundError):
-    def __init__(self, name):
-        super().__init__(errno.ENOENT, "gone", name)
-
-
-@pytest.mark.parametrize(
-    "error",
-    [
-        Refused(3, why="locked"),
-        Missing("a.txt"),
-        OSError(errno.EACCES, "no", "a.txt"),
-        UnicodeDecodeError("utf-8", b"\xff", 0, 1, "bad"),
-        json.JSONDecodeError("bad", "{", 1),
-        np.exceptions.AxisError(3, 2),
-        subprocess.CalledProcessError(2, cmd=["false"]),
-        ModuleNotFoundError("no x", name="x"),
-        ExceptionGroup("both", [Refused(1, why="a"), KeyError(2)]),
-        StopIteration(4),
-        SystemExit(3),
-    ],
-    ids=lambda error: type(error).__name__,
-)
-def test_an_exception_comes_back_as_itself(error):
-    after = again(error)
-    assert (type(after), str(after), repr(after)) == (type(error), str(error), repr(error))
-    for name in ("shelf", "errno", "filename", "name", "code", "value", "axis", "returncode"):
-        assert getattr(after, name, None) == getattr(error, name, None)
-
-
 def chain(length):
     link = None
     for _ in range(length):

@@ -5,16 +5,17 @@ A type is known by its name, so that no library is imported for it. Each reducer
 """
 
 from collections.abc import Callable, Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, TypeAlias
 
 from nbart.grid.values.constants import package_of
-from nbart.grid.values.libraries import arrays, frames, tensors
+from nbart.grid.values.libraries import arrays, attributes, frames, models, tensors
 
 Reducer: TypeAlias = Callable[[Any], Any]
 
 _LEAN: dict[str, Reducer] = {
     "numpy.ndarray": arrays.lean_array,
+    "pyarrow.Buffer": frames.arrow_buffer,
     "torch.TypedStorage": tensors.storage,
     "torch.UntypedStorage": tensors.storage,
 }
@@ -25,7 +26,15 @@ _CANONICAL: dict[str, Reducer] = {
     "numpy.void": arrays.scalar,
     "numpy.longdouble": arrays.scalar,
     "numpy.clongdouble": arrays.scalar,
+    "numpy.MaskedArray": arrays.masked,
+    "numpy.RandomState": arrays.random_state,
     "pandas.BaseMaskedArray": frames.masked,
+    "pandas.ExtensionDtype": partial(attributes.without, "_cache"),
+    "polars.DataFrame": frames.polars_data,
+    "polars.Series": frames.polars_data,
+    "scipy.cKDTree": models.kd_tree,
+    "scipy.UnivariateSpline": models.spline,
+    "sklearn._VectorizerMixin": partial(attributes.without, "_stop_words_id"),
 }
 
 

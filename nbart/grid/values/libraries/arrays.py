@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator
 from functools import partial
+from importlib import import_module
 from pickle import PickleBuffer
 from typing import Any
 
@@ -94,3 +95,27 @@ def scalar(thing: Any) -> Any:
         return NotImplemented
     make, (kind, data) = thing.__reduce__()
     return make, (kind, bytes(without_padding(data, kind)))
+
+
+def masked(thing: Any) -> Any:
+    """Under the mask may be whatever was in memory, so the fill value is written there."""
+    numpy, reduced = sys.modules["numpy"], thing.__reduce_ex__(PROTOCOL)
+    if len(reduced) < 3 or not _has_data(reduced[2], thing):
+        return reduced
+    own = numpy.ndarray.view(thing, numpy.ndarray)
+    mask, fill = numpy.ma.getmaskarray(thing), thing._fill_value
+    # A new array, since asking for the fill value would set it.
+    data = numpy.ma.MaskedArray(own, mask, fill_value=fill).filled()
+    items = data.tobytes("F" if own.flags.fnc else "C")
+    if is_padded(thing.dtype):
+        items = bytes(without_padding(items, thing.dtype))
+    return *reduced[:2], _with_data(reduced[2], items), *reduced[3:]
+
+
+def random_state(thing: Any) -> Any:
+    """What draws from the global generator goes on doing so, in the process that loads it."""
+    return (_global_generator, ()) if thing is _global_generator() else NotImplemented
+
+
+def _global_generator() -> Any:
+    return import_module("numpy.random").mtrand._rand

@@ -34,6 +34,7 @@ def _storage(data: bytearray | memoryview, dtype: Any, device: str) -> Any:
             data.clear()  # the unpickler would keep it until the whole value is loaded
     if device != "cpu":
         untyped = untyped.to(device=torch.device(device))
-    if dtype is None:
-        return untyped
+    dtype = (
+        dtype or torch.uint8
+    )  # as `torch.load` does, and as the code that makes a tensor expects
     return torch.storage.TypedStorage(wrap_storage=untyped, dtype=dtype, _internal=True)

@@ -20,6 +20,8 @@ from nbart.errors import Error
 
 _COMMANDS = (
     "demo",
+    "pool",
+    "work",
     "init",
     "keygen",
     "serve",

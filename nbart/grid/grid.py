@@ -1,6 +1,7 @@
 """The public Grid."""
 
 import logging
+import math
 import os
 import secrets
 import threading
@@ -44,8 +45,8 @@ _log = logging.getLogger("nbart")
 class Grid(GridExecutor):
     """An Executor whose results are checked by independent workers, and paid for in a ledger.
 
-    `backend` is an ipyparallel or Dask Client, a Parsl Config or DataFlowKernel, an `Adapter`, or
-    a number of local processes to start. docs/grids.md has the rest in full.
+    `backend` is an ipyparallel or Dask Client, a Parsl Config or DataFlowKernel, an `Adapter`, a
+    number of local processes to start, or the folder of a pool. docs/grids.md has the rest in full.
 
     - `faulty` is how many domains may lie. A domain is a machine, or what `domain(worker)` says.
     - `time_limit` is the seconds that each call may take. `options` changes it, or `faulty`, for
@@ -56,6 +57,7 @@ class Grid(GridExecutor):
       the grid is closed. `worker_logs` is where each worker keeps its own, on its machine.
     - `home` is a folder for the logs, the driver's key and each domain's standing, which later
       grids continue.
+    - `pickles` lets a pool's results be any pickle, and not only plain data.
     - `advertise` is the network on which nodes listen, such as "10.1.0.0/16", or a function that
       returns the host of the machine that calls it.
     - `scratch` is the folder for values and spills on each machine.
@@ -75,15 +77,20 @@ class Grid(GridExecutor):
         standby: bool | None = None,
         logs: PathLike | None = None,
         home: PathLike | None = None,
+        pickles: bool = False,
         worker_logs: PathLike | None = None,
         advertise: str | Callable[[], str] | None = None,
         scratch: PathLike | None = None,
         grace: float = 10.0,
-        start_timeout: float = 60.0,
+        start_timeout: float | None = None,
         orphan_timeout: float = 60.0,
         progress: bool | Callable[[str], object] = True,
     ) -> None:
         call_options = CallOptions(faulty, time_limit)
+        if not isinstance(pickles, bool):
+            raise UsageError(f"pickles must be True or False. It is {pickles!r:.80}.")
+        if start_timeout is None:  # a pool's workers come when their owners please
+            start_timeout = math.inf if lifetime.is_pool(backend) else 60.0
         options = self._options = Options(
             secrets.token_hex(8),
             faulty,
@@ -96,6 +103,7 @@ class Grid(GridExecutor):
             grace,
             start_timeout,
             orphan_timeout,
+            plain=lifetime.is_pool(backend) and not pickles,
         )
         display = display_for(progress)
         with ExitStack() as stack:

@@ -127,6 +127,11 @@ class Link:
         """What is known to be wrong, beyond silence. It reads on from the other node's name."""
         return self._end.trouble
 
+    @property
+    def _superseded(self) -> bool:
+        """Whether the other node now talks to another process that has this node's key."""
+        return self._end.stream.superseded
+
     def close(self) -> None:
         """What has been sent gets one try, and then the link is forgotten."""
         self._call(partial(self._links.close, self._end))

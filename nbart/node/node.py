@@ -59,6 +59,9 @@ class Node:
     - `durable=False` syncs nothing to disk, which is quicker, and only for a node with fresh keys.
     """
 
+    _dials = True  # or else it only listens, whatever endpoints the others have
+    _resumes = True  # or else its owner sees to it that no transfer is opened again after a crash
+
     def __init__(
         self,
         name: str | None = None,
@@ -71,7 +74,7 @@ class Node:
         patience: float = PATIENCE_S,
         durable: bool = True,
     ) -> None:
-        if not durable and key is not None:  # after a crash it could sign against itself
+        if not durable and key is not None and self._resumes:  # it could sign against itself
             raise UsageError("a node with a lasting key must be durable. Leave out one of them.")
         self.name = node_name(f"node-{secrets.token_hex(4)}" if name is None else name)
         self._key = arguments.secret_key(key)
@@ -95,6 +98,7 @@ class Node:
         except BaseException:
             self._folder.unlock()
             raise
+        self._loop.peers.dials = self._dials
         self._loop.peers.admit(admit)
         try:
             self._loop.thread.start()

@@ -19,6 +19,7 @@ class Peers:
     def __init__(self, own_key: bytes, transport: Transport) -> None:
         self.own_key = own_key
         self.to_self: deque[Envelope] = deque()  # one node in two roles
+        self.dials = True
         self._transport = transport
         self._expelled: set[bytes] = set()
         self._garbled: dict[bytes, str] = {}
@@ -26,7 +27,7 @@ class Peers:
     def admit(self, members: Iterable[Member]) -> None:
         for peer, endpoint in map(address, members):
             self._expelled.discard(peer)
-            self._transport.admit(peer, endpoint)
+            self._transport.admit(peer, endpoint if self.dials else None)
 
     def expel(self, members: Iterable[Member]) -> None:
         for peer, _ in map(address, members):
@@ -38,7 +39,7 @@ class Peers:
         for peer, endpoint in map(address, members):
             if peer != self.own_key:
                 if peer not in self._expelled:
-                    self._transport.admit(peer, endpoint)
+                    self._transport.admit(peer, endpoint if self.dials else None)
                 self._transport.hold(peer)
 
     def release(self, members: Iterable[Member]) -> None:

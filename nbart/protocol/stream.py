@@ -22,7 +22,8 @@ class Stream:
         self.next_beat = -math.inf
         self.acknowledged_bytes = 0
         self.overflowed = False  # the peer sent too long a message, and is no longer heard
-        self._opening, self._their_opening = opening, 0
+        self.superseded = False  # another process with this key has opened this end since
+        self._opening, self._their_opening, self._recognised = opening, 0, False
         # Outward. The first unacknowledged piece has the number `_acknowledged`.
         self._unsent: deque[tuple[bytes, bool]] = deque()
         self._in_flight: deque[tuple[bytes, bool]] = deque()
@@ -48,9 +49,14 @@ class Stream:
             return None
         if segment.opening > self._their_opening:
             self._start_over(segment.opening)
+        if self._opening < segment.their_opening < 2**63:
+            self.superseded = self._recognised
+            if not self._recognised:  # this machine's clock is behind that of the earlier opening
+                self._opening = segment.their_opening + 1
         if segment.their_opening != self._opening:
             self.hurry()
             return None
+        self._recognised = True
         self._acknowledge(segment.taken)
         if segment.rewind:
             self._take_back()

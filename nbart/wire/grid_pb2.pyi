@@ -118,10 +118,12 @@ class Join(_message.Message):
     def __init__(self, release: _Optional[str] = ..., slots: _Optional[int] = ..., endpoint: _Optional[str] = ..., hostname: _Optional[str] = ..., traits: _Optional[_Iterable[_Union[Trait, _Mapping]]] = ...) -> None: ...
 
 class Knock(_message.Message):
-    __slots__ = ["ended"]
-    ENDED_FIELD_NUMBER: _ClassVar[int]
-    ended: int
-    def __init__(self, ended: _Optional[int] = ...) -> None: ...
+    __slots__ = []
+    def __init__(self) -> None: ...
+
+class Leave(_message.Message):
+    __slots__ = []
+    def __init__(self) -> None: ...
 
 class Meet(_message.Message):
     __slots__ = ["link", "member"]
@@ -142,7 +144,7 @@ class Member(_message.Message):
     def __init__(self, name: _Optional[str] = ..., endpoint: _Optional[str] = ..., key: _Optional[str] = ...) -> None: ...
 
 class Message(_message.Message):
-    __slots__ = ["abandon", "arrived", "began", "certificate_wanted", "certified", "copy", "declined", "drop", "enrol", "enrolled", "halt", "join", "knock", "meet", "missed", "moved", "part", "piece", "probe", "probed", "pull", "run", "stop", "supply", "take", "unreachable", "voted", "welcome"]
+    __slots__ = ["abandon", "arrived", "began", "certificate_wanted", "certified", "copy", "declined", "drop", "enrol", "enrolled", "halt", "join", "knock", "leave", "meet", "missed", "moved", "part", "piece", "probe", "probed", "pull", "run", "stop", "supply", "take", "unreachable", "voted", "welcome"]
     ABANDON_FIELD_NUMBER: _ClassVar[int]
     ARRIVED_FIELD_NUMBER: _ClassVar[int]
     BEGAN_FIELD_NUMBER: _ClassVar[int]
@@ -156,6 +158,7 @@ class Message(_message.Message):
     HALT_FIELD_NUMBER: _ClassVar[int]
     JOIN_FIELD_NUMBER: _ClassVar[int]
     KNOCK_FIELD_NUMBER: _ClassVar[int]
+    LEAVE_FIELD_NUMBER: _ClassVar[int]
     MEET_FIELD_NUMBER: _ClassVar[int]
     MISSED_FIELD_NUMBER: _ClassVar[int]
     MOVED_FIELD_NUMBER: _ClassVar[int]
@@ -184,6 +187,7 @@ class Message(_message.Message):
     halt: Halt
     join: Join
     knock: Knock
+    leave: Leave
     meet: Meet
     missed: Missed
     moved: About
@@ -199,7 +203,7 @@ class Message(_message.Message):
     unreachable: Unreachable
     voted: Voted
     welcome: Welcome
-    def __init__(self, meet: _Optional[_Union[Meet, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ..., supply: _Optional[_Union[Supply, _Mapping]] = ..., take: _Optional[_Union[Take, _Mapping]] = ..., abandon: _Optional[_Union[Abandon, _Mapping]] = ..., copy: _Optional[_Union[Copy, _Mapping]] = ..., drop: _Optional[_Union[Drop, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., certified: _Optional[_Union[Certified, _Mapping]] = ..., run: _Optional[_Union[Run, _Mapping]] = ..., halt: _Optional[_Union[Halt, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., began: _Optional[_Union[Began, _Mapping]] = ..., voted: _Optional[_Union[Voted, _Mapping]] = ..., declined: _Optional[_Union[Declined, _Mapping]] = ..., arrived: _Optional[_Union[About, _Mapping]] = ..., moved: _Optional[_Union[About, _Mapping]] = ..., missed: _Optional[_Union[Missed, _Mapping]] = ..., unreachable: _Optional[_Union[Unreachable, _Mapping]] = ..., probed: _Optional[_Union[Probed, _Mapping]] = ..., certificate_wanted: _Optional[_Union[About, _Mapping]] = ..., pull: _Optional[_Union[Pull, _Mapping]] = ..., piece: _Optional[_Union[Piece, _Mapping]] = ..., enrol: _Optional[_Union[Enrol, _Mapping]] = ..., enrolled: _Optional[_Union[Enrolled, _Mapping]] = ..., knock: _Optional[_Union[Knock, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., join: _Optional[_Union[Join, _Mapping]] = ...) -> None: ...
+    def __init__(self, meet: _Optional[_Union[Meet, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ..., supply: _Optional[_Union[Supply, _Mapping]] = ..., take: _Optional[_Union[Take, _Mapping]] = ..., abandon: _Optional[_Union[Abandon, _Mapping]] = ..., copy: _Optional[_Union[Copy, _Mapping]] = ..., drop: _Optional[_Union[Drop, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., certified: _Optional[_Union[Certified, _Mapping]] = ..., run: _Optional[_Union[Run, _Mapping]] = ..., halt: _Optional[_Union[Halt, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., began: _Optional[_Union[Began, _Mapping]] = ..., voted: _Optional[_Union[Voted, _Mapping]] = ..., declined: _Optional[_Union[Declined, _Mapping]] = ..., arrived: _Optional[_Union[About, _Mapping]] = ..., moved: _Optional[_Union[About, _Mapping]] = ..., missed: _Optional[_Union[Missed, _Mapping]] = ..., unreachable: _Optional[_Union[Unreachable, _Mapping]] = ..., probed: _Optional[_Union[Probed, _Mapping]] = ..., certificate_wanted: _Optional[_Union[About, _Mapping]] = ..., pull: _Optional[_Union[Pull, _Mapping]] = ..., piece: _Optional[_Union[Piece, _Mapping]] = ..., enrol: _Optional[_Union[Enrol, _Mapping]] = ..., enrolled: _Optional[_Union[Enrolled, _Mapping]] = ..., knock: _Optional[_Union[Knock, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., join: _Optional[_Union[Join, _Mapping]] = ..., leave: _Optional[_Union[Leave, _Mapping]] = ...) -> None: ...
 
 class Missed(_message.Message):
     __slots__ = ["route", "value", "why"]
@@ -362,3 +366,35 @@ class Welcome(_message.Message):
     release: str
     session: int
     def __init__(self, session: _Optional[int] = ..., release: _Optional[str] = ..., python: _Optional[str] = ...) -> None: ...
+
+class Work(_message.Message):
+    __slots__ = ["classes", "files", "is_step", "outputs", "parts", "plain", "task"]
+    class Form(_message.Message):
+        __slots__ = ["data", "input"]
+        DATA_FIELD_NUMBER: _ClassVar[int]
+        INPUT_FIELD_NUMBER: _ClassVar[int]
+        data: bytes
+        input: str
+        def __init__(self, data: _Optional[bytes] = ..., input: _Optional[str] = ...) -> None: ...
+    class Part(_message.Message):
+        __slots__ = ["arguments", "data"]
+        ARGUMENTS_FIELD_NUMBER: _ClassVar[int]
+        DATA_FIELD_NUMBER: _ClassVar[int]
+        arguments: _containers.RepeatedCompositeFieldContainer[Work.Form]
+        data: Work.Form
+        def __init__(self, data: _Optional[_Union[Work.Form, _Mapping]] = ..., arguments: _Optional[_Iterable[_Union[Work.Form, _Mapping]]] = ...) -> None: ...
+    CLASSES_FIELD_NUMBER: _ClassVar[int]
+    FILES_FIELD_NUMBER: _ClassVar[int]
+    IS_STEP_FIELD_NUMBER: _ClassVar[int]
+    OUTPUTS_FIELD_NUMBER: _ClassVar[int]
+    PARTS_FIELD_NUMBER: _ClassVar[int]
+    PLAIN_FIELD_NUMBER: _ClassVar[int]
+    TASK_FIELD_NUMBER: _ClassVar[int]
+    classes: bytes
+    files: _containers.RepeatedScalarFieldContainer[str]
+    is_step: bool
+    outputs: _containers.RepeatedScalarFieldContainer[str]
+    parts: _containers.RepeatedCompositeFieldContainer[Work.Part]
+    plain: bool
+    task: str
+    def __init__(self, task: _Optional[str] = ..., outputs: _Optional[_Iterable[str]] = ..., parts: _Optional[_Iterable[_Union[Work.Part, _Mapping]]] = ..., classes: _Optional[bytes] = ..., is_step: bool = ..., files: _Optional[_Iterable[str]] = ..., plain: bool = ...) -> None: ...

@@ -48,7 +48,8 @@ SAMPLES = [
     messages.Piece(1, 2**18, b"data"),
     messages.Enrol(KEY, bytes(64)),
     messages.Enrolled("w1", "lab"),
-    messages.Knock(2**63),
+    messages.Knock(),
+    messages.Leave(),
     messages.Welcome(2**63, "3.0.0", "cpython-311"),
     messages.Join("3.0.0", 4, "tcp://127.0.0.1:5", "host", {"architecture": "x86_64"}),
     messages.Refused("it has been revoked"),
@@ -88,7 +89,7 @@ def _swollen(rng):
     count = min(count, codec.MAX_PACKET_BYTES // (len(unit) + 4) - 10)
     number = rng.randrange(1, 6)
     body = _field(number, unit) * count if rng.random() < 0.5 else _field(number, unit * count)
-    kind = rng.choice([*range(1, 13), *range(20, 29), 21, 21, 21, 40, 41, *range(50, 55)])
+    kind = rng.choice([*range(1, 13), *range(20, 29), 21, 21, 21, 40, 41, *range(50, 56)])
     return b"\x08\x01" + _field(3, _field(kind, body))
 
 

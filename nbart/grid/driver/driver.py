@@ -264,6 +264,10 @@ class Driver:
         if pending := self.pending.pop(effect.value, None):
             self.results.post(pending.set_result, certificate)  # after the lines that led to it
 
+    def _finished(self, effect: fx.Finished) -> None:
+        del self._tasks[effect.task]
+        self.members.recruiter.finished(effect.task)
+
     def _note(self, effect: fx.Note) -> None:
         task, text = self._tasks.get(effect.task), explain.note(effect)
         self.say(task.batch.prefix + text if task else text)
@@ -300,7 +304,7 @@ _EFFECTS: dict[type, Callable[[Driver, Any], object]] = {
     fx.Ready: Driver._ready,
     fx.Failed: Driver._failed,
     fx.Settled: Driver._settled,
-    fx.Finished: lambda driver, effect: driver._tasks.pop(effect.task),
+    fx.Finished: Driver._finished,
     fx.Note: Driver._note,
     fx.Warn: Driver._warn,
 }

@@ -22,7 +22,8 @@ from nbart.grid.exchange.holdings import in_this_process
 from nbart.grid.home.home import Home
 from nbart.grid.home.roll import Roll
 from nbart.grid.members.from_backend import FromBackend
-from nbart.grid.members.recruiter import Recruiter
+from nbart.grid.members.from_pool import FromPool
+from nbart.grid.pool.operating import open_pool
 from nbart.grid.steps import DRIVER
 from nbart.model.names import counted
 
@@ -38,12 +39,15 @@ def start(
     stack: ExitStack,
 ) -> Driver:
     """Returns once each worker has joined, or has had its time. `stack` stops it all."""
-    roll = Roll(_home(options, logs, home, stack))
+    on_pool = is_pool(backend)
+    roll = Roll(
+        _pool(backend, options, logs, home) if on_pool else _home(options, logs, home, stack)
+    )
     stack.callback(roll.close)
     for parent in {options.scratch, None}:
         stack.callback(folders.sweep, parent)
     options = replace(options, prefix=roll.prefix)
-    recruiter: Recruiter = FromBackend(options, adapt(backend))
+    recruiter = FromPool(options, roll.home) if on_pool else FromBackend(options, adapt(backend))
     stack.callback(recruiter.close)
     folder = folders.Folder(options.grid, options.scratch)
     stack.callback(folder.remove)
@@ -62,11 +66,31 @@ def start(
     return driver
 
 
+def is_pool(backend: object) -> bool:
+    return isinstance(backend, str | os.PathLike)
+
+
+def _pool(path: PathLike, options: Options, logs: PathLike | None, home: PathLike | None) -> Home:
+    for name, given, why in (
+        ("domain", options.domain, "a worker's domain is the owner that its invitation named"),
+        ("logs", logs, "it keeps its logs in its own folder"),
+        ("home", home, "it is a home itself"),
+        ("advertise", options.advertise, "its address is the one given to `nbart pool init`"),
+        ("worker_logs", options.worker_logs, "what a worker keeps is for its owner to choose"),
+    ):
+        if given is not None:
+            raise UsageError(f"a pool takes no `{name}`: {why}.")
+    return open_pool(path)
+
+
 def _home(options: Options, logs: PathLike | None, home: PathLike | None, stack: ExitStack) -> Home:
     if home is not None and logs is not None:
         raise UsageError(f"a home keeps its own logs, in {os.fspath(home)}. Leave out `logs`.")
     if home is not None:
-        return Home.open_or_make(home)
+        if (found := Home.open_or_make(home)).get("address"):
+            found.close()
+            raise UsageError(f"{found.path} is a pool. Run on it with Grid({str(found.path)!r}).")
+        return found
     if logs is None:
         temporary = folders.Folder(options.grid, None)
         stack.callback(temporary.remove)

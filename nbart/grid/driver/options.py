@@ -58,6 +58,7 @@ class Options:
     grace_s: float
     start_s: float
     orphan_s: float
+    plain: bool = False  # results are plain data, because workers are not trusted with pickles
     prefix: str = ""  # of the name of every task, job and value
 
     def __post_init__(self) -> None:

@@ -60,6 +60,7 @@ _KINDS: dict[str, Any] = {
     "knock": messages.Knock,
     "welcome": messages.Welcome,
     "join": messages.Join,
+    "leave": messages.Leave,
 }
 _NAMES = {kind: name for name, kind in _KINDS.items()}
 # Each field of a kind, and whether it is sent. The one that is not is the sender's name.
@@ -221,6 +222,6 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("name", "node", "worker", "peer", "source", "route"), _name),
     **dict.fromkeys(("task", "value", "transfer", "key", "release", "python"), _name),
     **dict.fromkeys(("why", "hostname", "endpoint", "owner"), texts.line),
-    **dict.fromkeys(("link", "connected", "copy", "slots", "session", "ended"), _as_it_is),
+    **dict.fromkeys(("link", "connected", "copy", "slots", "session"), _as_it_is),
     **dict.fromkeys(("digest", "data", "work", "signature"), _as_it_is),
 }

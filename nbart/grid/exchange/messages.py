@@ -149,7 +149,10 @@ class Enrolled:
 class Knock:
     """The worker holds nothing, and asks for a Welcome."""
 
-    ended: int = 0  # the session that it has ended
+
+@dataclass(frozen=True)
+class Leave:
+    """The worker's owner has stopped it."""
 
 
 @dataclass(frozen=True)
@@ -190,6 +193,7 @@ Message: TypeAlias = (
     | Knock
     | Welcome
     | Join
+    | Leave
     | Refused
     | OtherVersion
 )

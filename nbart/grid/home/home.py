@@ -12,7 +12,7 @@ import os
 import sqlite3
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -72,15 +72,24 @@ class Home:
         home._make_tables({})
         return home
 
+    @staticmethod
+    def is_at(path: Path) -> bool:
+        """A database that a crash has left without its tables is none."""
+        if not (path / _DATABASE).is_file():
+            return False
+        with closing(Home(path.absolute(), lasting=True)) as home:
+            return bool(home._format())
+
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> Self:
         path = Path(path).absolute()
-        home = cls(path, lasting=True) if (path / _DATABASE).is_file() else None
-        if home is None or not (found := home._format()):
+        if not cls.is_at(path):
             raise UsageError(
                 f"{path} is not a pool, nor another grid's home. `nbart pool init` makes a pool."
             )
-        if found > FORMAT:
+        home = cls(path, lasting=True)
+        if (found := home._format()) > FORMAT:
+            home.close()
             raise NewerFormat.of(f"the home {path}", found, FORMAT)
         return home
 

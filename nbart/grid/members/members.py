@@ -12,7 +12,19 @@ from nbart.grid.engine.effects import Copy, Halt, Probe
 from nbart.grid.engine.events import Fingerprint, WorkerJoined
 from nbart.grid.exchange.channel import Channel, Hear, Heard, Offended
 from nbart.grid.exchange.exchange import LOOK_EVERY_S, Exchange
-from nbart.grid.exchange.messages import Join, Knock, Meet, Notice, Order, Part, Piece, Pull, Stop
+from nbart.grid.exchange.messages import (
+    Enrol,
+    Join,
+    Knock,
+    Leave,
+    Meet,
+    Notice,
+    Order,
+    Part,
+    Piece,
+    Pull,
+    Stop,
+)
 from nbart.grid.home.roll import Roll
 from nbart.grid.loop import Loop
 from nbart.grid.members.allowance import PER_REPLICA, Allowance
@@ -25,7 +37,7 @@ SILENT_S = 4.0  # a link beats every second
 MAX_UNSENT_BYTES = 32 * 2**20  # of orders that a worker has not taken
 
 _NOTICES = frozenset(typing.get_args(Notice))
-_FROM_A_WORKER = _NOTICES | {Pull, Piece, Knock, Join}
+_FROM_A_WORKER = _NOTICES | {Pull, Piece, Enrol, Knock, Join, Leave}
 
 _log = logging.getLogger("nbart")
 
@@ -92,6 +104,8 @@ class Members:
     def add(self, member: Member, channel: Channel, joining: WorkerJoined) -> None:
         """It joins as soon as its channel carries a packet."""
         self.exchange.meet(member, channel)
+        for other in self.present.values():
+            other.known.discard(member.name)  # it may have come back at another endpoint
         self.present[member.name] = Membership(member, channel, joining)
 
     def _join(self, membership: Membership, joining: WorkerJoined) -> None:
@@ -214,8 +228,8 @@ class Members:
         del self.present[name]
         self.exchange.forget(name)
         for other in self.present.values():
-            other.known.discard(name)  # it may come back at another endpoint
             if name in other.linked:
+                other.known.discard(name)
                 other.linked.discard(name)
                 self.order(other.member.name, Part(name))
         self.recruiter.left(name, why, for_good)

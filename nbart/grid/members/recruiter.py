@@ -52,6 +52,9 @@ class Recruiter:
         """Start a replica. Its worker says when it has begun, and votes, over its link."""
         raise NotImplementedError
 
+    def finished(self, task: str) -> None:
+        """No more of its replicas will be started."""
+
     def look(self, snapshot: Callable[[], Snapshot], waiting_calls: int) -> None:
         """Called every second."""
 

@@ -36,7 +36,12 @@ def run(work: Work, stored: Mapping[str, Stored], folder: Path, worker: str) -> 
                 return _Replica(work, inputs, folder, worker, may_share=True).run()
             return _Replica(work, inputs, folder, worker, may_share=False).run()
     except BaseException as error:  # `sys.exit` in a task must not end the grid's worker
-        return Report(failure=texts.failure_of(error))
+        return Report(failure=texts.failure_of(error), lacks=_lacking(error))
+
+
+def _lacking(error: BaseException) -> str:
+    missing = isinstance(error, ModuleNotFoundError) and error.name
+    return texts.line(str(error)) if missing else ""
 
 
 class _Replica:
@@ -48,7 +53,7 @@ class _Replica:
         self._failure: Failure | None = None
         self._traces: dict[int, str] = {}
         self._traces_chars = self._place = 0
-        self._may_share = may_share
+        self._may_share, self._lacks = may_share, ""
         self._loaded_at = 0.0  # its first part, which is a cost of the task and not of its calls
 
     def run(self) -> Report:
@@ -60,7 +65,7 @@ class _Replica:
                 discard(content)
             raise
         seconds = time.perf_counter() - self._loaded_at if self._loaded_at else 0.0
-        return Report(outputs, self._failure, self._traces, seconds)
+        return Report(outputs, self._failure, self._traces, self._lacks, seconds)
 
     def _run_step(self) -> None:
         (part,), inputs = self._work.parts, self._inputs
@@ -136,6 +141,7 @@ class _Replica:
             except BaseException as error:
                 error.__traceback__ = error.__traceback__ and error.__traceback__.tb_next
                 self._note(texts.failure_of(error))
+                self._lacks = self._lacks or _lacking(error)
                 writer.add_raised(error, classes, self._folder)
         self._place += 1
 

@@ -25,6 +25,7 @@ class Work:
     classes: bytes = b""  # those that the inputs may name
     is_step: bool = False  # of a job: its outputs are files, and not the outcomes of calls
     files: tuple[str, ...] = ()  # the inputs that a step takes as files
+    plain: bool = False  # results, its own and those that it takes, are plain data and no pickles
 
 
 @dataclass(frozen=True)
@@ -34,4 +35,5 @@ class Report:
     outputs: tuple[Stored, ...] = ()  # files among them are the receiver's to keep or remove
     failure: Failure | None = None
     traces: dict[int, str] = field(default_factory=dict)  # by the place of the call in its batch
+    lacks: str = ""  # that a module could not be imported, for which a pool's worker declines
     seconds: float = 0.0  # that the calls themselves took, without loading them

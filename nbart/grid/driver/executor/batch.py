@@ -137,6 +137,7 @@ class Batch:
             values.ship(None, classes)[0] if classes else b"",
             files is not None,
             files or (),
+            self._driver.options.plain,
         )
 
     def voted(self, worker: str, voted: Voted) -> None:

@@ -1,0 +1,133 @@
+"""`nbart pool`."""
+
+import shlex
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from nbart.cli.common import PATH, json_option, note, print_json, say
+from nbart.model.names import counted, listed
+
+if TYPE_CHECKING:
+    from nbart.grid.pool.operating import HomeReport
+
+
+@click.group()
+def pool() -> None:
+    """Run a grid on machines of other owners: invite them, and see how they stand.
+
+    \b
+    Example:
+      nbart pool init pool --address lab.example.org:7400
+    """
+
+
+@pool.command()
+@click.argument("path", metavar="POOL", type=PATH)
+@click.option("--address", required=True, metavar="HOST:PORT", help="Where workers reach it.")
+@click.option("--bind", metavar="HOST:PORT", help="Where it listens, behind a forwarded port.")
+def init(path: Path, address: str, bind: str | None) -> None:
+    """Make a pool in the folder POOL. A program then runs on it with Grid(POOL).
+
+    \b
+    Example:
+      nbart pool init pool --address lab.example.org:7400
+    """
+    from nbart.grid.pool import operating
+
+    driver = operating.init(path, address, bind)
+    say(f"{path} is a pool at {driver.endpoint}")
+    note(f"Invite each machine with: nbart pool invite {shlex.quote(str(path))} OWNER")
+
+
+@pool.command()
+@click.argument("path", metavar="POOL", type=PATH)
+@click.argument("owner")
+@click.option(
+    "--days",
+    type=click.FloatRange(0, 3650, min_open=True),
+    default=7,
+    show_default=True,
+    help="How long it can be used.",
+)
+def invite(path: Path, owner: str, days: float) -> None:
+    """Print an invitation for one machine of OWNER.
+
+    All the machines of one owner have one vote, so give each owner one name. Send the invitation
+    privately: whoever uses it first gets the place.
+
+    \b
+    Example:
+      nbart pool invite pool north-lab
+    """
+    from nbart.grid.pool import operating
+
+    invitation = operating.invite(path, owner, days * 24 * 3600)
+    say(invitation.reveal())
+    note(
+        f"It is good for one machine of {owner}, until {_when(invitation.expires)}. "
+        "There, run: nbart work INVITATION --home DIR"
+    )
+
+
+@pool.command()
+@click.argument("path", metavar="HOME", type=PATH)
+@click.argument("name")
+@click.option("--undo", is_flag=True, help="Let it in again.")
+def revoke(path: Path, name: str, undo: bool) -> None:
+    """Shut out an owner, a domain or a worker, also from a running driver.
+
+    What it has earned, and its standing, stay on record.
+
+    \b
+    Example:
+      nbart pool revoke pool w3
+    """
+    from nbart.grid.pool import operating
+
+    workers = operating.revoke(path, name, undo)
+    others = f", with {listed(workers)}" if workers and workers != [name] else ""
+    say(f"{name} is {'let in again' if undo else 'shut out'}{others}")
+
+
+@pool.command()
+@click.argument("path", metavar="HOME", type=PATH)
+@json_option
+def status(path: Path, as_json: bool) -> None:
+    """Show who is there or was last seen, and how each stands.
+
+    \b
+    Example:
+      nbart pool status pool
+    """
+    from nbart.grid.pool import operating
+
+    report = operating.status(path)
+    if as_json:
+        print_json({"format": 1, **asdict(report)})
+    else:
+        say("\n".join(_lines(report)))
+
+
+def _lines(report: "HomeReport") -> list[str]:
+    what, who = (f"a pool at {report.address}", "owner") if report.address else ("a home", "domain")
+    rows = [["name", who, "state", "slots", "last seen", "agreements", "offences", "benched until"]]
+    for it in report.workers:
+        seen = "now" if it.state == "present" else _when(it.last_seen) or "never"
+        counts = it.slots, seen, it.agreements, it.offences, _when(it.benched_until)
+        rows.append([it.name, it.domain, it.state, *map(str, counts)])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    lines = [f"{what}, {'whose driver is running' if report.running else 'with no driver now'}"]
+    lines += table if report.workers else ["no worker has joined yet"]
+    if report.invitations:
+        owners = listed(dict.fromkeys(it.owner for it in report.invitations))
+        lines.append(f"{counted(len(report.invitations), 'unused invitation')}, for {owners}")
+    return lines
+
+
+def _when(seconds: float | None) -> str:
+    return time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime(seconds)) if seconds else ""

@@ -1,0 +1,133 @@
+"""The replicas of a pool's worker. Each runs in a child process, which can be killed."""
+
+import os
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from nbart.grid import texts
+from nbart.grid.engine.events import Failure, ReplicaBegan, ReplicaDeclined
+from nbart.grid.exchange.holdings import Holdings, Stored, new_path
+from nbart.grid.exchange.messages import Notice, Run
+from nbart.grid.loop import Loop
+from nbart.grid.worker import hosting, replica
+from nbart.grid.worker.process import ChildProcess, Origin, ProcessEnded
+from nbart.grid.worker.work import Report, Work
+from nbart.store import files
+
+NICE = 19  # the owner's own programs come first
+IDLE_S = 60.0  # after which a child gives back its memory
+
+
+@dataclass(eq=False)
+class _Running:
+    child: ChildProcess
+    halted: bool = False
+    declined: str = ""  # why the worker cannot run it after all
+
+
+class Slots:
+    """For one session, since a child keeps the modules that a driver's calls have imported.
+
+    It belongs to `loop`.
+    """
+
+    def __init__(
+        self, worker: str, holdings: Holdings, loop: Loop, tell: Callable[[Notice], None]
+    ) -> None:
+        self._worker, self._holdings, self._loop, self._tell = worker, holdings, loop, tell
+        self.running: dict[str, _Running] = {}  # by task
+        self._idle: list[tuple[ChildProcess, float]] = []
+        self._closed = False
+
+    def start(self, order: Run, work: Work) -> None:
+        try:
+            running = self.running[order.task] = _Running(self._child())
+        except OSError as error:
+            why = f"it cannot start a process: {files.cause(error)}"
+            self._tell(ReplicaDeclined(order.task, self._worker, why))
+            return
+        self._tell(ReplicaBegan(order.task, self._worker))
+        threading.Thread(target=self._run, args=(order, work, running), daemon=True).start()
+
+    def _child(self) -> ChildProcess:
+        while self._idle:
+            if (child := self._idle.pop()[0]).alive:
+                return child
+        # What a call leaves in its working or temporary folder counts against the disk's bound.
+        (folder := self._holdings.folder / "tmp").mkdir(parents=True, exist_ok=True)
+        origin = Origin.now()
+        origin = replace(origin, environment={**origin.environment, "TMPDIR": str(folder)})
+        return ChildProcess(nice=NICE, cwd=folder, origin=origin)
+
+    def _run(self, order: Run, work: Work, running: _Running) -> None:
+        """On a thread of its own."""
+
+        def run(*arguments: Any) -> Report:
+            report = _run_in(running.child, *arguments)
+            running.declined = running.declined or report.lacks
+            return report
+
+        notice = hosting.vote(work, order.inputs, self._holdings, self._worker, run)
+        self._loop.post(self._ended, order.task, running, notice)
+
+    def _ended(self, task: str, running: _Running, notice: Notice) -> None:
+        if self._closed:
+            return
+        del self.running[task]
+        if not running.halted:  # or the kill could hit the next replica
+            self._idle.append((running.child, time.monotonic()))
+        declined = running.declined and ReplicaDeclined(task, self._worker, running.declined)
+        self._tell(declined or notice)
+
+    def halt(self, task: str, declined: str = "") -> None:
+        if running := self.running.get(task):
+            running.halted, running.declined = True, declined
+            threading.Thread(target=running.child.kill, daemon=True).start()
+
+    def look(self, now: float) -> None:
+        while self._idle and now > self._idle[0][1] + IDLE_S:
+            threading.Thread(target=self._idle.pop(0)[0].kill, daemon=True).start()
+
+    def close(self) -> None:
+        self._closed = True
+        for child in [*(it.child for it in self.running.values()), *(it[0] for it in self._idle)]:
+            child.kill()
+
+
+def _run_in(
+    child: ChildProcess, work: Work, inputs: Mapping[str, Stored], folder: Path, worker: str
+) -> Report:
+    """It gets a folder of its own, so that nothing is left of one that is killed."""
+    with files.failing_as("write in", folder):
+        own = Path(tempfile.mkdtemp(prefix="replica-", dir=folder))
+        try:
+            report = child.submit(partial(replica.run, work, inputs, own, worker)).result()
+            if report.lacks:
+                return Report(lacks=report.lacks)
+            moved = (
+                Stored(it.rename(new_path(folder, name)) if isinstance(it, Path) else it, its_print)
+                for name, (it, its_print) in zip(work.outputs, report.outputs, strict=False)
+            )
+            return replace(report, outputs=tuple(moved))
+        except ProcessEnded as error:
+            return Report(failure=Failure(str(error)))
+        except Exception as error:
+            return Report(failure=texts.failure_of(error))
+        finally:
+            files.remove_tree(own)
+
+
+def used_bytes(folder: Path) -> int:
+    total = 0
+    for parent, folders, names in os.walk(folder):
+        for name in (*folders, *names):
+            with suppress(OSError):  # it has just been removed
+                total += os.lstat(os.path.join(parent, name)).st_blocks * 512
+    return total

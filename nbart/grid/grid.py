@@ -267,6 +267,7 @@ class Grid(GridExecutor):
                 "or pass `logs` to keep them."
             )
         with suppress(Cancelled):
+            self._driver.loop.call(self._driver.members.roll.restore)
             futures.wait(self._driver.loop.call(self._driver.open_certificates))
         return ledger(self._logs / "cluster.toml", self._logs / "state")
 

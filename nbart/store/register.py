@@ -101,6 +101,8 @@ class Register:
 
         Raises TransferFailed. What could not be written goes out with the next call.
         """
+        if not self._durable and self._is_swept():
+            self._begin_again()
         for change in changes:
             match change:
                 case Observing():
@@ -111,6 +113,19 @@ class Register:
                 case Stopped(transfer) if transfer in self._open:
                     self._settle([transfer])
         self._flush()
+
+    def _is_swept(self) -> bool:
+        size_bytes = 0
+        with suppress(OSError):
+            size_bytes = os.path.getsize(self.path)
+        return size_bytes < self._synced_bytes + self._tail_written or not self.path.parent.exists()
+
+    def _begin_again(self) -> None:
+        """Its temporary folder has been swept, and with it the logs that its lines spoke of."""
+        self._head, self._bookmarked_lines, self._open = EMPTY, 0, {}
+        self._synced_bytes, self._tail, self._tail_written = 0, bytearray(), 0
+        with files.failing_as("write the register", self.path):
+            os.makedirs(self.path.parent, exist_ok=True)
 
     def close(self) -> None:
         """Sync the last lines. The next start writes them again if that fails."""

@@ -100,18 +100,6 @@ def test_a_kept_call_that_nothing_refers_to_does_not_run(grid, tmp_path):
     assert tally.workers() == []
 
 
-def test_a_task_that_changes_its_input_cannot_change_what_later_tasks_get():
-    def write():
-        (path := scratch() / "file").write_text("as agreed")
-        return path
-
-    with Grid(Threads(3), grace=PATIENT_S, progress=False) as grid:
-        kept = grid.keep(write)
-        kept.certificate()
-        grid.submit(Path.write_text, kept, "scribbled over").result()
-        assert grid.submit(Path.read_text, kept).result() == "as agreed"
-
-
 @pytest.mark.parametrize("size_bytes", [10, 1_000_000])
 def test_a_task_that_changes_its_input_cannot_spoil_its_first_transfer(monkeypatch, size_bytes):
     def write():

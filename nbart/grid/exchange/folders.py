@@ -11,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from weakref import WeakValueDictionary
 
+from nbart.errors import Error, TransferFailed
 from nbart.store import files
 from nbart.store.forks import Descriptor, Scratch
 
@@ -45,11 +46,11 @@ class Folder:
         return [lock, folder]
 
     def restore(self) -> None:
-        with self._changing, files.failing_as("make the folder", self.path):
+        with self._changing, suppress(OSError, TransferFailed):  # whoever writes there reports it
             if self.path in _folders and not self._is_intact():
                 self.path.mkdir(0o700, parents=True, exist_ok=True)
                 if self.path.lstat().st_uid != os.getuid() or self.path.is_symlink():
-                    raise PermissionError("it was removed, and another user has taken its name")
+                    raise Error(f"{self.path} was removed, and another user has taken its name.")
                 self.path.chmod(0o700)  # the node may have made it again for its logs
                 old, self._locks = self._locks, []
                 for lock in old:

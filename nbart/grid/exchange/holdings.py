@@ -10,15 +10,18 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, Self, TypeAlias
+from weakref import WeakSet
 
 from blake3 import blake3
 
-from nbart.errors import UsageError
+from nbart.errors import Error, UsageError
 from nbart.grid.engine.events import Fingerprint
 from nbart.grid.exchange import folders
 from nbart.store import files
+from nbart.store.forks import Descriptor
 
 SMALL_BYTES = 64 * 1024
+MAX_PINS = 64  # in a process, which may have few descriptors
 
 Content: TypeAlias = bytes | Path
 
@@ -48,11 +51,14 @@ def reader(content: Content) -> BinaryIO:
 
 
 def copy_to(path: Path, content: Content) -> Path:
-    with files.failing_as("write", path):
-        if isinstance(content, bytes):
-            path.write_bytes(content)
-        else:
-            shutil.copyfile(content, path)
+    """On XFS and Btrfs, the copy shares the file's blocks until one of them is changed."""
+    with files.failing_as("write", path), reader(content) as origin, path.open("wb") as copy:
+        with suppress(OSError, AttributeError):  # not every system has it
+            while isinstance(content, Path) and os.copy_file_range(
+                origin.fileno(), copy.fileno(), 2**30
+            ):
+                pass
+        shutil.copyfileobj(origin, copy, 2**20)  # whatever is left
     return path
 
 
@@ -128,7 +134,9 @@ class Spool:
 @dataclass
 class _Held:
     content: Content
-    stamp: tuple[int, int] | None  # by which a file shows that it has been changed
+    stamp: tuple[int, ...] | None  # by which a file shows that it has been touched
+    pin: Descriptor | None = None  # from which it can be read even if it is swept away
+    right: bool = True  # when it was last stamped
 
 
 class Holdings:
@@ -159,21 +167,41 @@ class Holdings:
             if made:
                 self._made[value] = digest
             old = versions.get(digest)
-            if old and _intact(old):
+            if old and self._mend(value, digest, old):
                 discard(content)
             else:
-                versions[digest] = _Held(content, _stamp(content))
+                versions[digest] = _Held(content, _stamp(content), _pin(content))
 
     def find(self, value: str, digest: bytes | None = None) -> Content | None:
         """Without a digest, what was computed here."""
         with self._lock:
-            held = self._values.get(value, {}).get(digest or self._made.get(value, b""))
-            return held.content if held and _intact(held) else None
+            digest = digest or self._made.get(value, b"")
+            held = self._values.get(value, {}).get(digest)
+            return held.content if held and self._mend(value, digest, held) else None
+
+    def _mend(self, value: str, digest: bytes, held: _Held) -> bool:
+        """Whether it has the right bytes. A file that has been touched is checked in full."""
+        if isinstance(held.content, bytes) or held.stamp == _stamp(held.content):
+            return held.right
+        right = False
+        with suppress(Error, OSError):
+            if held.pin and not held.content.exists():
+                with open(held.pin.fd, "rb", closefd=False) as origin:
+                    origin.seek(0)
+                    held.content = self.new_path(value)
+                    with held.content.open("wb") as copy:
+                        shutil.copyfileobj(origin, copy, 2**20)
+                held.pin = None
+                held.pin = _pin(held.content)
+            right = fingerprint_of(held.content, True).digest == digest
+        held.stamp, held.right = _stamp(held.content), right
+        return right
 
     def get(self, value: str, digest: bytes | None = None) -> Content:
         if (content := self.find(value, digest)) is None:
             raise UsageError(
-                f"the file of {value} has been changed or removed. A task may only read its inputs."
+                f"the file of {value} has been changed or removed. If temporary folders are swept "
+                "on this machine, give the grid another as its `scratch`."
             )
         return content
 
@@ -182,6 +210,9 @@ class Holdings:
         with self._lock:
             if (held := self._values.get(value, {}).get(digest)) is None:
                 return None
+            if held.pin:
+                self._mend(value, digest, held)
+                held.pin = None  # whoever removes the file does that to have its room
             if isinstance(held.content, bytes):
                 path = copy_to(self.new_path(value), held.content)
                 held.content, held.stamp = path, _stamp(path)
@@ -215,16 +246,22 @@ class Holdings:
             discard(held.content)
 
 
-def _stamp(content: Content) -> tuple[int, int] | None:
+def _stamp(content: Content) -> tuple[int, ...] | None:
+    """Anyone can set a file's time of modification back, but not its time of change."""
     try:
         status = None if isinstance(content, bytes) else os.stat(content)
     except OSError:
         return None
-    return status and (status.st_size, status.st_mtime_ns)
+    return status and (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
 
 
-def _intact(held: _Held) -> bool:
-    return isinstance(held.content, bytes) or (held.stamp or ()) == _stamp(held.content)
+def _pin(content: Content) -> Descriptor | None:
+    if isinstance(content, Path) and len(_pins) < MAX_PINS:
+        with suppress(OSError):
+            _pins.add(pin := Descriptor(os.open(content, os.O_RDONLY | os.O_NOFOLLOW)))
+            return pin
+    return None
 
 
+_pins: WeakSet[Descriptor] = WeakSet()
 in_this_process: dict[tuple[str, str], Holdings] = {}  # by grid and node

@@ -10,10 +10,12 @@ from nbart.crypto.keys import PublicKey
 from nbart.errors import Error, UsageError
 from nbart.grid.engine.effects import Standing, StandingChanged
 from nbart.grid.engine.events import WorkerJoined
+from nbart.grid.exchange import folders
 from nbart.grid.home.home import Home, WorkerRow, is_revoked
 from nbart.grid.steps import DRIVER
 from nbart.model.terms import Member
 from nbart.store import files, locks
+from nbart.store.register_lines import REGISTER_FILE
 
 SAVE_EVERY_S = 10.0  # for what can be lost without harm: agreements, and when a worker was seen
 
@@ -111,8 +113,16 @@ class Roll:
             self._new_names = False
             self._save(cluster_file=True)
 
+    def restore(self) -> None:
+        """Temporary logs may be swept away. Those that follow can still be audited."""
+        if not self.home.lasting and self.workers and not self.home.cluster_file.exists():
+            with self._warning():
+                folders.restore(self.home.path)
+                self._write_cluster_file()
+
     def look(self) -> list[str]:
         """Save what is due, and return the workers that have been revoked since the last look."""
+        self.restore()
         if self._warned or self._urgent or time.monotonic() > self._saved_at + SAVE_EVERY_S:
             self._save(cluster_file=self._warned)
         with self._warning():
@@ -147,6 +157,9 @@ class Roll:
             members.append(Member(row.name, None if taken else row.endpoint, row.key))
             endpoints.add(row.endpoint)
         text = cluster_text([*members, self._driver], {"observer": DRIVER})
+        with files.failing_as("write", register := self.home.state / DRIVER / REGISTER_FILE):
+            register.parent.mkdir(parents=True, exist_ok=True)
+            register.open("ab").close()  # with it, a grid that has had no work has an empty ledger
         with files.failing_as("write", self.home.cluster_file):
             files.replace(self.home.cluster_file, text)
 

@@ -60,7 +60,7 @@ class Inputs:
         """Unpickle it, with a fresh copy of each input that it refers to."""
         self._arguments, self._loaded = part.arguments, []
         with reader(self._content(part.data)) as file:
-            thing, classes = values.unship(file.read())
+            thing, classes = values.unship(file)
         if classes:
             self.classes = {**self.classes, **classes}
         return thing

@@ -1,7 +1,6 @@
 """Running one replica of a task. It needs no node, so it can run in a process of its own."""
 
 import os
-import shutil
 import time
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
@@ -12,7 +11,15 @@ from nbart.errors import UsageError
 from nbart.grid import texts, values
 from nbart.grid.engine.events import Failure
 from nbart.grid.exchange import outcomes
-from nbart.grid.exchange.holdings import Content, Spool, Stored, discard, fingerprint_of, new_path
+from nbart.grid.exchange.holdings import (
+    Content,
+    Spool,
+    Stored,
+    copy_to,
+    discard,
+    fingerprint_of,
+    new_path,
+)
 from nbart.grid.worker.child.forks import ForksEndHere
 from nbart.grid.worker.context import Context, entered, scratch
 from nbart.grid.worker.inputs import Inputs
@@ -87,8 +94,8 @@ class _Replica:
                 return real.rename(path)
             # The caller's own file may be written again long before the value is dropped.
             undo.callback(files.remove, path)
-            with source.open("rb") as origin, path.open("wb") as copy:
-                shutil.copyfileobj(origin, copy, 2**20)
+            source.open("rb").close()  # so that the error names the right file
+            copy_to(path, source)
             undo.pop_all()
         return path
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, cast
 
 from nbart.errors import UsageError
 from nbart.grid import references, values
@@ -45,7 +45,7 @@ def pack(driver: Driver, thing: Any) -> Packed:
         references.finding(driver.options.grid) as found,
         Spool(driver.exchange.holdings.folder, "call", LARGE_CALL_BYTES) as spool,
     ):
-        classes = _ship_to(thing, spool)
+        classes = values.ship_to(thing, cast(BinaryIO, spool))
         size_bytes, content = spool.tell(), spool.finish()
     data = content if isinstance(content, bytes) else Input()
     packed = Packed(data, size_bytes, classes, tuple(found.places), found.holders)
@@ -58,16 +58,10 @@ def measure(grid: str, thing: Any) -> Packed | None:
     """As `pack`, but the pickle is thrown away. None if it cannot be pickled."""
     with references.finding(grid) as found:
         try:
-            classes = _ship_to(thing, counter := _Counter())
+            classes = values.ship_to(thing, cast(BinaryIO, counter := _Counter()))
         except UsageError:
             return None
     return Packed(b"", counter.tell(), classes, tuple(found.places), found.holders)
-
-
-def _ship_to(thing: Any, file: Any) -> Classes:
-    data, classes = values.ship(thing)
-    file.write(data)
-    return classes
 
 
 class _Counter:

@@ -12,7 +12,7 @@ import click
 
 from nbart.cli.common import cluster_argument, json_option, print_json, say
 from nbart.cli.roles import state_option
-from nbart.errors import Error, UsageError
+from nbart.errors import Error, NotFinished, UsageError
 
 if TYPE_CHECKING:
     from nbart import Cluster, Progress
@@ -55,6 +55,7 @@ def status(
         bounded = bool(service) and not everything
         transfers = _transfers(folder, bounded) if transfer is None else [transfer_name(transfer)]
         held = {role.name: role for role in overview.roles} if overview else {}
+        held = held if service else _accepted(state, node)
         rows += _survey(cluster, folder, transfers or [], held, transfer)
         if service:
             services.append({"node": node, **service, "whole_past": transfers is not None})
@@ -98,6 +99,19 @@ def _ask_service(state: Path, node: str) -> "tuple[Overview | None, dict[str, An
     except Error as error:
         return None, {"endpoint": endpoint, "pid": None, "warnings": [str(error)]}
     return overview, {"endpoint": endpoint, "pid": overview.pid, "warnings": overview.warnings}
+
+
+def _accepted(state: Path, node: str) -> "dict[RoleName, RoleState]":
+    """The roles that wait for a service that is not running."""
+    from nbart.model.control import RoleState
+    from nbart.service.folder import ServiceFolder
+
+    why = NotFinished(f"its service has accepted it, and goes on once {node} is served again")
+    with suppress(OSError):  # only the service's own user may look
+        return {
+            name: RoleState(name, error=why) for name in ServiceFolder(state, node).open_roles()
+        }
+    return {}
 
 
 def _transfers(folder: "StateFolder", bounded: bool) -> list[str] | None:

@@ -10,15 +10,17 @@ import secrets
 import socket
 import stat
 import tempfile
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 from nbart.crypto.hashes import tagged_hash
 from nbart.errors import UsageError
-from nbart.store import files
+from nbart.store import files, locks
 
 MAX_PATH_BYTES = 103  # macOS's limit; Linux takes 107
+_SOCKET_BACK_S = 3.0  # a running service makes a new socket well within this time
 _SCHEME, _SOCKET, _BORROWED = "ipc://", "socket", "nbart-service-"
 
 
@@ -27,14 +29,22 @@ def service_folder(state: Path, node: str) -> Path:
 
 
 def find(folder: Path) -> str | None:
-    """The endpoint, if a service is running. Its node may be starting again at this moment."""
+    """The endpoint, if a service is running. One that is just making its socket is waited for."""
+    given_up = time.monotonic() + _SOCKET_BACK_S
+    while not (endpoint := probe(folder)) and locks.is_held(folder) and time.monotonic() < given_up:
+        time.sleep(0.05)
+    return endpoint
+
+
+def probe(folder: Path) -> str | None:
+    """The endpoint, if a service listens there. Its node may be starting again at this moment."""
     path = _recorded(folder)
     if path is None or not _is_private(path.parent, os.geteuid() or _owner(folder)):
         return None
-    with socket.socket(socket.AF_UNIX) as probe:
-        probe.setblocking(False)
+    with socket.socket(socket.AF_UNIX) as trial:
+        trial.setblocking(False)
         try:
-            probe.connect(os.fspath(path))
+            trial.connect(os.fspath(path))
         except BlockingIOError:
             pass  # so many wait for it that its queue is full
         except OSError:
@@ -42,29 +52,65 @@ def find(folder: Path) -> str | None:
     return f"{_SCHEME}{path}"
 
 
-@contextmanager
-def listening(folder: Path) -> Iterator[tuple[str, int]]:
-    """The endpoint and its descriptor. The caller holds the service's lock."""
-    with socket.socket(socket.AF_UNIX) as listener:
-        path = next((path for path in _places(folder) if _bind(listener, path)), None)
+class Listener:
+    """The service's socket. Its maker holds the service's lock. Raises UsageError."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._listen(_recorded(folder))
+
+    @property
+    def endpoint(self) -> str:
+        return f"{_SCHEME}{self.path}"
+
+    @property
+    def fd(self) -> int:
+        return self._socket.fileno()
+
+    def _listen(self, last: Path | None) -> None:
+        new = socket.socket(socket.AF_UNIX)
+        path = next((path for path in _places(self._folder, last) if _bind(new, path)), None)
         if path is None:
+            new.close()
             raise UsageError(
-                f"cannot make a private socket in {folder} or in /tmp. "
+                f"cannot make a private socket in {self._folder} or in /tmp. "
                 "Set TMPDIR to a short path on a local disk."
             )
-        try:
-            listener.listen(socket.SOMAXCONN)
-            listener.setblocking(False)
-            with files.failing_as("write", folder / "endpoint"):
-                files.replace(folder / "endpoint", f"{_SCHEME}{path}\n", durable=False)
-            yield f"{_SCHEME}{path}", listener.fileno()
-        finally:
-            _clear(path)
+        new.listen(socket.SOMAXCONN)
+        new.setblocking(False)
+        self._socket, self.path, self._identity = new, path, _identity(path)
+
+    def renew_if_gone(self) -> bool:
+        """Whether there is a new socket, since the old one's file has been removed."""
+        if _identity(self.path) == self._identity:
+            return False
+        old = self._socket
+        self._listen(self.path)
+        old.close()
+        return True
+
+    def record(self) -> None:
+        """Say where it is, unless that is said already. Raises TransferFailed."""
+        with files.failing_as("write", path := self._folder / "endpoint"):
+            if _recorded(self._folder) != self.path:
+                files.replace(path, f"{self.endpoint}\n", durable=False)
+
+    def close(self) -> None:
+        _clear(self.path)
+        self._socket.close()
 
 
-def _places(folder: Path) -> Iterator[Path]:
+def _identity(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.lstat()
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino
+
+
+def _places(folder: Path, last: Path | None) -> Iterator[Path]:
     yield folder / _SOCKET
-    if (last := _recorded(folder)) and last.parent.name.startswith(_prefix(folder)):
+    if last and last.parent.name.startswith(_prefix(folder)):
         yield last  # clients in other languages may still be trying it
     for root in (tempfile.gettempdir(), "/tmp"):
         yield Path(root, f"{_prefix(folder)}{secrets.token_hex(6)}", _SOCKET)

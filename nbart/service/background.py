@@ -10,6 +10,7 @@ from nbart.errors import Error, TransferFailed
 from nbart.node.jobs import as_error
 from nbart.service import parent
 from nbart.service.folder import ServiceFolder
+from nbart.service.log import write_to
 from nbart.service.settings import Settings
 from nbart.store import files
 
@@ -41,13 +42,10 @@ def _serve(load: Callable[[], Settings], log: Path, starter: Connection) -> NoRe
         # Whoever reads the starter's output, or holds a lock for it, must not wait for this one.
         os.closerange(3, starter.fileno())
         os.closerange(starter.fileno() + 1, os.sysconf("SC_OPEN_MAX"))
-        with (
-            files.failing_as("write", log),
-            files.opened(Path(os.devnull), os.O_RDWR) as null,
-            files.opened(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND) as lines,
-        ):
-            for fd, replacement in enumerate((null, null, lines)):
-                os.dup2(replacement, fd)
+        with files.failing_as("write", log), files.opened(Path(os.devnull), os.O_RDWR) as null:
+            os.dup2(null, 0)
+            os.dup2(null, 1)
+            write_to(log)
         parent.serve(load, starter.send)
         code = 0
     except Exception as error:

@@ -120,7 +120,7 @@ class Channel:
             self._fail(late, self._away)
 
     def _connect(self) -> None:
-        if endpoint := address.find(self._folder):
+        if endpoint := address.probe(self._folder):
             self._socket.connect(endpoint)
             for call in self._calls.values():
                 self._socket.send(call.data)

@@ -12,6 +12,7 @@ from typing import NoReturn
 from nbart.errors import Error
 from nbart.node.jobs import as_error
 from nbart.node.node import Node
+from nbart.service import reloads
 from nbart.service.log import Log
 from nbart.service.server import Server
 from nbart.service.settings import Settings
@@ -89,9 +90,9 @@ def _obey(parent: Connection, server: Server, log: Log) -> None:
         while settings := parent.recv():
             try:
                 server.reload(settings)
-                log.info("reloaded", nodes=len(settings.members))
+                reloads.answer(settings, log, None)
             except Error as error:
-                log.error("not reloaded", error=str(error))
+                reloads.answer(settings, log, error)
         server.stop()
         parent.recv()
     finally:

@@ -2,6 +2,9 @@
 
 A request is on disk before it is answered, and stays until its role's outcome is. So whatever a
 client has been told, a restarted service tells it too.
+
+A role that a full or failing disk stops is stuck. Whoever waits for it hears the error, but its
+request stays, and it is tried again until it ends for another reason.
 """
 
 import math
@@ -9,6 +12,7 @@ import secrets
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -40,7 +44,18 @@ from nbart.service.repeats import difference
 from nbart.service.roles import Roles, state_of
 from nbart.store import files
 
+FIRST_RETRY_S, LONGEST_RETRY_S = 1.0, 8.0
 _REMEMBERED_IDS = 64  # for each role
+
+
+@dataclass(frozen=True)
+class _Stuck:
+    accepted: Accepted
+    state: RoleState  # from which it goes on. If that has ended, only its outcome is left to save.
+    shown: RoleState  # to clients, for whom it has ended
+    cause: str
+    pause_s: float
+    due: float  # by `time.monotonic`
 
 
 @dataclass
@@ -50,6 +65,7 @@ class _Open:
     state: RoleState  # as far as it is on disk
     version: object  # of a producer's file
     timer: threading.Timer | None = None  # for a timeout that came with a later request
+    was_stuck: _Stuck | None = None
 
 
 class DurableRoles:
@@ -72,44 +88,50 @@ class DurableRoles:
         self._roles = Roles(node, lambda state: changed(state.name))
         self._moved = moved
         self._open: dict[RoleName, _Open] = {}
+        self._stuck: dict[RoleName, _Stuck] = {}
+        self.warnings: list[str] = []  # about requests that cannot be read
 
     def resume(self) -> None:
         """Open again every role that an earlier process had accepted."""
+        self._folder.remove_drafts()
         pending = []
         for name in self._folder.open_roles():
             try:
                 accepted = self._folder.accepted(name)
             except Error as error:
                 self._log.error("request unreadable", **name._asdict(), error=str(error))
+                self.warnings.append(f"{name.transfer} cannot go on as {name.role}: {error}")
                 continue
             action = replace(accepted.action, terms=self._members.refresh(accepted.action.terms))
             pending.append(replace(accepted, action=action))
         for accepted in pending:  # only now, when every observer is known as one
-            self._resume(accepted)
+            outcome = self._folder.outcome(name := accepted.action.name)
+            ours = outcome and accepted.origin in outcome.ids
+            self._go_on(accepted, outcome.state if outcome and ours else RoleState(name), None)
 
-    def _resume(self, accepted: Accepted) -> None:
-        name = accepted.action.name
-        outcome = self._folder.outcome(name)
-        ours = outcome and accepted.origin in outcome.ids
-        state = outcome.state if outcome and ours else RoleState(name)
+    def _go_on(self, accepted: Accepted, state: RoleState, was_stuck: _Stuck | None) -> None:
+        name, ended = state.name, state
         if state.reached is not Until.ENDED:
             try:
-                self._open[name] = replace(self._start(accepted), state=state)
-                self._members.welcome(accepted.action.terms)
-                self._log.info("resumed", **name._asdict())
-                return
+                self._open[name] = replace(self._start(accepted), state=state, was_stuck=was_stuck)
             except Error as error:
-                failed = RoleState(name, Until.ENDED, error=error, end_error=error)
-                state = _after(state, failed)
-        self._record(accepted, state)
+                ended = _after(state, RoleState(name, Until.ENDED, error=error, end_error=error))
+            else:
+                self._stuck.pop(name, None)
+                self._members.welcome(accepted.action.terms)
+                if not was_stuck:
+                    self._log.info("resumed", **name._asdict())
+                return
+        self._end(accepted, state, ended, was_stuck)
 
     def take(self, action: Opening | Steering | Watch | Release, request_id: str) -> RoleState:
         """Carry out one request, or raise an Error and change nothing."""
         name, request_id = action.name, request_id or secrets.token_hex(16)
         self.refresh(name)
-        role = self._open.get(name)
-        outcome = None if role else self._folder.outcome(name)
-        past = role.accepted.ids if role else outcome.ids if outcome else ()
+        role, stuck = self._open.get(name), self._stuck.get(name)
+        held = role or stuck
+        outcome = None if held else self._folder.outcome(name)
+        past = held.accepted.ids if held else outcome.ids if outcome else ()
         ids = (*past[1 - _REMEMBERED_IDS :], request_id)
         if request_id in past or isinstance(action, Watch):
             pass
@@ -120,9 +142,13 @@ class DurableRoles:
                 files.remove(self._folder.kept_value(name.transfer))
         elif role:
             self._steer(action, role, ids)
+        elif stuck:
+            return self._steer_stuck(action, stuck, ids)
         if role:
             self.refresh(name)
             return self._with_progress(role) if isinstance(action, Watch) else role.state
+        if stuck:
+            return stuck.shown
         if outcome and outcome.state.reached is Until.ENDED:
             return outcome.state
         raise UsageError(f"{self._name} was never asked to be {name.role} in {name.transfer}.")
@@ -133,7 +159,11 @@ class DurableRoles:
         if not timeout_s >= 0:
             raise UsageError(f"timeout must be a number, 0 or more. It is {timeout_s!r}.")
         accepted = Accepted(action, ids[-1], ids, time.time() + timeout_s)
-        if role:
+        if role and role.was_stuck and self._difference(role, action):
+            # Its client has heard that it failed, and may well try another output.
+            self._steer(Cancel(action.name), role, role.accepted.ids)
+            self.refresh(action.name)
+        elif role:
             self._join(role, accepted)
             return role
         role = self._start(accepted)
@@ -143,6 +173,9 @@ class DurableRoles:
             role.handle.cancel()
             raise
         self._open[action.name] = role
+        stuck = self._stuck.pop(action.name, None)
+        if stuck and values.version(stuck.accepted.action) != role.version:
+            values.drop_spooled(stuck.accepted.action, self._folder.spool)
         self._members.welcome(action.terms)
         self._log.info("accepted", **action.name._asdict())
         return role
@@ -155,7 +188,7 @@ class DurableRoles:
             case Consume(_, None, True):
                 raise UsageError("a folder can be unpacked only into an output.")
             case Consume(_, output):
-                output = output or self._folder.kept_value(terms.transfer)
+                output = output or self._folder.place_for_value(terms.transfer)
                 return replace(action, terms=terms, output=values.absolute(output))
         return replace(action, terms=terms)
 
@@ -167,16 +200,20 @@ class DurableRoles:
             self._roles.steer(accepted.excused)
         return _Open(accepted, handle, RoleState(action.name), version)
 
+    def _difference(self, role: _Open, new: Opening) -> str | None:
+        return difference(role.accepted.action, new, role.version, self._folder.spool)
+
     def _join(self, role: _Open, later: Accepted) -> None:
         """Asking for what is under way is waiting for it. The earlier of two timeouts holds."""
-        old, new = role.accepted.action, later.action
-        if differs := difference(old, new, role.version, self._folder.spool):
+        new = later.action
+        if differs := self._difference(role, new):
             raise UsageError(
                 f"{self._name} is already running as {new.name.role} in {new.name.transfer}, "
                 f"with {differs}."
             )
         sooner = later.deadline < role.accepted.deadline
-        self._amend(role, ids=later.ids, deadline=min(later.deadline, role.accepted.deadline))
+        deadline = min(later.deadline, role.accepted.deadline)
+        self._amend(role, replace(role.accepted, ids=later.ids, deadline=deadline))
         if sooner:
             if role.timer:
                 role.timer.cancel()
@@ -188,57 +225,112 @@ class DurableRoles:
             values.drop_spooled(new, self._folder.spool)
 
     def _steer(self, action: Steering, role: _Open, ids: tuple[str, ...]) -> None:
-        match action, role.accepted.action:
-            case Cancel(), _:
+        match action:
+            case Cancel():
                 role.accepted = replace(role.accepted, ids=ids)
                 ended = threading.Event()
                 role.handle.on_ended(lambda _: ended.set())
                 role.handle.cancel()
                 ended.wait()
-            case Expire(), _:
-                self._amend(role, ids=ids, deadline=time.time())
+            case Expire():
+                self._amend(role, _steered(role.accepted, action, ids))
                 role.handle.expire()
-            case StandBy(_, producers), Observe() as observe:
-                role.handle.stand_by(producers)
-                self._amend(role, ids=ids, action=replace(observe, standby=producers))
-            case Excuse(transfer, producers, consumers), _:
-                role.handle.excuse(producers, consumers)
-                old = role.accepted.excused or action
-                everyone = {*producers, *old.producers}, {*consumers, *old.consumers}
-                self._amend(role, ids=ids, excused=Excuse(transfer, *map(tuple, everyone)))
+            case _:
+                self._roles.steer(action)  # first, since it checks the names
+                self._amend(role, _steered(role.accepted, action, ids))
 
-    def _amend(self, role: _Open, **changes: Any) -> None:
-        self._folder.accept(accepted := replace(role.accepted, **changes))
+    def _steer_stuck(self, action: Steering, stuck: _Stuck, ids: tuple[str, ...]) -> RoleState:
+        name, accepted = action.name, _steered(stuck.accepted, action, ids)
+        if stuck.state.reached is Until.ENDED:
+            return stuck.shown
+        if isinstance(action, Cancel):
+            error = Cancelled(f"{name.transfer} was cancelled. Start it again to resume.")
+            ended = _after(stuck.state, RoleState(name, Until.ENDED, error=error, end_error=error))
+            return self._end(accepted, stuck.state, ended, stuck)
+        if not isinstance(action, Expire):  # only a running role can check the names in it
+            raise UsageError(f"{name.transfer} is stuck, so ask again later: {stuck.cause}")
+        self._folder.accept(accepted)
+        self._stuck[name] = replace(stuck, accepted=accepted)
+        return stuck.shown
+
+    def _amend(self, role: _Open, accepted: Accepted) -> None:
+        self._folder.accept(accepted)
         role.accepted = accepted
 
     def refresh(self, name: RoleName) -> None:
-        """Record how far the role has come."""
-        if role := self._open.get(name):
-            state = _after(role.state, state_of(name, role.handle))
-            if state.reached > role.state.reached:
-                self._record(role.accepted, state)
-                role.state = state
-                if state.reached is Until.ENDED:
-                    del self._open[name]
-                    if role.timer:
-                        role.timer.cancel()
-                self._moved(state)
-
-    def _record(self, accepted: Accepted, state: RoleState) -> None:
-        name = state.name
-        try:
-            self._folder.save_outcome(RoleOutcome(state, (accepted.origin, *accepted.ids)))
-        except Error as error:
-            self._log.error("outcome not saved", **name._asdict(), error=str(error))
+        """Record how far the role has come, or try it again if it is stuck and that is due."""
+        if (stuck := self._stuck.get(name)) and time.monotonic() >= stuck.due:
+            self._go_on(stuck.accepted, stuck.state, stuck)
+        if (role := self._open.get(name)) is None:
+            return
+        state = _after(role.state, state_of(name, role.handle))
         if state.reached is Until.ENDED:
-            self._folder.note_ended(name)
-            try:
-                # In this order, so that after a death in between the next start finishes both.
-                values.drop_spooled(accepted.action, self._folder.spool)
-                self._folder.retire(name, durably=isinstance(state.end_error, Cancelled))
-            except Error as error:
-                self._log.error("request not removed", **name._asdict(), error=str(error))
-            self._tell(state)
+            role.state = self._end(role.accepted, role.state, state, role.was_stuck)
+            del self._open[name]
+            if role.timer:
+                role.timer.cancel()
+            self._moved(role.state)
+        # A disk's error reaches a role's result a moment before it ends the role.
+        elif state.reached > role.state.reached and not files.may_pass(state.error):
+            with suppress(Error):  # the role's own log can tell nearly all of it again
+                self._folder.save_outcome(_outcome(role.accepted, state), durable=False)
+            role.state = state
+            self._moved(state)
+
+    def _end(
+        self, accepted: Accepted, before: RoleState, ended: RoleState, was_stuck: _Stuck | None
+    ) -> RoleState:
+        """Put a role away, unless it is stuck. Returns what clients are told."""
+        name, error = ended.name, ended.end_error
+        if error and files.may_pass(error) and time.time() < accepted.deadline:
+            told = type(error)(
+                f"{error} The service keeps this role, and tries it again by itself."
+            )
+            shown = _after(before, RoleState(name, Until.ENDED, error=told, end_error=told))
+            return self._keep_stuck(accepted, before, shown, error, was_stuck)
+        try:
+            self._put_away(accepted, ended)
+        except Error as failure:
+            return self._keep_stuck(accepted, ended, ended, failure, was_stuck)
+        self._folder.note_ended(name)
+        self._stuck.pop(name, None)
+        self._tell(ended)
+        return ended
+
+    def _put_away(self, accepted: Accepted, ended: RoleState) -> None:
+        """In this order, so that after a crash at any point the next start finishes it."""
+        cancelled = isinstance(ended.end_error, Cancelled)
+        try:
+            self._folder.save_outcome(_outcome(accepted, ended), durable=True)
+        except Error:
+            if cancelled:  # better to forget it than to run it again, and this needs no room
+                self._folder.retire(ended.name, durably=True)
+            raise
+        values.drop_spooled(accepted.action, self._folder.spool)
+        self._folder.retire(ended.name, durably=cancelled)
+
+    def _keep_stuck(
+        self,
+        accepted: Accepted,
+        state: RoleState,
+        shown: RoleState,
+        cause: Error,
+        earlier: _Stuck | None,
+    ) -> RoleState:
+        if not earlier or earlier.cause != str(cause):
+            self._log.error("stuck", **state.name._asdict(), error=str(cause))
+        pause_s = min(2 * earlier.pause_s, LONGEST_RETRY_S) if earlier else FIRST_RETRY_S
+        due = time.monotonic() + pause_s
+        self._stuck[state.name] = _Stuck(accepted, state, shown, str(cause), pause_s, due)
+        return shown
+
+    @property
+    def has_stuck(self) -> bool:
+        return bool(self._stuck)
+
+    def due(self, now: float) -> list[RoleName]:
+        """The stuck roles that want a call of `refresh`. From any thread."""
+        return [name for name, stuck in self._stuck.copy().items() if stuck.due <= now]
 
     def _tell(self, state: RoleState) -> None:
         fields: dict[str, Any] = state.name._asdict()
@@ -251,21 +343,46 @@ class DurableRoles:
             self._log.info("ended", **fields)
 
     def survey(self) -> list[RoleState]:
-        """Every role that is open, has a value kept, or ended lately. From any thread."""
-        found = {name: self._with_progress(role) for name, role in self._open.copy().items()}
+        """Every role that is open or stuck, has a value kept, or ended lately. From any thread."""
+        found = {name: stuck.shown for name, stuck in self._stuck.copy().items()}
+        found |= {name: self._with_progress(role) for name, role in self._open.copy().items()}
         for name in (*self._folder.kept_roles(), *self._folder.latest()):
             if name not in found and (outcome := self._folder.outcome(name)):
                 found[name] = outcome.state
         return list(found.values())
 
     def requests(self) -> list[Opening]:
-        """Those of the open roles. From any thread."""
-        return [role.accepted.action for role in self._open.copy().values()]
+        """Those of the open and the stuck roles. From any thread."""
+        # A role that moves is put in its new place before it leaves the old, so none is missed.
+        held = self._stuck.copy() | self._open.copy() | self._stuck.copy()
+        return [role.accepted.action for role in held.values()]
 
     def _with_progress(self, role: _Open) -> RoleState:
         if role.state.reached is Until.ENDED:
             return role.state
-        return replace(role.state, progress=role.handle.progress())
+        progress = role.handle.progress()
+        if role.was_stuck:
+            warning = f"it was stuck, and has been started again: {role.was_stuck.cause}"
+            progress = replace(progress, warnings=(*progress.warnings, warning))
+        return replace(role.state, progress=progress)
+
+
+def _outcome(accepted: Accepted, state: RoleState) -> RoleOutcome:
+    return RoleOutcome(state, (accepted.origin, *accepted.ids))
+
+
+def _steered(accepted: Accepted, action: Steering, ids: tuple[str, ...]) -> Accepted:
+    """The request that a restart must carry out, now that this one has come too."""
+    match action, accepted.action:
+        case Expire(), _:
+            accepted = replace(accepted, deadline=time.time())
+        case StandBy(_, producers), Observe() as observe:
+            accepted = replace(accepted, action=replace(observe, standby=producers))
+        case Excuse(transfer, producers, consumers) as new, _:
+            old = accepted.excused or new
+            everyone = {*producers, *old.producers}, {*consumers, *old.consumers}
+            accepted = replace(accepted, excused=Excuse(transfer, *map(tuple, everyone)))
+    return replace(accepted, ids=ids)
 
 
 def _after(earlier: RoleState, now: RoleState) -> RoleState:

@@ -5,6 +5,7 @@
     .service/spool/                values that clients have copied from streams
     .service/ended                 the names of the roles that ended last
     .service/members               everyone whom the cluster file has listed
+    .service/reloaded              what came of the last SIGHUP
     .service/pid, .service/log     the parent's process id, and a detached service's log
     TRANSFER/ROLE.outcome          what became of the last request
 
@@ -16,7 +17,7 @@ import json
 import math
 import threading
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -79,6 +80,19 @@ class ServiceFolder:
             where = self.path.parent
             raise UsageError(f"cannot use the state folder {where}: {error.strerror}.") from None
 
+    def put_back_folders(self) -> None:
+        """Whatever sweeps old files away takes empty folders too. Raises OSError."""
+        # Never the node's own folder, which whoever removes it wants gone.
+        for path in (self.path, self.spool, self._open, self._kept):
+            if not path.is_dir():
+                path.mkdir(0o700, exist_ok=True)
+                files.sync_folder(path.parent)
+
+    def parent_pid(self) -> int | None:
+        with suppress(OSError, ValueError):
+            return int(self.pid.read_text())
+        return None
+
     def accept(self, accepted: Accepted) -> None:
         path = self._request(accepted.action.name)
         actions = filter(None, (accepted.action, accepted.excused))
@@ -86,15 +100,17 @@ class ServiceFolder:
         ids = {"origin": accepted.origin, "ids": accepted.ids}
         deadline = accepted.deadline if math.isfinite(accepted.deadline) else None
         with files.failing_as("write the request", path):
+            self.put_back_folders()
             _save(path, True, requests=requests, **ids, deadline=deadline)
             files.sync_folder(self._open)
 
-    def open_roles(self) -> Iterator[RoleName]:
-        for path in list(self._open.iterdir()):
-            if name := _role_name(path.name):
-                yield name
-            elif path.name.endswith(".new"):  # a write that a crash cut short
-                files.remove(path)
+    def open_roles(self) -> list[RoleName]:
+        return list(filter(None, (_role_name(path.name) for path in self._open.glob("*"))))
+
+    def remove_drafts(self) -> None:
+        """Those of requests whose writing a crash cut short."""
+        for path in list(self._open.glob(".*.new")):
+            files.remove(path)
 
     def accepted(self, name: RoleName) -> Accepted:
         """Raises Malformed or UsageError."""
@@ -117,15 +133,18 @@ class ServiceFolder:
         with files.failing_as("remove the request", self._request(name)):
             self._request(name).unlink(missing_ok=True)
             if durably:
-                files.sync_folder(self._open)
+                with files.tolerating(files.GONE):
+                    files.sync_folder(self._open)
 
-    def save_outcome(self, outcome: RoleOutcome) -> None:
-        """Never synced: the role's own log can tell nearly all of it again."""
+    def save_outcome(self, outcome: RoleOutcome, durable: bool) -> None:
         path = self._outcome(outcome.state.name)
         answer = encode_answer(Answer(outcome.state)).hex()
         with files.failing_as("write", path):
             path.parent.mkdir(exist_ok=True)
-            _save(path, False, answer=answer, ids=outcome.ids)
+            _save(path, durable, answer=answer, ids=outcome.ids)
+            if durable:
+                files.sync_folder(path.parent)
+                files.sync_folder(self.path.parent)
 
     def outcome(self, name: RoleName) -> RoleOutcome | None:
         with suppress(Error):
@@ -139,8 +158,13 @@ class ServiceFolder:
     def kept_value(self, transfer: str) -> Path:
         return self._kept / transfer
 
+    def place_for_value(self, transfer: str) -> Path:
+        with files.failing_as("write", self._kept):
+            self.put_back_folders()
+        return self.kept_value(transfer)
+
     def kept_roles(self) -> list[RoleName]:
-        names = (_role_name(f"{path.name}.{Role.CONSUMER}") for path in self._kept.iterdir())
+        names = (_role_name(f"{path.name}.{Role.CONSUMER}") for path in self._kept.glob("*"))
         return list(filter(None, names))
 
     def load_latest(self) -> None:

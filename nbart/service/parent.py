@@ -13,14 +13,13 @@ from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection, Pipe, wait
 
 from nbart.errors import Error, UsageError
-from nbart.service import address, child
+from nbart.service import child, reloads
 from nbart.service.folder import ServiceFolder
-from nbart.service.log import open_log
+from nbart.service.log import follow_rotation, open_log
+from nbart.service.presence import LOOK_EVERY_S, Presence, present
 from nbart.service.settings import Settings
 from nbart.service.suspects import Gate, Handshakes, Suspect, after_abort
-from nbart.store import files
 from nbart.store.folder import StateFolder
-from nbart.store.locks import Held, Lock
 
 FIRST_PAUSE_S, LONGEST_PAUSE_S = 0.05, 5.0
 SETTLED_S = 10.0  # a node that has lived this long starts the pauses afresh
@@ -37,9 +36,9 @@ def serve(load: Callable[[], Settings], on_ready: Callable[[str], None]) -> None
         settings = load()
         folder = ServiceFolder(settings.state, settings.name)
         folder.make()
-        with _alone(folder), address.listening(folder.path) as listener:
-            parent = _Parent(settings, load, on_ready, signals, listener)
-            if any(folder.open_roles()):
+        with present(folder) as presence:
+            parent = _Parent(settings, load, on_ready, signals, presence)
+            if folder.open_roles():
                 parent.wait_for_the_node()
             parent.run()
 
@@ -51,13 +50,13 @@ class _Parent:
         load: Callable[[], Settings],
         on_ready: Callable[[str], None],
         signals: socket.socket,
-        listener: tuple[str, int],
+        presence: Presence,
     ) -> None:
         self._settings, self._load, self._on_ready = settings, load, on_ready
-        self._signals, self._listener = signals, listener
+        self._signals, self._presence = signals, presence
         self._log = open_log(settings.name)
         self._suspects: dict[bytes, Suspect] = {}
-        self._stopping = self._announced = False
+        self._stopping = self._announced = self._has_new_socket = False
 
     def wait_for_the_node(self) -> None:
         """A command that came while the service was down must not cost it its accepted roles."""
@@ -75,6 +74,9 @@ class _Parent:
             code = self._run_node(handshakes)
             if self._stopping:
                 break
+            if self._has_new_socket:
+                self._log.warning("socket renewed", why="it was removed, so the node starts again.")
+                continue
             if time.monotonic() > started + SETTLED_S:
                 pause_s = FIRST_PAUSE_S
             cause = signal.strsignal(-code) if code < 0 else f"exit code {code}"
@@ -88,6 +90,8 @@ class _Parent:
 
     def _run_node(self, handshakes: Handshakes) -> int:
         """One life of the node. Gives its exit code, which is negative for a signal."""
+        self._presence.put_back()
+        self._has_new_socket = False
         ours, theirs = Pipe()
         with ours:
             try:
@@ -113,15 +117,21 @@ class _Parent:
             if not (pid := os.fork()):
                 ours.close()
                 gate = Gate(self._suspects, handshakes)
-                child.live(self._settings, gate, self._log, self._listener, theirs, ppid)
+                listener = self._presence.listener.endpoint, self._presence.listener.fd
+                child.live(self._settings, gate, self._log, listener, theirs, ppid)
         finally:
             signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
             theirs.close()
         return pid
 
     def _watch(self, node: Connection, pid: int) -> None:
-        while not self._stopping:
-            if self._signals in wait([self._signals, node]):
+        endpoint = self._presence.listener.endpoint
+        while not self._stopping and not self._has_new_socket:
+            if not (ready := wait([self._signals, node], LOOK_EVERY_S)):
+                self._has_new_socket = self._presence.put_back()
+                follow_rotation()
+                continue
+            if self._signals in ready:
                 self._take_signals(node)
                 continue
             try:
@@ -131,11 +141,11 @@ class _Parent:
             if error:
                 self._failed(error)
                 continue
-            self._log.info("node started", pid=pid, endpoint=self._listener[0])
+            self._log.info("node started", pid=pid, endpoint=endpoint)
             if not self._announced:
                 self._announced = True
                 with suppress(OSError):  # whoever waited for this may have gone
-                    self._on_ready(self._listener[0])
+                    self._on_ready(endpoint)
                 _tell_systemd(b"READY=1")
 
     def _failed(self, error: Error) -> None:
@@ -154,12 +164,12 @@ class _Parent:
                     f"the entry of {settings.name} itself has changed. That takes a restart."
                 )
         except Error as error:
-            self._log.error("not reloaded", error=str(error))
-            return
+            return reloads.answer(self._settings, self._log, error)
         self._settings = settings
-        if node:
-            with suppress(OSError):  # it has just died, and the next one starts with these
-                node.send(settings)
+        with suppress(OSError):  # it has just died
+            if node:
+                return node.send(settings)
+        reloads.answer(settings, self._log, None)  # the next node starts with these
 
     def _blame(self, shaking: dict[bytes, str]) -> None:
         now = time.monotonic()
@@ -195,27 +205,6 @@ def _signals() -> Iterator[socket.socket]:
             signal.set_wakeup_fd(old_fd)
             for number, handler in handlers.items():
                 signal.signal(number, handler)
-
-
-@contextmanager
-def _alone(folder: ServiceFolder) -> Iterator[None]:
-    try:
-        lock = Lock(folder.path)
-    except Held:
-        node = folder.path.parent
-        raise UsageError(f"{node.name} is already running: it is served from {node}.") from None
-    except OSError as error:
-        raise UsageError(f"cannot lock {folder.path}: {error.strerror}.") from None
-    try:
-        given_up = time.monotonic() + STOP_S
-        while address.find(folder.path) and time.monotonic() < given_up:
-            time.sleep(0.02)  # the node of a killed parent is still on its way out
-        with files.failing_as("write", folder.pid):
-            files.replace(folder.pid, f"{os.getpid()}\n", durable=False)
-        yield
-    finally:
-        files.remove(folder.pid)
-        lock.release()
 
 
 def _tell_systemd(news: bytes) -> None:

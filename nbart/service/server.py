@@ -28,7 +28,7 @@ from nbart.net.control import Asked, ControlServer, Route
 from nbart.node.jobs import as_error
 from nbart.node.node import Node
 from nbart.node.threads import Inbox, Threads
-from nbart.service.durable import DurableRoles
+from nbart.service.durable import FIRST_RETRY_S, DurableRoles
 from nbart.service.folder import ServiceFolder
 from nbart.service.log import Log
 from nbart.service.members import Members
@@ -71,9 +71,10 @@ class Server:
         self._socket = ControlServer(endpoint, fd, self._inbox.fd)
 
     def run(self) -> None:
-        next_sweep = 0.0
+        next_sweep = next_retry = 0.0
         while not self._stopping:
-            due = min([next_sweep, *self._due.values()]) if self._inbox.may_sleep() else 0.0
+            retry = next_retry if self._roles.has_stuck else math.inf
+            due = min([next_sweep, retry, *self._due.values()]) if self._inbox.may_sleep() else 0.0
             asked, woken = self._socket.poll(due - time.monotonic(), self._at_work < _MAX_AT_WORK)
             for task in self._inbox.take(woken):
                 task()
@@ -82,6 +83,10 @@ class Server:
             now = time.monotonic()
             for name in [name for name, due in self._due.items() if due <= now]:
                 self._give_up_waiting(name, now)
+            if now >= next_retry:
+                next_retry = now + FIRST_RETRY_S
+                for name in self._roles.due(now):
+                    self._submit(partial(self._roles.refresh, name), name)
             if now >= next_sweep:
                 next_sweep = now + _SWEEP_S
                 self._submit(partial(sweep, self._folder.spool, self._roles.requests), sweep)
@@ -182,7 +187,8 @@ class Server:
         return replace(state, value=None)
 
     def _overview(self) -> Overview:
-        return Overview(self._node.member, os.getpid(), (), tuple(self._gate.warnings()))
+        warnings = (*self._gate.warnings(), *self._roles.warnings)
+        return Overview(self._node.member, os.getpid(), (), warnings)
 
     def _submit(self, task: Callable[[], None], lane: Hashable) -> None:
         def guarded() -> None:

@@ -37,6 +37,8 @@ class Spooled:
         spool = service_folder(node_folder.parent, node_folder.name) / "spool"
         self.path, self.size = spool / secrets.token_hex(16), 0
         with files.failing_as("spool the value in", spool):
+            if not spool.is_dir() and spool.parent.stat().st_uid == os.geteuid():
+                spool.mkdir(0o700, exist_ok=True)  # it was empty, and has just been swept away
             self._file = Descriptor(os.open(self.path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o644))
         self._remove = weakref.finalize(self, _remove, self.path, os.getpid())
         with suppress(OSError):

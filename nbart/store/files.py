@@ -24,6 +24,10 @@ FORBIDDEN = frozenset({errno.EACCES, errno.EPERM})
 GONE = frozenset({errno.ENOENT, errno.ENOTDIR, errno.ESTALE})
 # EBUSY is a file that is mounted on its own, as containers do.
 NO_RENAME = UNSUPPORTED | FORBIDDEN | {errno.EBUSY, errno.EXDEV, errno.EEXIST}
+# What a full or failing disk says, or a host that is short of something. It may soon be over.
+_PASSING = frozenset(
+    {errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EROFS, errno.EMFILE, errno.ENFILE, errno.ENOMEM}
+)
 # EROFS is not among these: it is how ext4 says that a fault has stopped all its writing.
 _NO_FOLDER_SYNC = FORBIDDEN | {errno.EBADF, errno.EISDIR}
 
@@ -74,6 +78,13 @@ def failing_as(action: str, path: Path) -> Iterator[None]:
         raise TransferFailed(
             f"cannot {action} {path}: {cause(error)}. Mend that, and run again to resume."
         ) from None
+
+
+def may_pass(error: BaseException | None) -> bool:
+    """Whether this error was raised over a failure of the host, such as a full disk."""
+    while error is not None and not isinstance(error, OSError):
+        error = error.__cause__ or error.__context__
+    return error is not None and error.errno in _PASSING
 
 
 def cause(error: OSError) -> str:

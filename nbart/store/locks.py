@@ -12,6 +12,8 @@ from pathlib import Path
 from nbart.store import files, processes
 from nbart.store.forks import Descriptor
 
+LOCK_FILE = ".lock"
+
 _TRIES = 10  # `is_held` takes the lock for an instant, and two claims may meet
 _CLAIM = re.compile(r"\.claim-1-(?P<pid>\d{1,9})-(?P<birth>\w*)@(?P<host>.*)")  # format 1
 
@@ -29,7 +31,7 @@ class Lock:
     def __init__(self, folder: Path) -> None:
         self._folder, self._owner = folder, os.getpid()
         self._claim: Path | None = None
-        self._file = Descriptor(os.open(folder / ".lock", os.O_RDWR | os.O_CREAT, 0o666))
+        self._file = Descriptor(os.open(folder / LOCK_FILE, os.O_RDWR | os.O_CREAT, 0o666))
         for tries_left in reversed(range(_TRIES)):
             try:
                 return self._take()
@@ -78,7 +80,7 @@ class Lock:
 
 
 def is_held(folder: Path) -> bool:
-    with suppress(OSError), files.opened(folder / ".lock", os.O_RDONLY) as fd:
+    with suppress(OSError), files.opened(folder / LOCK_FILE, os.O_RDONLY) as fd:
         try:
             fcntl.flock(fd, fcntl.LOCK_SH | fcntl.LOCK_NB)
         except BlockingIOError:

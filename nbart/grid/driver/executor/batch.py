@@ -161,7 +161,7 @@ class Batch:
         for call in self._calls:
             future = call.future
             future._value, future._certificate = name, self.certificates[name]
-            future._seconds, future._size_bytes = agreed.seconds, fingerprint.size_bytes
+            future._seconds, future._size_bytes = calls_s, fingerprint.size_bytes
             call.agreed(fingerprint, agreed.raised)
 
     def ready(self, value: str) -> None:

@@ -45,7 +45,7 @@ class GridFuture(Future[T]):
         # What is known of its task's value, once that is agreed.
         self._value = ""
         self._certificate: PendingCertificate | None = None
-        self._seconds = 0.0  # of the quickest agreeing replica
+        self._seconds = 0.0  # that its task's calls ran, without the loading of their inputs
         self._size_bytes = 0
         super().add_done_callback(GridFuture._finish)
         driver.unfinished.add(self, calls, part_of)

@@ -32,7 +32,7 @@ class PoolSession(Session):
             self._folder = Path(tempfile.mkdtemp(prefix="driver-", dir=work))
         super().__init__(node, driver, self._folder, loop, work / "logs" / node.name)
         self._name, self._python, self._disk_bytes = node.name, python, disk_bytes
-        self.slots = Slots(node.name, self.exchange.holdings, loop, self.tell)
+        self.slots = Slots(node.name, self.exchange.holdings, loop, self.tell, self._overfull)
         self._pulling: dict[str, Run] = {}  # by the value that holds its work
         self._coming: dict[str, int] = {}  # the sizes of large values that are on their way
 
@@ -99,6 +99,9 @@ class PoolSession(Session):
     def _full(self) -> str:
         return f"its owner allows it only {self._disk_bytes / 1e6:,.0f} MB of disk"
 
+    def _overfull(self) -> str:
+        return self._full if used_bytes(self._folder) > self._disk_bytes else ""
+
     def _has_room(self, value: str, size_bytes: int) -> bool:
         if size_bytes <= SMALL_BYTES:
             return True
@@ -111,7 +114,7 @@ class PoolSession(Session):
     def turn(self, now: float) -> None:
         if now >= self.next_look:
             self.slots.look(now)
-            if self.slots.running and used_bytes(self._folder) > self._disk_bytes:
+            if self.slots.running and self._overfull():
                 for task in self.slots.running:
                     self.slots.halt(task, declined=self._full)
                 shutil.rmtree(self._folder / "tmp", ignore_errors=True)

@@ -39,8 +39,15 @@ class Slots:
     """
 
     def __init__(
-        self, worker: str, holdings: Holdings, loop: Loop, tell: Callable[[Notice], None]
+        self,
+        worker: str,
+        holdings: Holdings,
+        loop: Loop,
+        tell: Callable[[Notice], None],
+        overfull: Callable[[], str],
     ) -> None:
+        """`overfull` says so if the worker has more on its disk than its owner allows."""
+        self._overfull = overfull
         self._worker, self._holdings, self._loop, self._tell = worker, holdings, loop, tell
         self.running: dict[str, _Running] = {}  # by task
         self._idle: list[tuple[ChildProcess, float]] = []
@@ -71,8 +78,13 @@ class Slots:
 
         def run(*arguments: Any) -> Report:
             report = _run_in(running.child, *arguments)
-            running.declined = running.declined or report.lacks
-            return report
+            large = [it.content for it in report.outputs if isinstance(it.content, Path)]
+            running.declined = (
+                running.declined or report.lacks or (large and self._overfull()) or ""
+            )
+            for path in large if running.declined else ():
+                files.remove(path)
+            return Report() if running.declined else report
 
         notice = hosting.vote(work, order.inputs, self._holdings, self._worker, run)
         self._loop.post(self._ended, order.task, running, notice)
@@ -109,8 +121,6 @@ def _run_in(
         own = Path(tempfile.mkdtemp(prefix="replica-", dir=folder))
         try:
             report = child.submit(partial(replica.run, work, inputs, own, worker)).result()
-            if report.lacks:
-                return Report(lacks=report.lacks)
             moved = (
                 Stored(it.rename(new_path(folder, name)) if isinstance(it, Path) else it, its_print)
                 for name, (it, its_print) in zip(work.outputs, report.outputs, strict=False)

@@ -31,6 +31,7 @@ CASES: dict[str, Callable[[Path], None]] = {
     "folders": _standalone("folders"),
     "executor": _standalone("executor"),
     "graphs": _standalone("graphs"),
+    "pool": _standalone("pool"),
     "engine": _standalone("engine"),
     "messages": _standalone("messages"),
     "audit": _standalone("audit"),

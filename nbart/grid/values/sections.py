@@ -117,7 +117,7 @@ def read(
         size_bytes = int.from_bytes(file.read(8), "little")
         place = file.seek((start - file.tell()) % ALIGNMENT, 1) - start
         if mapped is None and end is not None:
-            mapped = _map(file, start, end)
+            mapped = map_part(file, start, end)
         if mapped is None:
             sections.append(_read_buffer(file, size_bytes, kind == _WRITABLE))
         else:
@@ -143,7 +143,7 @@ def _read_buffer(file: Any, size_bytes: int, writable: bool) -> bytes | bytearra
     return buffer
 
 
-def _map(file: BinaryIO, start: int, end: int) -> memoryview | None:
+def map_part(file: BinaryIO, start: int, end: int) -> memoryview | None:
     if start % ALIGNMENT or len(_maps) >= _MAX_MAPS:
         return None
     page = start - start % mmap.ALLOCATIONGRANULARITY

@@ -14,7 +14,7 @@ from nbart.errors import Error, NewerFormat, UsageError
 from nbart.grid.values import sections
 from nbart.grid.values.constants import is_plain
 from nbart.grid.values.exceptions import WorkerPaths, summary
-from nbart.grid.values.picklers import Canonical, Raised, unpickle
+from nbart.grid.values.picklers import Canonical, Raised, unpickle, unpickle_format1
 from nbart.grid.values.shipping import NO_CLASSES, Classes
 
 FORMAT = 2
@@ -100,7 +100,7 @@ def _load(file: BinaryIO, start: int, classes: Classes, end: int | None = None) 
         raise UsageError("these bytes are not a result that nbart has pickled.")
     try:
         if header == _HEADER_1:
-            return unpickle(classes, file, [])
+            return unpickle_format1(classes, file)
         return sections.read(file, start, partial(unpickle, classes), end)
     except Exception as error:
         raise UsageError(

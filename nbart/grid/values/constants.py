@@ -7,7 +7,7 @@ A NaN does not, so a dict finds it, or a tuple that holds it, only by its identi
 
 import marshal
 from collections.abc import Callable, Collection, Hashable
-from datetime import date, timedelta
+from datetime import date
 from functools import lru_cache
 from itertools import chain
 from operator import eq, length_hint
@@ -21,7 +21,6 @@ ATOMS = SCALARS | {str, bytes}
 SHORT_TEXT = 256
 _SHORT_ROW = 16
 _OWN_KEYS = frozenset({type(None), int, str})
-_EQUAL_IS_SAME = frozenset({date, timedelta})
 
 # By package. A subclass counts only if that same package defines it.
 _LISTED = {
@@ -56,6 +55,8 @@ def package_of(thing: Any) -> str:
 @lru_cache(1024)
 def is_listed(kind: type) -> bool:
     names = _LISTED.get(package := package_of(kind), ())
+    if kind.__name__ == "StringDType":  # it holds its array's text
+        return False
     return any(base.__name__ in names and package_of(base) == package for base in kind.__mro__)
 
 
@@ -87,10 +88,11 @@ def _are_plain(items: Collection[Any]) -> bool:
 
 class Constants:
     def __init__(self) -> None:
-        self._firsts: dict[Hashable, Any] = {}
+        self._firsts: dict[Any, Any] = {}
         self._rows: dict[Hashable, Any] = {}  # the commonest tuples, which are their own keys
         # By id: the part, so that its id is not used again, and the first that was equal to it.
         self._known: dict[int, tuple[Any, Any]] = {}
+        self.reduced: dict[int, Any] = {}  # by id, so that the pickler need not ask again
 
     def first_equal(self, part: Any, reduce: Callable[[Any], Any]) -> Any:
         """For a tuple, a frozenset or an object of a listed type. None if it is no constant."""
@@ -103,32 +105,18 @@ class Constants:
         if known := self._known.get(id(part)):
             return known[1]
         self._known[id(part)] = part, None  # in case it leads back to itself
-        if (key := self._key(part, reduce)) is None:
+        if (items := self._items(part, reduce)) is None:
             return None
-        first = self._firsts.setdefault(key, part)
-        self._known[id(part)] = part, first
-        return first
-
-    def _key(self, part: Any, reduce: Callable[[Any], Any]) -> Any:
-        kind = type(part)
-        if kind in _EQUAL_IS_SAME:
-            return kind, part
-        if kind is tuple or kind is frozenset:
-            items = part
-        elif not _equals_itself(part) or isinstance(reduced := reduce(part), str):
-            return None
-        else:
-            items = _parts_of(reduced)
         keys: list[Any] = []
-        for item in items:
-            of: Any = type(item)
-            if of in _OWN_KEYS:
+        for item in items:  # in this one function, so that tuples nest as deep as pickle allows
+            kind: Any = type(item)
+            if kind in _OWN_KEYS:
                 keys.append(item)
-            elif of in ATOMS:
-                if item != item or (of is bytes and len(item) >= SHORT_TEXT):
+            elif kind in ATOMS:
+                if item != item or (kind is bytes and len(item) >= SHORT_TEXT):
                     return None
                 keys.append(spelling(item))  # which tells 1.0 from True, and 0.0 from -0.0
-            elif of is tuple or of is frozenset or is_listed(of):
+            elif kind is tuple or kind is frozenset or is_listed(kind):
                 if (first := self.first_equal(item, reduce)) is None:
                     return None
                 keys.append((id(first),))
@@ -136,7 +124,22 @@ class Constants:
                 keys.append((item,))
             else:
                 return None
-        return kind, frozenset(keys) if kind is frozenset else tuple(keys)
+        key = type(part), frozenset(keys) if type(part) is frozenset else tuple(keys)
+        if (first := self._firsts.setdefault(key, part)) is not part:
+            self.reduced.pop(id(part), None)
+        self._known[id(part)] = part, first
+        return first
+
+    def _items(self, part: Any, reduce: Callable[[Any], Any]) -> Any:
+        """What it is made of. Two of one type are the same if these are."""
+        if type(part) is tuple or type(part) is frozenset:
+            return part
+        if type(part) is date:  # the commonest, and much quicker so
+            return (part.toordinal(),)
+        if not _equals_itself(part) or isinstance(reduced := reduce(part), str):
+            return None
+        self.reduced[id(part)] = reduced
+        return _parts_of(reduced)
 
 
 def _equals_itself(part: Any) -> bool:
@@ -156,6 +159,8 @@ def _parts_of(reduced: tuple[Any, ...]) -> list[Any]:
 
 
 def _is_global(part: Any) -> bool:
+    if isinstance(part, type):
+        return True
     if isinstance(part, BuiltinFunctionType | MethodType):
         return isinstance(part.__self__, type | ModuleType)
-    return isinstance(part, type | FunctionType) or "cython_function" in type(part).__name__
+    return isinstance(part, FunctionType) or "cython_function" in type(part).__name__

@@ -3,8 +3,8 @@
 import builtins
 import os
 import re
-from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from types import FunctionType, GetSetDescriptorType, MemberDescriptorType
 from typing import Any, AnyStr
@@ -18,7 +18,7 @@ _SUMMARY_CHARS = 500
 
 def reduce(error: BaseException) -> Any:
     """Skips the constructors written in Python, which seldom take what they put in `args`."""
-    kind = type(error)
+    kind: Any = type(error)
     if not all(_is_built_in(_owner(kind, name)) for name in ("__reduce_ex__", "__reduce__")):
         return error.__reduce_ex__(PROTOCOL)
     reduced: Any = error.__reduce__()
@@ -40,29 +40,37 @@ def _is_built_in(kind: type) -> bool:
     return getattr(builtins, kind.__name__, None) is kind
 
 
-def _owner(kind: type, name: str) -> type:
+@lru_cache(1024)
+def _owner(kind: Any, name: str) -> Any:
     return next(base for base in kind.__mro__ if name in vars(base))
 
 
-def _compiled_owner(kind: type, name: str) -> Any:
+@lru_cache(1024)
+def _compiled_owner(kind: Any, name: str) -> Any:
     bases = (base for base in kind.__mro__ if issubclass(base, BaseException))
     owners = (base for base in bases if name in vars(base))
     return next(base for base in owners if not isinstance(getattr(base, name), FunctionType))
 
 
-def _fields(kind: type) -> Iterator[tuple[str, Any]]:
+@lru_cache(256)
+def _fields(kind: Any) -> list[tuple[str, Any]]:
     """What an exception holds outside its `__dict__`: `args`, the likes of `errno`, and slots."""
-    for base in reversed(kind.__mro__):
-        for name, field in vars(base).items():
-            if _is_built_in(base):
-                is_field = isinstance(field, MemberDescriptorType | GetSetDescriptorType)
-                if is_field and not name.startswith("__") and name not in _LEFT_OUT:
-                    yield name, field
-            elif isinstance(field, MemberDescriptorType) and "__slots__" in vars(base):
-                yield name, field
+    return [
+        (name, field)
+        for base in reversed(kind.__mro__)
+        for name, field in vars(base).items()
+        if _is_field(base, name, field)
+    ]
 
 
-def _exception(kind: type[BaseException], arguments: tuple[Any, ...]) -> BaseException:
+def _is_field(owner: type, name: str, field: Any) -> bool:
+    if not _is_built_in(owner):
+        return isinstance(field, MemberDescriptorType) and "__slots__" in vars(owner)
+    wanted = not name.startswith("__") and name not in _LEFT_OUT
+    return wanted and isinstance(field, MemberDescriptorType | GetSetDescriptorType)
+
+
+def _exception(kind: Any, arguments: tuple[Any, ...]) -> BaseException:
     error: BaseException = _compiled_owner(kind, "__new__").__new__(kind, *arguments)
     if not _is_built_in(owner := _compiled_owner(kind, "__init__")):
         owner.__init__(error, *arguments)
@@ -71,10 +79,11 @@ def _exception(kind: type[BaseException], arguments: tuple[Any, ...]) -> BaseExc
 
 def _fill(error: BaseException, state: tuple[dict[str, Any], dict[str, Any]]) -> None:
     fields, attributes = state
-    for name, field in _fields(type(error)):
+    kind: Any = type(error)
+    for name, field in _fields(kind):
         if name in fields:
             field.__set__(error, fields[name])
-    if _is_built_in(_owner(type(error), "__setstate__")):
+    if _is_built_in(_owner(kind, "__setstate__")):
         vars(error).update(attributes)
     elif attributes:
         error.__setstate__(attributes)

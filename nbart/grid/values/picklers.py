@@ -42,6 +42,7 @@ class Canonical(Reducing):
         # By id: the part, so that its id is not used again, and the answer for it.
         self._answers: dict[int, tuple[Any, Any]] = {}
         self._positions: dict[int, int] = {}  # of the objects that are in the memo
+        self._arguments: Any = None  # from which the constant that is being written is made
 
     def persistent_id(self, part: Any) -> Any:
         kind: Any = type(part)
@@ -59,6 +60,9 @@ class Canonical(Reducing):
             if (first := self._bytes.get(part)) is None:
                 self._bytes[part] = part
             return first
+        if part is self._arguments:  # a tuple that nothing else holds, so it need not be compared
+            self._arguments = None
+            return None
         if kind is tuple or kind is frozenset or is_listed(kind):
             first = self._constants.first_equal(part, self.reduce)
             if kind is frozenset or (kind is tuple and len(part) >= _SECTION_ITEMS):
@@ -69,6 +73,12 @@ class Canonical(Reducing):
             return self._answer(part)
         self._positions.setdefault(id(part), len(self._positions))
         return self.callers.numbers.get(id(part))
+
+    def reducer_override(self, thing: Any) -> Any:
+        if type(reduced := self._constants.reduced.pop(id(thing), None)) is not tuple:
+            return super().reducer_override(thing)
+        self._arguments = (*reduced[1],)
+        return reduced[0], self._arguments, *reduced[2:]
 
     def _answer(self, part: Any) -> Any:
         if id(part) not in self._answers:
@@ -129,6 +139,12 @@ class Raised(Canonical):
         return part
 
 
+def unpickle_format1(classes: Classes, file: BinaryIO) -> Any:
+    unpickler = _Format1(file)
+    unpickler.classes, unpickler.numbered = classes, []
+    return unpickler.load()
+
+
 def unpickle(classes: Classes, file: BinaryIO, sections: list[Any]) -> Any:
     unpickler = _Unpickler(file)
     unpickler.classes, unpickler.numbered = classes, sections
@@ -141,11 +157,18 @@ class _Unpickler(pickle.Unpickler):
 
     def persistent_load(self, answer: Any) -> Any:
         if type(answer) is not int:
-            if callable(answer):  # format 1 has no sections, and numbers its globals instead
-                self.numbered.append(answer)
             return answer
         if answer >= 0:
             return self.numbered[answer]
         if answer not in self.classes:
             raise pickle.UnpicklingError("it names a class that came with another call")
         return self.classes[answer]
+
+
+class _Format1(_Unpickler):
+    """It had no sections, and numbered its globals instead."""
+
+    def persistent_load(self, answer: Any) -> Any:
+        if callable(answer):
+            self.numbered.append(answer)
+        return super().persistent_load(answer)

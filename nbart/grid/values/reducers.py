@@ -1,13 +1,14 @@
 """Objects whose usual pickle depends on the process that writes it, and what is written instead."""
 
+import copyreg
 from collections.abc import Callable, Collection
 from types import FunctionType
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 from weakref import WeakSet
 
 from nbart.grid.values import definitions, exceptions, libraries, registered
 from nbart.grid.values.sections import PROTOCOL
-from nbart.grid.values.shipping import Classes, unship
+from nbart.grid.values.shipping import Classes, KeepMasked, unship
 
 _SET_REDUCERS = (set.__reduce__, frozenset.__reduce__)
 
@@ -18,6 +19,7 @@ class Callers:
     def __init__(self, classes: Classes) -> None:
         self.numbers = {id(kind): key for key, kind in classes.items() if type(key) is int}
         self._table = dict(classes) if len(self.numbers) < len(classes) else {}
+        self.keep_masked = KeepMasked.KEY in self._table
 
     def reducer_for(self, kind: type) -> Callable[[Any], Any] | None:
         if not self._table:
@@ -31,6 +33,13 @@ class Callers:
 
 
 class Reducing(definitions.Pickler):
+    # cloudpickle's own reducers. Its table slowly looks in copyreg's too, as `Callers` has done.
+    dispatch_table: ClassVar = {
+        kind: reducer
+        for kind, reducer in definitions.Pickler.dispatch_table.items()
+        if copyreg.dispatch_table.get(kind) is not reducer
+    }
+
     def __init__(self, file: Any, callers: Callers) -> None:
         super().__init__(file, PROTOCOL)
         self.callers = callers
@@ -49,8 +58,12 @@ class Reducing(definitions.Pickler):
         if kind is definitions.StandIn:
             return thing.reduced
         if isinstance(thing, type | FunctionType):
-            return super().reducer_override(thing)
-        if reducer := self.callers.reducer_for(kind) or libraries.reducer_for(kind):
+            reduced = super().reducer_override(thing)
+            if reduced is NotImplemented and (reducer := self.callers.reducer_for(kind)):
+                return reducer(thing)  # for its metaclass
+            return reduced
+        callers = self.callers
+        if reducer := callers.reducer_for(kind) or libraries.reducer_for(kind, callers.keep_masked):
             return reducer(thing)
         if isinstance(thing, BaseException):
             return exceptions.reduce(thing)

@@ -30,6 +30,12 @@ NO_CLASSES: Classes = MappingProxyType({})
 _numbers: WeakKeyDictionary[type, int] = WeakKeyDictionary()
 
 
+class KeepMasked:
+    """A call that has one in it returns masked arrays with the data that is under their masks."""
+
+    KEY = "keep masked"  # which is then in the worker's Classes
+
+
 def ship(thing: Any, classes: Classes = NO_CLASSES) -> tuple[bytes, Classes]:
     """Its pickle, and the classes in that: `classes`, which its inputs may name, and its own."""
     found = ship_to(thing, file := io.BytesIO(), classes)
@@ -120,6 +126,8 @@ class _Pickler(definitions.Pickler):
             return marshal.loads, (marshal.dumps(thing),)
         if kind is Future:
             raise _ForeignFuture
+        if kind is KeepMasked:
+            self.reducers[KeepMasked.KEY] = None
         if kind is sections.Buffer:
             self.sections.append(thing)
             return _section, (len(self.sections) - 1,)

@@ -5,13 +5,17 @@ import dataclasses
 import datetime
 import decimal
 import errno
+import fractions
 import io
 import json
 import os
+import re
 import subprocess
 import sys
 import threading
 import typing
+import uuid
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -113,7 +117,20 @@ def test_a_value_may_contain_itself():
     "part",
     [
         *("word", ("a", 1), 1j, range(3), decimal.Decimal(1), datetime.date(2020, 1, 1)),
-        *(np.dtype("M8[us]"), "long" * 999, np.float32(1), pd.Timestamp(1), pd.Int64Dtype()),
+        *(
+            np.dtype("M8[us]"),
+            pd.offsets.Day(2),
+            pd.Timestamp(1, tz="Europe/Lisbon"),
+            re.compile("a"),
+            uuid.UUID(int=1),
+            Path("a"),
+            fractions.Fraction(1, 3),
+            frozenset([("a", 1.5)]),
+            "long" * 999,
+            np.float32(1),
+            pd.Timestamp(1),
+            pd.Int64Dtype(),
+        ),
     ],
     ids=lambda part: type(part).__name__,
 )
@@ -213,6 +230,13 @@ def chain(length):
 def test_what_does_not_pickle_is_explained(make, message):
     with pytest.raises(UsageError, match=message):
         values.dumps(make())
+
+
+def test_tuples_nest_nearly_as_deep_as_plain_pickle_allows():
+    value = None
+    for _ in range(sys.getrecursionlimit() - 200):
+        value = (1.5, value)
+    assert again(value) == value
 
 
 def test_a_full_disk_is_not_blamed_on_the_value():

@@ -1,5 +1,6 @@
 """Honest workers agree on the everyday results of other projects, which keep their meaning."""
 
+import copyreg
 import json
 import os
 import pickle
@@ -63,6 +64,16 @@ def test_a_masked_array_has_its_fill_value_under_the_mask_and_is_otherwise_whole
     assert before.data[0, 0] == 0
     for array in (*samples_of("numpy")["masked"](), samples_of("numpy")["masked rows"]()[0]):
         assert repr(again(array)) == repr(plainly(array))
+
+
+def test_a_call_can_ask_for_the_data_under_the_mask(monkeypatch):
+    array = np.ma.masked_equal([1, 2, 3], 2) + 1
+    _, asked = values.unship(values.ship(values.KeepMasked())[0])
+    array.fill_value = 9
+    assert values.loads(values.dumps(array, asked)).data.tolist() == array.data.tolist()
+    assert again(array).data.tolist() == [2, 9, 4]
+    monkeypatch.setitem(copyreg.dispatch_table, np.ma.MaskedArray, lambda it: it.__reduce__())
+    assert again(array).data.tolist() == array.data.tolist()
 
 
 def test_a_frozen_distribution_goes_on_drawing_from_the_generator_that_it_drew_from():

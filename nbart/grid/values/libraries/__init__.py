@@ -35,12 +35,14 @@ _CANONICAL: dict[str, Reducer] = {
     "scipy.cKDTree": models.kd_tree,
     "scipy.UnivariateSpline": models.spline,
     "sklearn._VectorizerMixin": partial(attributes.without, "_stop_words_id"),
+    "torch.Tensor": tensors.tensor,
 }
 
 
 @lru_cache(1024)
-def reducer_for(kind: type) -> Reducer | None:
-    return _nearest(kind, _CANONICAL)
+def reducer_for(kind: type, keep_masked: bool) -> Reducer | None:
+    reducer = _nearest(kind, _CANONICAL)
+    return arrays.array if keep_masked and reducer is arrays.masked else reducer
 
 
 @lru_cache(1024)

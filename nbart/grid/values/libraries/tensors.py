@@ -5,7 +5,20 @@ from collections.abc import Iterator
 from importlib import import_module
 from typing import Any
 
-from nbart.grid.values.sections import LARGE_BYTES, Buffer
+from nbart.grid.values.sections import LARGE_BYTES, PROTOCOL, Buffer
+
+
+def tensor(thing: Any) -> Any:
+    """A sparse sum keeps room that it has not written, after its indices and its values."""
+    torch = import_module("torch")
+    if thing.layout == torch.strided:
+        return NotImplemented
+    reduced = thing.__reduce_ex__(PROTOCOL)
+    if reduced[0].__name__ != "_rebuild_sparse_tensor":
+        return reduced
+    layout, parts = reduced[1]
+    compact = tuple(part.clone() if isinstance(part, torch.Tensor) else part for part in parts)
+    return reduced[0], (layout, compact)
 
 
 def storage(thing: Any) -> Any:

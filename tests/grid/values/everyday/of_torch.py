@@ -47,7 +47,12 @@ SAMPLES = {
     ],
     "conjugate": lambda: (numbers() * 1j).conj(),
     "gradients": lambda: [it := numbers().requires_grad_(), it * 2, nn.Parameter(numbers())],
-    "sparse": lambda: [numbers().to_sparse(), numbers().to_sparse_csr()],
+    "sparse": lambda: [
+        numbers().to_sparse(),
+        numbers().to_sparse_csr(),
+        numbers().to_sparse() + numbers().to_sparse(),
+        torch.sparse_coo_tensor([[0, 0, 1]], [1, 2, 3]).coalesce(),
+    ],
     "quantized": lambda: torch.quantize_per_tensor(numbers(), 0.1, 0, torch.qint8),
     "meta": lambda: torch.empty(3, device="meta"),
     "from NumPy": lambda: [torch.from_numpy(numbers().numpy()), numbers().numpy()],

@@ -8,7 +8,7 @@ passes from bundle to bundle because the driver fetches only the last ones.
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -46,6 +46,8 @@ class Part:
     title: str
     steps: Sequence[Step]
     outputs: Sequence[tuple[int, bool]]  # the number of each, and whether it may be lazy
+    # A later task may read what is under a mask, as `dask.array.ma.getdata` does.
+    masked: values.KeepMasked = field(default_factory=values.KeepMasked)
 
     @property
     def __name__(self) -> str:

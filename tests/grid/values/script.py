@@ -114,6 +114,11 @@ def main(grid, folder):
     error = grid.submit(solve).exception(60)
     yield "scratch", type(error).__name__, str(error.cmd[1]), "<scratch>/mesh.in" in error.stderr
 
+    import dask.array as da
+
+    hidden = da.ma.masked_greater(da.arange(4), 1)
+    yield "masked in a graph", grid.compute(hidden)[0].data.tolist()
+
     sys.path.append(str(folder))
     from lacking import tools
 

@@ -38,6 +38,7 @@ EXPECTED = {
     "not registered": ["JobFailed"],
     "copyreg for an imported class": [True, "a"],
     "scratch": ["CalledProcessError", "<scratch>/mesh.in", True],
+    "masked in a graph": [[0, 1, 2, 3]],
     "advice": [4],
 }
 

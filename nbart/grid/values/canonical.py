@@ -44,10 +44,10 @@ def dump_raised(error: BaseException, file: BinaryIO, classes: Classes, folder: 
 
     One that cannot be pickled is written as an Error with its text. `file` is truncated for that.
     """
-    start, paths = file.tell(), WorkerPaths(folder)
+    start, paths, sink = file.tell(), WorkerPaths(folder), sections.Sink(file)
+    file.write(_START)
     try:
-        file.write(_START)
-        _write(error, Raised(sink := sections.Sink(file), classes, paths), sink)
+        _write(error, Raised(sink, classes, paths), sink)
     except UsageError as trouble:
         if trouble is sink.error:
             raise

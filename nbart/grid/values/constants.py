@@ -14,11 +14,14 @@ from operator import eq, length_hint
 from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType
 from typing import Any
 
+from blake3 import blake3
+
 SCALARS = frozenset({type(None), bool, int, float})
 ATOMS = SCALARS | {str, bytes}
 
 # Longer bytes are no constant: NumPy loads an array by taking them as its memory, and writes there.
 SHORT_TEXT = 256
+MANY_ITEMS = 64  # a plain container this long is handled whole, with no look at each item
 _SHORT_ROW = 16
 _OWN_KEYS = frozenset({type(None), int, str})
 
@@ -132,6 +135,9 @@ class Constants:
 
     def _items(self, part: Any, reduce: Callable[[Any], Any]) -> Any:
         """What it is made of. Two of one type are the same if these are."""
+        if type(part) is tuple and len(part) >= MANY_ITEMS and is_plain(part):
+            # The class in front keeps this apart from a tuple that holds such a digest.
+            return (tuple, blake3(spelling(part)).digest()) if all(map(eq, part, part)) else None
         if type(part) is tuple or type(part) is frozenset:
             return part
         if type(part) is date:  # the commonest, and much quicker so

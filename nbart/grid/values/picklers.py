@@ -15,6 +15,7 @@ from typing import Any, BinaryIO
 
 from nbart.grid.values.constants import (
     ATOMS,
+    MANY_ITEMS,
     SCALARS,
     SHORT_TEXT,
     Constants,
@@ -27,9 +28,6 @@ from nbart.grid.values.reducers import Callers, Reducing
 from nbart.grid.values.sections import Buffer
 from nbart.grid.values.sets import SetOrder
 from nbart.grid.values.shipping import Classes
-
-# A plain container this long is a section, which is pickled with no question about each item.
-_SECTION_ITEMS = 64
 
 
 class Canonical(Reducing):
@@ -53,7 +51,7 @@ class Canonical(Reducing):
                 self._texts[part] = part
             return first
         if kind is list or kind is dict:
-            return None if len(part) < _SECTION_ITEMS else self._answer(part)
+            return None if len(part) < MANY_ITEMS else self._answer(part)
         if kind is bytes:
             if len(part) >= SHORT_TEXT:
                 return None
@@ -65,7 +63,7 @@ class Canonical(Reducing):
             return None
         if kind is tuple or kind is frozenset or is_listed(kind):
             first = self._constants.first_equal(part, self.reduce)
-            if kind is frozenset or (kind is tuple and len(part) >= _SECTION_ITEMS):
+            if kind is frozenset or (kind is tuple and len(part) >= MANY_ITEMS):
                 answer = self._answer(part if first is None else first)
                 return first if answer is None else answer
             return first

@@ -74,6 +74,10 @@ class Busy(Exception):
         self.lock = threading.Lock()
 
 
+def timed_again(answer):
+    return Timed(answer)
+
+
 def solve():
     subprocess.run(["cat", scratch() / "mesh.in"], check=True, capture_output=True, text=True)
 
@@ -100,7 +104,7 @@ def main(grid, folder):
     yield "cached_property", call(lambda it: (it.area, it.area is it.area), Square(3))
     yield "singledispatchmethod", call(lambda: Square.unit().grown(2)).side
 
-    copyreg.pickle(Timed, lambda it: (Timed, (it.answer,)))
+    copyreg.pickle(Timed, lambda it: (timed_again, (it.answer,)))
     copyreg.pickle(Busy, lambda it: (Busy, it.args))
     yield "copyreg", call(Timed, 1).answer, call(lambda it: [it], grid.keep(Timed, 2))[0].answer
     yield "copyreg for an exception", repr(grid.submit(refuse).exception(60))

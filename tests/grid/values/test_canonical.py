@@ -71,7 +71,7 @@ def test_it_does_not_matter_which_equal_constants_are_one_object(value):
     [
         *([], {}, {1}, list(range(99)), np.arange(9.0), np.arange(10**5), np.dtype("i4,f8")),
         *(samples.Point("x", frozenset("ab")), pd.DataFrame({"n": [1]}), iter([1, 2])),
-        *((float("nan"),), np.float64("nan"), decimal.Decimal("sNaN"), ([],)),
+        *((float("nan"),) * 99, (float("nan"),), np.float64("nan"), decimal.Decimal("sNaN"), ([],)),
     ],
     ids=lambda part: type(part).__name__,
 )
@@ -116,7 +116,15 @@ def test_a_value_may_contain_itself():
 @pytest.mark.parametrize(
     "part",
     [
-        *("word", ("a", 1), 1j, range(3), decimal.Decimal(1), datetime.date(2020, 1, 1)),
+        *(
+            "word",
+            tuple(range(99)),
+            ("a", 1),
+            1j,
+            range(3),
+            decimal.Decimal(1),
+            datetime.date(2020, 1, 1),
+        ),
         *(
             np.dtype("M8[us]"),
             pd.offsets.Day(2),

@@ -162,6 +162,7 @@ class Roll:
             register.open("ab").close()  # with it, a grid that has had no work has an empty ledger
         with files.failing_as("write", self.home.cluster_file):
             files.replace(self.home.cluster_file, text)
+            files.sync_folder(self.home.path)
 
     @contextmanager
     def _warning(self) -> Iterator[None]:

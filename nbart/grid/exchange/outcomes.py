@@ -17,13 +17,14 @@ from nbart.errors import Malformed
 from nbart.grid import values
 from nbart.grid.exchange.holdings import Content, Spool, reader
 from nbart.grid.values import Classes
+from nbart.grid.values import plain as plain_data
 from nbart.store import files
 
 _ROW = struct.Struct(">BQ")
 
 
 class Kind(IntEnum):
-    RETURNED = 1  # a canonical pickle
+    RETURNED = 1  # a canonical pickle, or on a grid that takes no pickles, plain data
     RAISED = 2  # the same
     FILE = 3  # the bytes of a file that the call returned
 
@@ -39,20 +40,27 @@ class Entry(NamedTuple):
 class Writer:
     """An outcome that cannot be written leaves nothing behind, so another can take its place."""
 
-    def __init__(self, spool: Spool) -> None:
+    def __init__(self, spool: Spool, plain: bool) -> None:
+        self._plain = plain
         self._file, self._table, self._end = cast(BinaryIO, spool), bytearray(), 0
 
     def add_returned(self, result: Any, classes: Classes) -> None:
-        self._add(Kind.RETURNED, lambda: values.dump(result, self._file, classes))
+        if self._plain:
+            self._add(Kind.RETURNED, lambda: plain_data.dump(result, self._file))
+        else:
+            self._add(Kind.RETURNED, lambda: values.dump(result, self._file, classes))
 
     def add_raised(self, error: BaseException, classes: Classes, folder: Path) -> None:
-        self._add(Kind.RAISED, lambda: values.dump_raised(error, self._file, classes, folder))
+        if self._plain:
+            self._add(Kind.RAISED, lambda: self._file.write(plain_data.dumps_error(error, folder)))
+        else:
+            self._add(Kind.RAISED, lambda: values.dump_raised(error, self._file, classes, folder))
 
     def add_file(self, path: Path) -> None:
         with path.open("rb") as origin:
             self._add(Kind.FILE, lambda: shutil.copyfileobj(origin, self._file))
 
-    def _add(self, kind: Kind, write: Callable[[], None]) -> None:
+    def _add(self, kind: Kind, write: Callable[[], object]) -> None:
         try:
             write()
         except BaseException:
@@ -94,17 +102,26 @@ def read(
     entry: Entry,
     classes: Classes,
     new_path: Callable[[], Path],
+    *,
+    plain: bool,
     mapped: bool = False,
 ) -> Any:
-    """The result, the exception or the file. It runs what the bytes say, so they must be agreed.
+    """The result, the exception or the file. Unless `plain`, it runs what the bytes say.
 
+    So `plain` is the reader's own setting, and the bytes have no say in it.
     With `mapped`, large arrays are not read, and what is written to them stays in this one copy.
     """
-    if mapped and isinstance(content, Path) and entry.kind is not Kind.FILE:
+    if mapped and isinstance(content, Path) and entry.kind is Kind.RETURNED:
         with files.failing_as("read", content):
+            if plain:
+                return plain_data.load_mapped(content, entry.offset, entry.size_bytes)
             return values.load_mapped(content, entry.offset, entry.size_bytes, classes)
     with files.failing_as("read", Path("a result")), reader(content) as file:
         file.seek(entry.offset)
+        if plain and entry.kind is Kind.RETURNED:
+            return plain_data.load(file, entry.size_bytes)
+        if plain and entry.kind is Kind.RAISED:
+            return plain_data.loads_error(file.read(entry.size_bytes))
         if entry.kind is not Kind.FILE:
             return values.load(file, classes)
         with files.failing_as("write", path := new_path()), path.open("wb") as copy:

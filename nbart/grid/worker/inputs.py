@@ -33,7 +33,10 @@ def argument(place: int) -> Any:
 
 
 class Inputs:
-    def __init__(self, stored: Mapping[str, Stored], folder: Path, classes: bytes) -> None:
+    def __init__(
+        self, stored: Mapping[str, Stored], folder: Path, classes: bytes, plain: bool
+    ) -> None:
+        self._plain = plain
         self.stored, self._parent, self._numbers = stored, folder, itertools.count()
         self.classes: Classes = values.unship(classes)[1] if classes else {}
         self._arguments: tuple[bytes | str, ...] = ()
@@ -91,7 +94,9 @@ class Inputs:
         if isinstance(form, str) and self.stored[form].fingerprint.raw:
             return self.lend(form, content)
         (entry,) = outcomes.entries(content, 1)
-        return outcomes.read(content, entry, self.classes, self._new_path, mapped=True)
+        return outcomes.read(
+            content, entry, self.classes, self._new_path, plain=self._plain, mapped=True
+        )
 
     def lend(self, name: str, content: Content) -> Path:
         """A copy for the running call alone."""

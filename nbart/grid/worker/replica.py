@@ -37,7 +37,7 @@ class _InputChanged(Exception):
 def run(work: Work, stored: Mapping[str, Stored], folder: Path, worker: str) -> Report:
     """It never raises. Large outputs are new files in `folder`, and inputs are only read."""
     try:
-        inputs = Inputs(stored, folder, work.classes)
+        inputs = Inputs(stored, folder, work.classes, work.plain)
         with inputs.entered():
             with suppress(_InputChanged):
                 return _Replica(work, inputs, folder, worker, may_share=True).run()
@@ -102,7 +102,7 @@ class _Replica:
     def _run_calls(self) -> None:
         (name,) = self._work.outputs
         with Spool(self._folder, name) as spool:
-            writer = outcomes.Writer(spool)
+            writer = outcomes.Writer(spool, self._work.plain)
             for part in self._work.parts:
                 with entered(Context(self._worker, self._folder)):
                     self._run_part(part, writer)

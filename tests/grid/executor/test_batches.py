@@ -38,14 +38,16 @@ def test_a_batch_stays_well_inside_the_time_limit_of_one_call():
 @pytest.mark.parametrize("size_bytes", [10, 100_000])
 def test_an_outcome_that_cannot_be_written_leaves_nothing_in_the_value(tmp_path, size_bytes):
     with Spool(tmp_path, "value") as spool:
-        writer = outcomes.Writer(spool)
+        writer = outcomes.Writer(spool, plain=False)
         writer.add_returned("first", {})
         with pytest.raises(UsageError):
             writer.add_returned([bytes(size_bytes), threading.Lock()], {})
         writer.add_returned(bytes(size_bytes), {})
         writer.finish()
         content = spool.finish()
-    found = [outcomes.read(content, it, {}, None) for it in outcomes.entries(content, 2)]
+    found = [
+        outcomes.read(content, it, {}, None, plain=False) for it in outcomes.entries(content, 2)
+    ]
     assert found == ["first", bytes(size_bytes)]
     for count in (1, 3, 100_000):
         with pytest.raises(Malformed):

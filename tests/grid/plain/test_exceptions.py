@@ -2,7 +2,6 @@
 
 import builtins
 import json
-import pickle
 from pathlib import Path
 
 import pytest
@@ -29,7 +28,7 @@ def described(error):
     return type(error), repr(error), str(error), vars(error), parts
 
 
-def test_a_built_in_exception_arrives_as_pickle_delivers_it():
+def test_a_built_in_exception_arrives_as_itself():
     kinds = [it for it in vars(builtins).values() if isinstance(it, type)]
     kinds = [it for it in kinds if issubclass(it, Exception) and it is not ExceptionGroup]
     errors = [kind("why") for kind in kinds if not issubclass(kind, UnicodeError)]
@@ -39,7 +38,7 @@ def test_a_built_in_exception_arrives_as_pickle_delivers_it():
     errors[-1].add_note("in row 3")
     errors[-1].row = 3
     for error in errors:
-        assert described(carried(error)) == described(pickle.loads(pickle.dumps(error)))
+        assert described(carried(error)) == described(error)
     assert carried(raised("import nowhere")).name == "nowhere"
 
 
@@ -48,6 +47,16 @@ def test_what_is_not_plain_in_a_built_in_exception_arrives_as_text_and_says_so()
     assert (type(back), back.args) == (ValueError, ("bad", "<object object>"))
     assert back.__notes__ == [AS_TEXT_NOTE]
     assert carried(OSError(2, "gone", Path("/a"))).filename == "/a"
+
+
+def test_an_exception_is_the_same_whichever_worker_s_folder_it_names():
+    def raised_in(folder, scratch):
+        path = f"{folder}/scratch-{scratch}/out"
+        errors = OSError(2, "gone", path), ValueError([path], Path(path)), SystemExit(path)
+        return [plain.dumps_error(error, Path(folder)) for error in errors]
+
+    assert raised_in("/a", "12345678") == raised_in("/other/b", "abcdefgh")
+    assert plain.loads_error(raised_in("/a", "12345678")[0]).filename == "<scratch>/out"
 
 
 class Unprintable(Exception):

@@ -32,6 +32,7 @@ class Arrival:
     name: str
     fingerprint: Fingerprint
     classes: Classes
+    plain: bool
     traces: Sequence[Mapping[int, str]] = ()  # of each agreeing worker, by the place of the call
 
     def outcomes(self, count: int, as_inputs: bool = True) -> list[Outcome]:
@@ -49,7 +50,7 @@ class Arrival:
     def _outcome(self, content: Content, place: int, entry: Entry, as_input: bool) -> Outcome:
         new_path = partial(self.holdings.give_new, self.name)
         try:
-            thing = outcomes.read(content, entry, self.classes, new_path)
+            thing = outcomes.read(content, entry, self.classes, new_path, plain=self.plain)
         except BaseException as error:  # unpickling may even call sys.exit
             thing = error
         else:

@@ -149,7 +149,9 @@ class Batch:
         votes, self._votes = [self._votes[worker] for worker in agreed.workers], {}
         name, fingerprint = next(iter(self.certificates)), agreed.outputs[0]
         holdings, traces = self._driver.exchange.holdings, [traces for _, traces in votes]
-        self._arrival = Arrival(holdings, name, fingerprint, self._classes, traces)
+        self._arrival = Arrival(
+            holdings, name, fingerprint, self._classes, self._driver.options.plain, traces
+        )
         if not self._calls:
             return
         # By the longest time, a liar can make later batches smaller, but never larger.

@@ -185,7 +185,7 @@ class KeptCall(Call):
 
     def agreed(self, fingerprint: Fingerprint, raised: bool) -> None:
         super().agreed(fingerprint, raised)
-        if fingerprint == _fingerprint_of_none():
+        if fingerprint == _fingerprint_of_none(self.future._driver.options.plain):
             self.future._driver.warn_of_none(self.title)
         if not raised:
             self.future._input.fingerprint = fingerprint
@@ -204,9 +204,9 @@ class KeptCall(Call):
 
 
 @cache
-def _fingerprint_of_none() -> Fingerprint:
+def _fingerprint_of_none(plain: bool) -> Fingerprint:
     with Spool(Path(), "none") as spool:
-        (writer := outcomes.Writer(spool)).add_returned(None, {})
+        (writer := outcomes.Writer(spool, plain)).add_returned(None, {})
         writer.finish()
         return fingerprint_of(spool.finish(), raw=False)
 
@@ -239,7 +239,11 @@ def fetch(kept: Kept) -> GridFuture[Any]:
             assert isinstance(result.form, str)
             assert result.fingerprint
             arrival = Arrival(
-                driver.exchange.holdings, result.form, result.fingerprint, result.classes
+                driver.exchange.holdings,
+                result.form,
+                result.fingerprint,
+                result.classes,
+                driver.options.plain,
             )
             (outcome,) = arrival.outcomes(1)
             if outcome.value is None and not arrival.fingerprint.raw:

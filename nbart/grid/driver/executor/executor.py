@@ -111,13 +111,22 @@ class GridExecutor(futures.Executor):
         """As `dask.compute`, with every task checked."""
         from nbart.grid import graphs
 
+        self._check_takes_pickles()
         return graphs.compute(self, *collections, **options)
 
     def as_dask_scheduler(self) -> AbstractContextManager[Any]:
         """Inside it, all that Dask computes is checked, also while it only builds a graph."""
         from nbart.grid import graphs
 
+        self._check_takes_pickles()
         return graphs.as_scheduler(self)
+
+    def _check_takes_pickles(self) -> None:
+        if self._driver.options.plain:
+            raise UsageError(
+                "a Dask graph's results are not plain data. Give the Grid pickles=True, if you "
+                "trust its workers' owners to run code on your machine."
+            )
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """Take no more calls, and let those that were made here finish. The grid goes on."""

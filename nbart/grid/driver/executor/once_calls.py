@@ -111,7 +111,8 @@ def _load(driver: Driver, holder: GridFuture[Any] | Kept) -> Any:
         if result.fingerprint.raw:
             return copy_to(new_path(), content)
     assert isinstance(content, bytes | Path)
-    return outcomes.read(content, outcomes.entries(content, 1)[0], result.classes, new_path)
+    (entry,) = outcomes.entries(content, 1)
+    return outcomes.read(content, entry, result.classes, new_path, plain=driver.options.plain)
 
 
 def _offer(driver: Driver, result: Any, offered: Input, holder: object) -> None:
@@ -127,7 +128,8 @@ def _offer(driver: Driver, result: Any, offered: Input, holder: object) -> None:
             packed = measure(driver.options.grid, result)
             offered.classes = packed.classes if packed else {}
             with Spool(holdings.folder, "once") as spool:
-                (writer := outcomes.Writer(spool)).add_returned(result, offered.classes)
+                writer = outcomes.Writer(spool, driver.options.plain)
+                writer.add_returned(result, offered.classes)
                 writer.finish()
                 content = spool.finish()
         share(driver, content, is_file, offered, holder)

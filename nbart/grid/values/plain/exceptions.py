@@ -8,11 +8,13 @@ import builtins
 import os
 import re
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
-from nbart.errors import Error, Malformed
+from nbart.errors import Error, Malformed, UsageError
 from nbart.grid import texts
 from nbart.grid.errors import JobFailed
+from nbart.grid.values.exceptions import WorkerPaths
 from nbart.grid.values.plain.layout import name_of
 from nbart.grid.values.plain.reader import Reader, loads, malformed
 from nbart.grid.values.plain.writer import dumps
@@ -28,17 +30,31 @@ _BUILT_IN: dict[str, type[Exception]] = {
     for kind in vars(builtins).values()
     if isinstance(kind, type) and issubclass(kind, Exception) and kind.__module__ == "builtins"
 }
+_BUILT_IN[name_of(UsageError)] = UsageError  # with which a result that is not plain is refused
 _NAMES = ("name", "name_from", "path")  # of what an ImportError, or its like, did not find
 _SETTABLE = {"__notes__", *_NAMES}
 _ADDRESS = re.compile(" at 0x[0-9a-f]+")  # which differs between workers
 
 
-def dumps_error(error: BaseException) -> bytes:
-    """It refuses nothing. As with pickle, the traceback and the cause stay behind."""
-    with suppress(Error, RecursionError):
-        loads_error(data := dumps(_record(error)))
-        return data
-    return dumps(_as_text(error))
+def dumps_error(error: BaseException, folder: Path | None = None) -> bytes:
+    """It refuses nothing. As with pickle, the traceback and the cause stay behind.
+
+    Paths in the worker's `folder` are written as they would be on any other worker.
+    """
+    try:
+        loads_error(dumps(record := _record(error)))
+    except (Error, RecursionError):
+        record = _as_text(error)
+    return dumps(_hidden(record, WorkerPaths(folder)) if folder else record)
+
+
+def _hidden(thing: Any, paths: WorkerPaths) -> Any:
+    kind = type(thing)
+    if kind is dict:
+        return {_hidden(key, paths): _hidden(value, paths) for key, value in thing.items()}
+    if kind in (list, tuple, set, frozenset):
+        return kind([_hidden(item, paths) for item in thing])
+    return paths.hidden(thing) if kind in (str, bytes) else thing
 
 
 def loads_error(data: bytes | bytearray | memoryview) -> Exception:
@@ -57,7 +73,7 @@ def loads_error(data: bytes | bytearray | memoryview) -> Exception:
 
 def _record(error: BaseException) -> tuple[Any, ...]:
     kind = type(error)
-    if _BUILT_IN.get(kind.__name__) is not kind:
+    if _BUILT_IN.get(name_of(kind)) is not kind:
         return _as_text(error)
     with suppress(Exception):
         reduced: Any = error.__reduce__()
@@ -73,7 +89,7 @@ def _record(error: BaseException) -> tuple[Any, ...]:
         attributes = dict(zip(attributes, carried[len(arguments) :], strict=True))
         if any(before is not after for before, after in zip(parts, carried, strict=True)):
             attributes["__notes__"] = [*attributes.get("__notes__", ()), AS_TEXT_NOTE]
-        record = kind.__name__, tuple(carried[: len(arguments)]), attributes
+        record = name_of(kind), tuple(carried[: len(arguments)]), attributes
         _made(loads(dumps(record)))
         return record
     return _as_text(error)
@@ -92,7 +108,7 @@ def _as_text(error: BaseException) -> tuple[str, str]:
     with suppress(Exception):
         lines.append(str(error))
         lines += [note for note in getattr(error, "__notes__", ()) if isinstance(note, str)]
-    return name_of(type(error)), _ADDRESS.sub("", "\n".join(lines))[: texts.MAX_DETAILS_CHARS]
+    return name_of(type(error)), _ADDRESS.sub("", "\n".join(lines))
 
 
 def _made(record: Any) -> Exception:

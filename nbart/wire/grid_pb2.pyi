@@ -368,7 +368,7 @@ class Welcome(_message.Message):
     def __init__(self, session: _Optional[int] = ..., release: _Optional[str] = ..., python: _Optional[str] = ...) -> None: ...
 
 class Work(_message.Message):
-    __slots__ = ["classes", "files", "is_step", "outputs", "parts", "plain", "task"]
+    __slots__ = ["classes", "files", "is_step", "key", "outputs", "parts", "plain", "task"]
     class Form(_message.Message):
         __slots__ = ["data", "input"]
         DATA_FIELD_NUMBER: _ClassVar[int]
@@ -386,6 +386,7 @@ class Work(_message.Message):
     CLASSES_FIELD_NUMBER: _ClassVar[int]
     FILES_FIELD_NUMBER: _ClassVar[int]
     IS_STEP_FIELD_NUMBER: _ClassVar[int]
+    KEY_FIELD_NUMBER: _ClassVar[int]
     OUTPUTS_FIELD_NUMBER: _ClassVar[int]
     PARTS_FIELD_NUMBER: _ClassVar[int]
     PLAIN_FIELD_NUMBER: _ClassVar[int]
@@ -393,8 +394,9 @@ class Work(_message.Message):
     classes: bytes
     files: _containers.RepeatedScalarFieldContainer[str]
     is_step: bool
+    key: bytes
     outputs: _containers.RepeatedScalarFieldContainer[str]
     parts: _containers.RepeatedCompositeFieldContainer[Work.Part]
     plain: bool
     task: str
-    def __init__(self, task: _Optional[str] = ..., outputs: _Optional[_Iterable[str]] = ..., parts: _Optional[_Iterable[_Union[Work.Part, _Mapping]]] = ..., classes: _Optional[bytes] = ..., is_step: bool = ..., files: _Optional[_Iterable[str]] = ..., plain: bool = ...) -> None: ...
+    def __init__(self, task: _Optional[str] = ..., outputs: _Optional[_Iterable[str]] = ..., parts: _Optional[_Iterable[_Union[Work.Part, _Mapping]]] = ..., classes: _Optional[bytes] = ..., is_step: bool = ..., files: _Optional[_Iterable[str]] = ..., plain: bool = ..., key: _Optional[bytes] = ...) -> None: ...

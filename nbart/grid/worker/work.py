@@ -26,6 +26,7 @@ class Work:
     is_step: bool = False  # of a job: its outputs are files, and not the outcomes of calls
     files: tuple[str, ...] = ()  # the inputs that a step takes as files
     plain: bool = False  # results, its own and those that it takes, are plain data and no pickles
+    key: bytes = b""  # work with the same key has the same outputs, whichever driver asks for it
 
 
 @dataclass(frozen=True)

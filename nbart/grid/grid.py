@@ -208,6 +208,7 @@ class Grid(GridExecutor):
             replicas=replicas,
             map_tasks=map_tasks,
             memory=memory,
+            plain=self._options.plain,
         )
         lifetime.check_domains(driver, steps[0].replicas, faulty)
         job, holdings = self._run(steps, timeout), driver.exchange.holdings
@@ -215,7 +216,8 @@ class Grid(GridExecutor):
             paths = [holdings.path(name, it.digest) for name, it in job.results.items() if it]
             if not all(paths):
                 raise Cancelled(f"the grid was closed before {job.name} was read.")
-            return Job(mapreduce.collect(filter(None, paths)), job.certificates)
+            results = mapreduce.collect(filter(None, paths), plain=self._options.plain)
+            return Job(results, job.certificates)
         finally:
             job.release()
 

@@ -39,12 +39,14 @@ def grid():
 
 def mapped(folder, pairs, combiner=None, memory=AMPLE_BYTES, partitions=1):
     folder = Path(tempfile.mkdtemp(dir=folder))
-    return phases.map_task(lambda _: pairs, combiner, [None], partitions, memory, (), folder)
+    return phases.map_task(
+        lambda _: pairs, combiner, [None], partitions, memory, (), folder, plain=False
+    )
 
 
 def reduced(folder, reducer, files):
-    (results,) = phases.reduce_task(reducer, files, Path(tempfile.mkdtemp(dir=folder)))
-    return collect([results])
+    (results,) = phases.reduce_task(reducer, files, Path(tempfile.mkdtemp(dir=folder)), plain=False)
+    return collect([results], plain=False)
 
 
 def test_a_job_that_spills_counts_the_same(grid):
@@ -179,7 +181,9 @@ def test_batches_end_in_the_same_places_however_the_pairs_come(tmp_path, combine
     expected = Counter()
     for key, number in pairs:
         expected[key] += number
-    files = phases.map_task(lambda each: each, combiner, inputs, 2, AMPLE_BYTES, (), tmp_path)
+    files = phases.map_task(
+        lambda each: each, combiner, inputs, 2, AMPLE_BYTES, (), tmp_path, plain=False
+    )
     for memory in (AMPLE_BYTES, 200_000):
         others = mapped(tmp_path, reversed(pairs), combiner, memory, partitions=2)
         assert [run.read_bytes() for run in files] == [run.read_bytes() for run in others]
@@ -195,7 +199,7 @@ def test_the_format_and_the_partitioner_are_fixed(tmp_path):
     assert keys.partitions_of(["123456789"], 2**32) == [0xCBF43926]
     run.write_bytes(run.read_bytes().replace(b"\x83\x02", b"\x83\x03", 1))
     with pytest.raises(NewerFormat):
-        collect([run])
+        collect([run], plain=False)
 
 
 @pytest.mark.parametrize(

@@ -3,19 +3,24 @@
 A count, which is the commonest value by far, is its own item. Any other value is its canonical
 CBOR. CBOR spells counts in their own order and before all else, so nothing has to be encoded to
 be sorted.
+
+On a grid that takes only plain data, cbor2 is not trusted with containers and tags. Such an item's
+CBOR serves only to sort it. The value follows as plain data, and then the length of that.
 """
 
 import sys
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from datetime import date, datetime, time, timedelta
 from importlib import import_module
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import cbor2
 
-from nbart.errors import UsageError
+from nbart.errors import Malformed, UsageError
 from nbart.grid import values
+from nbart.grid.values import plain
 
 Item: TypeAlias = int | bytes
 
@@ -23,6 +28,8 @@ COUNTS = range(2**64)
 # Tags of nbart's own, for what CBOR has no spelling for.
 _NUMPY_SCALAR, _PICKLE = 0x6E620001, 0x6E620002
 _SIMPLE = frozenset({int, float, str, bytes, bool, type(None)})
+_COMPOUND = range(0x80, 0xE0)  # the first byte of an array, a map or a tag
+_LENGTH_BYTES = 8
 
 
 def encode(value: Any) -> Item:
@@ -42,6 +49,35 @@ def encode(value: Any) -> Item:
 
 def decode(item: Item) -> Any:
     return item if isinstance(item, int) else cbor2.loads(item, tag_hook=_decode_tag)
+
+
+def _encode_plain(value: Any) -> Item:
+    item = encode(value)
+    if isinstance(item, int) or item[0] not in _COMPOUND:
+        return item
+    data = plain.dumps(decode(item))  # so that it comes back as it would on any other grid
+    return item + data + len(data).to_bytes(_LENGTH_BYTES)
+
+
+def _decode_plain(item: Item) -> Any:
+    if isinstance(item, int):
+        return item
+    if item and item[0] in _COMPOUND:
+        rest = memoryview(item)[:-_LENGTH_BYTES]
+        return plain.loads(rest[-int.from_bytes(item[-_LENGTH_BYTES:]) :])
+    with suppress(cbor2.CBORDecodeError):
+        if type(value := cbor2.loads(item, max_depth=1)) in _SIMPLE:
+            return value
+    raise Malformed("a MapReduce task's output has a value that is not plain data.")
+
+
+class Codec(NamedTuple):
+    encode: Callable[[Any], Item]
+    decode: Callable[[Item], Any]
+
+
+def codec(only_plain: bool) -> Codec:
+    return Codec(_encode_plain, _decode_plain) if only_plain else Codec(encode, decode)
 
 
 def are_counts(found: Iterable[Any]) -> bool:

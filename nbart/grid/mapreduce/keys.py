@@ -4,22 +4,28 @@ Ordinary text stands for itself. Any other key is a mark, and then its CBOR in h
 """
 
 import numbers
+import re
 import sys
 import zlib
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from datetime import UTC, date, datetime, time, timedelta
 from importlib import import_module
 from typing import Any
 
 import cbor2
 
-from nbart.errors import UsageError
+from nbart.errors import Malformed, UsageError
+from nbart.grid.values.plain.bounds import Bounds
+from nbart.grid.values.plain.layout import NotPlain
 
 SEPARATOR = "\0"  # is in no encoded key
 _MARK = "\1"
 _EPOCHS = {"local": datetime(1970, 1, 1), "utc": datetime(1970, 1, 1, tzinfo=UTC)}
 _MICROSECOND = timedelta(microseconds=1)
 _NUMPY_UNITS = ("D", "h", "m", "s", "ms", "us", "ns", "ps", "fs", "as")
+_NUMPY_TIME = re.compile(r"[mM]8(\[([1-9][0-9]{0,8})?[A-Za-z]{1,2}\])?")
+_MAX_DEPTH = 100
+_OTHER_TAGS_AND_MAPS = frozenset(range(0xA0, 0xE0)) - {0xA1, 0xC2, 0xC3}  # but long ints
 
 
 def are_plain(keys: Collection[Any]) -> bool:
@@ -47,10 +53,50 @@ def encode(key: Any) -> str:
         raise UsageError(f"the key {key!r:.80} cannot be sent: {error}.") from None
 
 
-def decode_all(encoded: list[str]) -> list[Any]:
+def decode_all(encoded: list[str], plain: bool) -> list[Any]:
+    """With `plain`, the text may be anyone's."""
     if _MARK not in "".join(encoded):
         return encoded
+    if plain:
+        return [_decode_checked(e) if _MARK in e else e for e in encoded]
     return [_restored(cbor2.loads(bytes.fromhex(e[1:]))) if _MARK in e else e for e in encoded]
+
+
+def _decode_checked(encoded: str) -> Any:
+    try:
+        _check_heads(data := bytes.fromhex(encoded[1:]))
+        hash(key := _restored(cbor2.loads(data, max_depth=_MAX_DEPTH)))
+    except Exception:
+        raise Malformed("a MapReduce task's output has a key that no mapper can give.") from None
+    return key
+
+
+def _check_heads(data: bytes) -> None:
+    """cbor2 acts on many tags, and can be given a map whose keys all have one hash."""
+    at = 0
+    while at < len(data):
+        head, at = data[at], at + 1
+        if head in _OTHER_TAGS_AND_MAPS or (length := head & 31) > 27:
+            raise ValueError
+        if length >= 24:
+            start, at = at, at + (1 << length - 24)
+            length = int.from_bytes(data[start:at])
+        if 0x40 <= head < 0x80:  # bytes or text
+            at += length
+
+
+def check_hashes(batches: Sequence[tuple[list[str], list[Any]]]) -> None:
+    """Before keys that may be anyone's go in one dict. A batch has them encoded, and decoded."""
+    bounds, size_bytes = Bounds(), 0
+    for encoded, decoded in batches:
+        size_bytes += sum(map(len, encoded)) + len(encoded)
+        if decoded is not encoded:
+            for text, key in zip(encoded, decoded, strict=True):
+                bounds.add_scalar(key, len(text))
+    try:
+        bounds.check_keys([key for _, decoded in batches for key in decoded], True, size_bytes)
+    except NotPlain as refusal:
+        raise Malformed(f"a MapReduce job's result {refusal}.") from None
 
 
 def partitions_of(encoded: Iterable[str], partitions: int) -> list[int]:
@@ -130,10 +176,12 @@ def _restored(simple: Any) -> Any:
             return date.fromordinal(ordinal)
         case {"time": parts}:
             return time(*parts)
-        case {"numpy": [dtype, count]}:
+        case {"numpy": [str(dtype), int(count)]} if _NUMPY_TIME.fullmatch(dtype):
             return import_module("numpy").int64(count).astype(dtype)
         case dict():
             ((kind, (microseconds, nanoseconds)),) = simple.items()
+            if type(microseconds) is not int or type(nanoseconds) is not int:
+                raise TypeError
             if nanoseconds:
                 pandas, count = import_module("pandas"), 1000 * microseconds + nanoseconds
                 zone = UTC if kind == "utc" else None
@@ -142,4 +190,6 @@ def _restored(simple: Any) -> Any:
                 )
             since = microseconds * _MICROSECOND
             return _EPOCHS[kind] + since if kind in _EPOCHS else since
-    return simple
+        case None | int() | float() | str() | bytes():
+            return simple
+    raise TypeError

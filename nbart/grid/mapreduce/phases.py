@@ -23,13 +23,15 @@ def map_task(
     memory_bytes: int,
     _files: Sequence[Path],
     folder: Path,
+    *,
+    plain: bool,
 ) -> list[Path]:
     """One sorted run for each partition."""
-    table = Table(memory_bytes)
+    table = Table(memory_bytes, items.codec(plain).encode)
     spills: list[list[Path]] = []
 
     def write(name: str, groups: Iterable[Groups | Stream]) -> Path:
-        parts = (part for group in groups for part in _combined(combiner, group))
+        parts = (part for group in groups for part in _combined(combiner, group, plain))
         return runs.write(folder / name, parts)
 
     def spill() -> None:
@@ -58,22 +60,29 @@ def map_task(
     return outputs
 
 
-def reduce_task(reducer: Reducer, inputs: Sequence[Path], folder: Path) -> list[Path]:
-    results = (_folded(reducer, group, least=1) for group in runs.merge(inputs, folder))
+def reduce_task(
+    reducer: Reducer, inputs: Sequence[Path], folder: Path, *, plain: bool
+) -> list[Path]:
+    results = (_folded(reducer, group, plain, least=1) for group in runs.merge(inputs, folder))
     return [runs.write(folder / "results", results)]
 
 
-def collect(outputs: Iterable[Path]) -> dict[Any, Any]:
+def collect(outputs: Iterable[Path], *, plain: bool) -> dict[Any, Any]:
     """The results in the reduce tasks' outputs, by key."""
     results: dict[Any, Any] = {}
-    for encoded, found in chain.from_iterable(map(runs.read, outputs)):
-        decoded = keys.decode_all(encoded)
+    decode = items.codec(plain).decode
+    batches: Iterable[tuple[list[str], list[Any], list[Item]]] = (
+        (encoded, keys.decode_all(encoded, plain), found)
+        for encoded, found in chain.from_iterable(map(runs.read, outputs))
+    )
+    if plain:
+        batches = list(batches)
+        keys.check_hashes([batch[:2] for batch in batches])
+    for encoded, decoded, found in batches:
         if decoded is not encoded:
             _check_distinct(decoded, results)
         counts_only = items.are_counts(found)
-        results.update(
-            zip(decoded, found if counts_only else map(items.decode, found), strict=True)
-        )
+        results.update(zip(decoded, found if counts_only else map(decode, found), strict=True))
     return results
 
 
@@ -88,15 +97,15 @@ def _check_distinct(new: list[Any], results: dict[Any, Any]) -> None:
         results[key] = None
 
 
-def _combined(combiner: Reducer | None, group: Groups | Stream) -> Iterable[Records]:
-    return [_folded(combiner, group, least=2)] if combiner else group.records()
+def _combined(combiner: Reducer | None, group: Groups | Stream, plain: bool) -> Iterable[Records]:
+    return [_folded(combiner, group, plain, least=2)] if combiner else group.records()
 
 
-def _folded(function: Reducer, group: Groups | Stream, least: int) -> Records:
+def _folded(function: Reducer, group: Groups | Stream, plain: bool, least: int) -> Records:
     """One record for each key. A key with fewer than `least` items keeps the one that it has."""
-    encode, decode = items.encode, items.decode
+    encode, decode = items.codec(plain)
     if isinstance(group, Stream):
-        first, (key,) = next(group.items), keys.decode_all([group.key])
+        first, (key,) = next(group.items), keys.decode_all([group.key], plain)
         head = [first] if (second := next(group.items, None)) is None else [first, second]
         if len(head) >= least:
             first = encode(function(key, map(decode, chain(head, group.items))))
@@ -108,6 +117,6 @@ def _folded(function: Reducer, group: Groups | Stream, least: int) -> Records:
     values_of: Callable[[list[Item]], Iterator[Any]] = iter if group.counts_only else decoded
     folded = [
         found[0] if len(found) < least else encode(function(key, values_of(found)))
-        for key, found in zip(keys.decode_all(group.keys), group.items, strict=True)
+        for key, found in zip(keys.decode_all(group.keys, plain), group.items, strict=True)
     ]
     return Records(group.keys, folded)

@@ -6,9 +6,11 @@ depends on the records alone. So a run shows neither their order of arrival nor 
 """
 
 import heapq
+import os
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import accumulate, chain, islice, repeat
 from operator import add, length_hint
 from pathlib import Path
@@ -16,7 +18,7 @@ from typing import BinaryIO, NamedTuple
 
 import cbor2
 
-from nbart.errors import NewerFormat
+from nbart.errors import Malformed, NewerFormat
 from nbart.grid.mapreduce import items
 from nbart.grid.mapreduce.items import Item
 from nbart.grid.mapreduce.keys import SEPARATOR
@@ -25,6 +27,7 @@ FORMAT = 2
 BATCH_RECORDS, BATCH_BYTES = 2048, 32 * 1024
 MAX_FAN_IN = 32
 _LENGTH_BYTES = 8
+_TEXTS, _ARRAYS = range(0x60, 0x7C), range(0x80, 0x9C)  # the first bytes of those, in CBOR
 
 
 class Records(NamedTuple):
@@ -89,12 +92,32 @@ def _write_batch(file: BinaryIO, keys: list[str], found: list[Item]) -> None:
 
 
 def read(path: Path) -> Iterator[Records]:
+    """The file may be anyone's. Keys that were out of order could make a merge go on for ever."""
     with path.open("rb") as file:
+        size_bytes, last = os.fstat(file.fileno()).st_size, ""
         while length := file.read(_LENGTH_BYTES):
-            number, *batch = cbor2.loads(file.read(int.from_bytes(length)))
-            if number != FORMAT:
-                raise NewerFormat.of("a map task's output", number, FORMAT)
-            yield Records(batch[0].split(SEPARATOR), batch[1])
+            batch = _batch(file.read(min(int.from_bytes(length), size_bytes)))
+            if not batch or batch.keys[0] < last or batch.keys != sorted(batch.keys):
+                raise Malformed("a MapReduce task's output is not in the form that nbart writes.")
+            last = batch.keys[-1]
+            yield batch
+
+
+def _batch(data: bytes) -> Records | None:
+    """cbor2 must meet no tag or map. First bytes rule those out, and among items, the depth."""
+    with suppress(IndexError, cbor2.CBORDecodeError):
+        if data[0] in _ARRAYS and data[1] != FORMAT and data[1] < 24:
+            raise NewerFormat.of("a map task's output", data[1], FORMAT)
+        if data[:2] != bytes([0x83, FORMAT]) or data[2] not in _TEXTS:
+            return None
+        width = 1 << data[2] - 0x78 if data[2] >= 0x78 else 0
+        text_bytes = int.from_bytes(data[3 : 3 + width]) if width else data[2] & 31
+        if data[3 + width + text_bytes] in _ARRAYS:
+            _, text, found = cbor2.loads(data, max_depth=2)
+            keys = text.split(SEPARATOR)
+            if len(keys) == len(found) and {int, bytes}.issuperset(map(type, found)):
+                return Records(keys, found)
+    return None
 
 
 def merge(runs: Sequence[Path], folder: Path) -> Iterator[Groups | Stream]:

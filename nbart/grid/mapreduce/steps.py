@@ -25,6 +25,7 @@ def plan(
     replicas: int | None,
     map_tasks: int | None,
     memory: int,
+    plain: bool,
 ) -> list[Step]:
     """The map tasks, and then the reduce tasks, whose outputs go to the driver."""
     functions = {"mapper": mapper, "reducer": reducer, "combiner": combiner or reducer}
@@ -41,7 +42,7 @@ def plan(
     maps = [
         Step(
             f"map task {i}",
-            partial(map_task, mapper, combiner, share, partitions, memory),
+            partial(map_task, mapper, combiner, share, partitions, memory, plain=plain),
             outputs=tuple(f"map{i}-part{j}" for j in range(partitions)),
             faulty=faulty,
             replicas=replicas,
@@ -52,7 +53,7 @@ def plan(
     reduces = [
         Step(
             f"reduce task {j}",
-            partial(reduce_task, reducer),
+            partial(reduce_task, reducer, plain=plain),
             outputs=(f"reduce{j}",),
             inputs=tuple(step.outputs[j] for step in maps),
             faulty=faulty,

@@ -19,8 +19,8 @@ _MIN_TALLY_KEYS = 20_000
 
 
 class Table:
-    def __init__(self, memory_bytes: int) -> None:
-        self._memory_bytes = memory_bytes
+    def __init__(self, memory_bytes: int, encode: Callable[[Any], Item]) -> None:
+        self._memory_bytes, self._encode = memory_bytes, encode
         # How many pairs come between one look at the size and the next.
         self._stride = max(1, min(_MAX_STRIDE, memory_bytes // (16 * _KEY_BYTES)))
         self._empty()
@@ -63,7 +63,7 @@ class Table:
             if type(value) is int and 0 <= value < limit:
                 group.append(value)
             else:  # encoded at once, since the mapper may go on to change it
-                group.append(item := items.encode(value))
+                group.append(item := self._encode(value))
                 self._counts_only = False
                 self._size_bytes += 0 if isinstance(item, int) else len(item)
                 if self._size_bytes > self._memory_bytes:

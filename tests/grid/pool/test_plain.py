@@ -1,6 +1,7 @@
 """A pool takes only plain data, also when all its workers collude."""
 
 import os
+import sys
 from datetime import datetime
 from pathlib import Path
 
@@ -72,4 +73,28 @@ def test_a_pickle_that_all_workers_agree_on_runs_nowhere(grid, tmp_path, functio
         grid.submit(repr, grid.keep(collude)).result()
     with pytest.raises(Malformed):
         grid.submit(once(repr), grid.keep(collude)).result()
+    assert not Path(trap).exists()
+
+
+def test_a_pickle_that_all_mappers_agree_on_runs_on_no_reducer(grid, tmp_path):
+    trap = str(tmp_path / "ran")
+
+    def collude(_):
+        import cbor2
+
+        from nbart.grid import values
+
+        class Trap:
+            def __reduce__(self):
+                return os.mkdir, (trap,)
+
+        lie = cbor2.dumps(cbor2.CBORTag(0x6E620002, values.dumps(Trap())))
+        table = sys._getframe(1).f_locals["table"]
+        table._encode = lambda _: lie
+        return [("key", [1])]
+
+    job = grid.mapreduce(lambda n: [(n % 2, (n,))], lambda _, found: list(found), range(4))
+    assert job.results == {0: [[0], [2]], 1: [[1], [3]]}
+    with pytest.raises(JobFailed, match="not plain data"):
+        grid.mapreduce(collude, lambda _, found: len(list(found)), [0])
     assert not Path(trap).exists()

@@ -9,10 +9,16 @@ from nbart.crypto.keys import SecretKey
 from nbart.errors import UsageError
 from nbart.model.endpoint import Endpoint
 from nbart.model.names import Party, Role, listed
-from nbart.model.terms import Roster
+from nbart.model.terms import Roster, Terms
 from nbart.store.keyfiles import load_key
 
 PathLike = str | os.PathLike[str]
+
+
+def terms(given: object) -> Terms:
+    if not isinstance(given, Terms):
+        raise UsageError(f"give nbart.Terms, as `cluster.terms(name)` does, not {given!r:.80}.")
+    return given
 
 
 def secret_key(key: PathLike | SecretKey | None) -> SecretKey:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from functools import partial
 from pathlib import Path
-from typing import Any, Self, overload
+from typing import Any, overload
 from weakref import WeakValueDictionary
 
 from nbart.errors import Cancelled, Error, UsageError
@@ -29,6 +29,7 @@ from nbart.node.loop import NodeLoop
 from nbart.node.registry import Registry
 from nbart.node.run import Run
 from nbart.node.threads import NO_THREADS
+from nbart.node.with_block import ClosesWithBlock
 from nbart.protocol.consumer import Consumer
 from nbart.protocol.events import Excuse, StandBy, TimedOut
 from nbart.protocol.grace import GRACE_S, MIN_RATE_BYTES_PER_S
@@ -46,7 +47,7 @@ STOP_WAIT_S = 0.5  # a sync under way cannot be interrupted, so the loop may end
 _stopping: WeakValueDictionary[Path, threading.Thread] = WeakValueDictionary()
 
 
-class Node:
+class Node(ClosesWithBlock):
     """One identity, running on threads of its own. It plays any roles in any number of transfers.
 
     With no arguments it has fresh keys, a free loopback port and a temporary state folder.
@@ -266,24 +267,6 @@ class Node:
         if wait:
             self._registry.raise_unseen()
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        self.close(wait=kind is None)
-
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        import asyncio  # only its users pay for the import
-
-        try:
-            await asyncio.to_thread(self.close, kind is None)
-        except asyncio.CancelledError:
-            self.close(wait=False)
-            raise
-
     def __repr__(self) -> str:
         return f"<nbart.Node {self.name} at {self.member.endpoint}>"
 
@@ -305,9 +288,7 @@ class Node:
         return members
 
     def _roster(self, terms: Terms, role: Role) -> Roster:
-        if not isinstance(terms, Terms):
-            raise UsageError(f"give nbart.Terms, as `cluster.terms(name)` does, not {terms!r:.80}.")
-        roster = Roster(terms)
+        roster = Roster(arguments.terms(terms))
         member = roster.parties.get(Party(role, self.name))
         if member is None:
             raise UsageError(f"{self.name} is not a {role} in the terms of {terms.name}.")

@@ -9,25 +9,26 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Self, overload
+from typing import Any, overload
 
 from nbart.errors import NotFinished, UsageError
 from nbart.model.certificate import Certificate
 from nbart.model.control import Consume, NamedTerms, Observe, Opening, Produce
 from nbart.model.progress import Progress
 from nbart.model.terms import Member, Terms
+from nbart.node import arguments
+from nbart.node.arguments import PathLike
 from nbart.node.handle import Handle, Promise
+from nbart.node.with_block import ClosesWithBlock
 from nbart.service import address, values
 from nbart.service.channel import SILENT_S, Channel
 from nbart.service.remote import RemoteRole, names
 from nbart.store.values import streams
 
-PathLike = str | os.PathLike[str]
-
 _FAILURES_KEPT = 10_000
 
 
-class Connection:
+class Connection(ClosesWithBlock):
     """A node that `nbart serve` runs. It has a Node's three calls, and gives the same handles.
 
     A call returns once the service has the request on disk. If the service is restarted, calls and
@@ -156,24 +157,6 @@ class Connection:
             self._changed.notify_all()
         self.close(wait=False)
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        self.close(wait=kind is None)
-
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        import asyncio  # only its users pay for the import
-
-        try:
-            await asyncio.to_thread(self.close, kind is None)
-        except asyncio.CancelledError:
-            self.close(wait=False)
-            raise
-
     def __repr__(self) -> str:
         return f"<nbart.Connection to {self.name}>"
 
@@ -209,9 +192,7 @@ class Connection:
 
 
 def _named(terms: Terms) -> NamedTerms:
-    if not isinstance(terms, Terms):
-        raise UsageError(f"give nbart.Terms, as `cluster.terms(name)` does, not {terms!r:.80}.")
-    return NamedTerms.of(terms)
+    return NamedTerms.of(arguments.terms(terms))
 
 
 def _number(name: str, number: object) -> float | None:

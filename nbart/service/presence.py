@@ -33,8 +33,8 @@ class Presence:
         self._write_pid()
         self.listener = stack.enter_context(closing(address.Listener(folder.path)))
         self.listener.record()
-        self._shield(folder.path.parent)
-        self._shield(self.listener.path.parent)
+        self._keep_from_sweeps(folder.path.parent)
+        self._keep_from_sweeps(self.listener.path.parent)
 
     def put_back(self) -> bool:
         """Whether the listener has a new socket. What cannot be done now is left for next time."""
@@ -44,7 +44,7 @@ class Presence:
             if not (self._folder.path / LOCK_FILE).exists():
                 self._lock()
             if renewed := self.listener.renew_if_gone():
-                self._shield(self.listener.path.parent)
+                self._keep_from_sweeps(self.listener.path.parent)
             self.listener.record()
             self._write_pid()
         return renewed
@@ -64,7 +64,7 @@ class Presence:
             with files.failing_as("write", self._folder.pid):
                 files.replace(self._folder.pid, f"{os.getpid()}\n", durable=False)
 
-    def _shield(self, folder: Path) -> None:
+    def _keep_from_sweeps(self, folder: Path) -> None:
         """systemd-tmpfiles leaves a locked folder alone, with all that is in it."""
         with suppress(OSError):
             held = Descriptor(os.open(folder, os.O_RDONLY))

@@ -8,17 +8,17 @@ from datetime import UTC, datetime
 from functools import lru_cache
 from typing import BinaryIO, get_args
 
-from nbart.crypto.hashes import DIGEST_BYTES, tagged_hash
+from nbart.crypto.hashes import tagged_hash
 from nbart.crypto.keys import SecretKey
 from nbart.errors import CheckFailed, Malformed, NewerFormat
 from nbart.model.certificate import LogHead
 from nbart.model.names import Party, Role
 from nbart.model.records import LogSigned, Record
 from nbart.model.terms import Roster
+from nbart.store.chain import EMPTY, Chain
 from nbart.store.documents import from_document, parse_object, to_document
 
 LOG_FORMAT = 1
-EMPTY = LogHead(0, bytes(DIGEST_BYTES))
 MAX_LINE_BYTES = 128 * 1024 * 1024  # above the largest certificate that the limits allow
 
 EVENT_NAMES = {
@@ -26,7 +26,7 @@ EVENT_NAMES = {
 }
 _KINDS = {name: kind for kind, name in EVENT_NAMES.items()}
 _TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{6}Z", re.ASCII)
-_HASH_KEY = b',"hash":"'
+_CHAIN = Chain("line", "log")
 _render = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
@@ -66,8 +66,8 @@ class LogWriter:
             f'{{"time":"{time or self._time()}","event":"{EVENT_NAMES[type(record)]}",'
             f'"line":{self.head.lines + 1},{self._about}{"," if fields else ""}{fields}'
         ).encode()
-        self.head = _next_head(self.head, body)
-        self._write(body + _ending(self.head) + b"\n")
+        line, self.head = _CHAIN.link(self.head, body)
+        self._write(line + b"\n")
 
     def sign(self, key: SecretKey) -> None:
         """End the log, unless it has ended."""
@@ -89,14 +89,6 @@ def _second(since_epoch: int) -> str:
 def head_statement(roster: Roster, party: Party, head: LogHead, time: str) -> bytes:
     """A node: this is all of my log in this role."""
     return tagged_hash("log", roster.digest, party.role, party.node, head.lines, head.hash, time)
-
-
-def _next_head(head: LogHead, body: bytes) -> LogHead:
-    return LogHead(head.lines + 1, tagged_hash("line", head.hash, body))
-
-
-def _ending(head: LogHead) -> bytes:
-    return _HASH_KEY + head.hash.hex().encode() + b'"}'
 
 
 class BadLine(CheckFailed):
@@ -162,12 +154,7 @@ def _parse(line: bytes, before: LogHead) -> Entry:
         raise NewerFormat.of("the log", version, LOG_FORMAT)
     common = {key: fields.pop(key) for key in _Header.__annotations__ if key in fields}
     header = from_document(common, _Header)
-    if header.line != before.lines + 1:
-        raise Malformed(f"it says it is line {header.line}: lines were dropped, added or moved")
-    body = line[: line.rfind(_HASH_KEY)]
-    head = _next_head(before, body)
-    if line != body + _ending(head):
-        raise Malformed("its hash does not match: it was changed, or belongs to another log")
+    head = _CHAIN.check(before, line, header.line)
     if header.format != LOG_FORMAT:
         raise Malformed(f"its format is {header.format}, and the log's is {LOG_FORMAT}")
     if header.event not in _KINDS:

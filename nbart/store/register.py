@@ -17,9 +17,10 @@ from nbart.crypto.keys import SecretKey
 from nbart.errors import Error, Malformed, NewerFormat, UsageError
 from nbart.model import records
 from nbart.model.certificate import Certificate, LogHead
-from nbart.store import files
+from nbart.store import chain, files
+from nbart.store.chain import EMPTY
 from nbart.store.documents import from_document, parse_object, to_document
-from nbart.store.log import EMPTY, LineSplitter, read_entries
+from nbart.store.log import LineSplitter, read_entries
 from nbart.store.register_lines import MAX_LINE_BYTES, REGISTER_FILE, Event, Line, parse, spell
 
 BOOKMARK_FORMAT = 1
@@ -223,7 +224,7 @@ class Register:
             files.drop_unwritten(file.fileno())
         with suppress(OSError, Malformed):
             bookmark = from_document(parse_object(self._bookmark.read_bytes()), _Bookmark)
-            ending = f'{bookmark.head.hash.hex()}"}}\n'.encode()
+            ending = chain.ending(bookmark.head) + b"\n"
             there = os.pread(file.fileno(), len(ending), bookmark.offset % 2**62 - len(ending))
             if bookmark.format == BOOKMARK_FORMAT and there == ending:
                 self._head, self._open = bookmark.head, bookmark.open

@@ -10,6 +10,7 @@ from nbart.crypto.hashes import tagged_hash
 from nbart.crypto.keys import SecretKey
 from nbart.errors import Malformed, NewerFormat
 from nbart.model.certificate import LogHead
+from nbart.store.chain import Chain
 from nbart.store.documents import parse_object
 
 REGISTER_FILE = ".register"
@@ -58,15 +59,16 @@ _NAME, _COUNT = r"[A-Za-z0-9][A-Za-z0-9._-]{0,199}", r"0|[1-9]\d{0,18}"
 # A line has one spelling. Matching it is several times quicker than parsing and checking JSON,
 # and a ledger passes over every line that a register has ever had.
 _LINE = re.compile(
-    r'(?P<body>\{"time":"(?P<time>\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{6}Z)",'
+    r'\{"time":"(?P<time>\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{6}Z)",'
     rf'"event":"(?P<event>{"|".join(Event)})","line":(?P<line>{_COUNT}),'
     rf'"format":{REGISTER_FORMAT},"node":"(?P<node>{_NAME})","transfer":"(?P<transfer>{_NAME})",'
     rf'"terms":"(?P<terms>[0-9a-f]{{64}})","standby":\[(?P<standby>(?:"{_NAME}"(?:,"{_NAME}")*)?)\]'
     rf'(?:,"certificate":"(?P<certificate>[0-9a-f]{{64}})","value_bytes":(?P<bytes>{_COUNT}),'
-    r'"key":"(?P<key>[0-9a-f]{64})","signature":"(?P<signature>[0-9a-f]{128})")?)'
-    r',"hash":"(?P<hash>[0-9a-f]{64})"\}',
+    r'"key":"(?P<key>[0-9a-f]{64})","signature":"(?P<signature>[0-9a-f]{128})")?'
+    r',"hash":"[0-9a-f]{64}"\}',
     re.ASCII,
 )
+_CHAIN = Chain("register-line", "register")
 _EVENTS = {str(event): event for event in Event}
 _compact = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
@@ -86,9 +88,8 @@ def spell(line: Line, before: LogHead) -> tuple[bytes, LogHead]:
     if line.event is Event.CLOSED:
         fields["certificate"], fields["value_bytes"] = line.certificate.hex(), line.value_bytes
         fields["key"], fields["signature"] = line.key.hex(), line.signature.hex()
-    body = _compact(fields)[:-1]
-    head = _next_head(before, body)
-    return f'{body},"hash":"{head.hash.hex()}"}}\n'.encode(), head
+    data, head = _CHAIN.link(before, _compact(fields)[:-1].encode())
+    return data + b"\n", head
 
 
 def parse(data: bytes, before: LogHead) -> tuple[Line, LogHead]:
@@ -96,12 +97,8 @@ def parse(data: bytes, before: LogHead) -> tuple[Line, LogHead]:
     match = _LINE.fullmatch(data.decode("latin-1"))
     if match is None or (match["event"] == Event.CLOSED) != bool(match["signature"]):
         raise _misspelt(data, before)
-    body, time, event, number, node, transfer, terms, standby, *closing, stated = match.groups()
-    if int(number) != before.lines + 1:
-        raise Malformed(f"it says it is line {number}: lines were dropped, added or moved")
-    head = _next_head(before, body)
-    if head.hash.hex() != stated:
-        raise Malformed("its hash does not match: it was changed, or belongs to another register")
+    time, event, number, node, transfer, terms, standby, *closing = match.groups()
+    head = _CHAIN.check(before, data, int(number))
     names = tuple(standby[1:-1].split('","')) if standby else ()
     raw, common = bytes.fromhex, (time, _EVENTS[event], node, transfer)
     certificate, value_bytes, key, signature = closing
@@ -117,16 +114,13 @@ def node_in(start: bytes) -> str | None:
     return match[1].decode() if match and b'"standby"' in start else None
 
 
-def _next_head(before: LogHead, body: str) -> LogHead:
-    return LogHead(before.lines + 1, tagged_hash("register-line", before.hash, body.encode()))
-
-
 def _misspelt(data: bytes, before: LogHead) -> Malformed | NewerFormat:
     fields = parse_object(data)
     version = fields.get("format")
     if type(version) is int and version > REGISTER_FORMAT:
         return NewerFormat.of("the register", version, REGISTER_FORMAT)
     stated = fields.pop("hash", None)
-    if _next_head(before, _compact(fields)[:-1]).hash.hex() == stated and b" " in data:
+    _, head = _CHAIN.link(before, _compact(fields)[:-1].encode())
+    if head.hash.hex() == stated and b" " in data:
         return Malformed("it has only been reformatted, and its hash covers the exact bytes")
     return Malformed("its keys, their order or their values are not those of a register's line")

@@ -10,7 +10,7 @@ from nbart.crypto.keys import SecretKey
 from nbart.model.shape import Shape
 from nbart.sim.members import key_of
 from nbart.store import write_ahead_records as records
-from nbart.store.log import EMPTY
+from nbart.store.chain import EMPTY
 from nbart.store.register import Observing, Register
 from nbart.store.register_lines import Event, Line, parse, spell
 from nbart.store.write_ahead_records import REMOVED, WHOLE, Piece

@@ -12,7 +12,7 @@ from nbart.audit.checks import log_replay
 from nbart.errors import CheckFailed, NewerFormat, UsageError
 from nbart.model.shape import Shape
 from nbart.sim.members import key_of
-from nbart.store.log import EMPTY
+from nbart.store.chain import EMPTY
 from nbart.store.register import Observing, Register, Stopped
 from nbart.store.register_lines import parse, spell
 from tests.audit.runs import Site, lines_of, run, save

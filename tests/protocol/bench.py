@@ -19,7 +19,7 @@ from nbart.protocol.replay import Replay
 from nbart.sim.faults.consumers import signed
 from nbart.sim.members import key_of, roster_of
 from nbart.sim.world.disk import Disk, encoded
-from nbart.store.log import EMPTY
+from nbart.store.chain import EMPTY
 
 CHUNK_BYTES = 8
 VALUE = bytes(range(45))  # two blocks of three chunks, the last of them short

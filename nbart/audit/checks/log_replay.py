@@ -20,7 +20,8 @@ from nbart.protocol.evidence import Evidence
 from nbart.protocol.observer import Observer
 from nbart.protocol.predicates import qualifying_pairs
 from nbart.protocol.replay import keyless_machine
-from nbart.store.log import EMPTY, LOG_FORMAT, BadLine, Entry, LineSplitter, read_entries
+from nbart.store.chain import EMPTY
+from nbart.store.log import LOG_FORMAT, BadLine, Entry, LineSplitter, read_entries
 from nbart.store.recovery import Recovery
 
 _FIRST_STATES = {Role.PRODUCER: "encoding", Role.OBSERVER: "gathering"}

@@ -22,7 +22,8 @@ from nbart.crypto.keys import PublicKey
 from nbart.errors import CheckFailed, Malformed, UsageError
 from nbart.model.certificate import LogHead
 from nbart.store import write_ahead_records
-from nbart.store.log import EMPTY, BadLine, LineSplitter
+from nbart.store.chain import EMPTY
+from nbart.store.log import BadLine, LineSplitter
 from nbart.store.register import signed_at
 from nbart.store.register_lines import Event, Line, node_in, parse
 
@@ -114,7 +115,7 @@ class Registers:
 
     def __init__(self, trust: Trust, files: Iterable[RegisterFile], after: Checkpoint) -> None:
         read = [register for file in files if (register := _read(trust, file, after))]
-        _disown(read)
+        _find_own(read)
         read.sort(key=_rank)
         self.faults = [r.fault for r in read if r.fault and r.own]
         self.all: list[Register] = []
@@ -202,16 +203,16 @@ def _is_finished(log: str) -> bool:
     return os.path.isfile(log) and bool(signed_at(log))
 
 
-def _disown(registers: list[Register]) -> None:
+def _find_own(registers: list[Register]) -> None:
     """Tell the observers' own registers from those that members have handed in, if possible."""
     for register in registers:
         register.own = register.file.owner in (None, register.observer)
     with_logs = {r.observer for r in registers if r.own and r.is_with_logs and not r.is_in_doubt}
     signed = {r.observer for r in registers if r.own and r.signed_lines}
     for register in registers:
-        is_astray = register.observer in with_logs and not register.is_with_logs
+        lacks_logs = register.observer in with_logs and not register.is_with_logs
         is_foreign = register.observer in signed and register.closed and not register.signed_lines
-        register.own &= not is_astray and not is_foreign
+        register.own &= not lacks_logs and not is_foreign
 
 
 def _rank(register: Register) -> tuple[int, ...]:

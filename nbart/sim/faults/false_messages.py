@@ -15,7 +15,7 @@ from nbart.sim.faults.consumers import signed
 from nbart.sim.members import key_of, roster_of
 from nbart.sim.world import World
 from nbart.sim.world.disk import encoded
-from nbart.store.log import EMPTY
+from nbart.store.chain import EMPTY
 
 
 class FalseMessages:

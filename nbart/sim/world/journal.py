@@ -11,7 +11,8 @@ from nbart.model.records import LogSigned, Record
 from nbart.model.terms import Roster
 from nbart.protocol.machine import Machine
 from nbart.protocol.replay import Replay
-from nbart.store.log import EMPTY, LogWriter, read_entries
+from nbart.store.chain import EMPTY
+from nbart.store.log import LogWriter, read_entries
 
 
 class Journal:

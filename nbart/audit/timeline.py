@@ -43,7 +43,7 @@ def lanes(result: TransferAudit) -> dict[Party, list[tuple[float, Moment]]]:
 
 
 @dataclass(frozen=True)
-class Mark:
+class AxisMark:
     """Something on the axis. Places are percentages of its width."""
 
     left: float
@@ -76,24 +76,24 @@ class Axis:
         (start, end), (left, right) = self._times[k - 1 : k + 1], self._places[k - 1 : k + 1]
         return left + (right - left) * (seconds - start) / (end - start) if end > start else left
 
-    def folds(self) -> list[Mark]:
+    def folds(self) -> list[AxisMark]:
         return [
-            Mark(self._places[k], _FOLD_PERCENT, duration(self._times[k + 1] - self._times[k]))
+            AxisMark(self._places[k], _FOLD_PERCENT, duration(self._times[k + 1] - self._times[k]))
             for k in range(1, len(self._times) - 1, 2)
         ]
 
-    def ticks(self, most: int) -> list[Mark]:
+    def ticks(self, most: int) -> list[AxisMark]:
         """Round times, none of them inside a fold or crowding another."""
         least_s = 100 / most / self._per_second
         power = 10.0 ** math.floor(math.log10(least_s))
         step = next(power * n for n in (1, 2, 5, 10) if power * n >= least_s)
         decimals = max(0, -math.floor(math.log10(step) + 1e-9))
-        marks: list[Mark] = []
+        marks: list[AxisMark] = []
         for start, end in zip(self._times[::2], self._times[1::2], strict=True):
             for n in range(math.ceil(start / step), math.floor(end / step) + 1):
                 left = self.place(n * step)
                 if not marks or left - marks[-1].left > 90 / most:
-                    marks.append(Mark(left, 0, f"{n * step:.{decimals}f} s"))
+                    marks.append(AxisMark(left, 0, f"{n * step:.{decimals}f} s"))
         return marks
 
 
@@ -104,11 +104,11 @@ def duration(seconds: float) -> str:
     return f"{round(seconds * 1000, 1):g} ms"
 
 
-def bars(axis: Axis, moments: list[tuple[float, Moment]]) -> list[Mark]:
+def bars(axis: Axis, moments: list[tuple[float, Moment]]) -> list[AxisMark]:
     """A bar for each state that ended, and a pin for each report and for the last state."""
     states = [(seconds, m.state) for seconds, m in moments if m.state != "reported"]
     pins = states[-1:] + [(seconds, m.state) for seconds, m in moments if m.state == "reported"]
     return [
-        Mark(axis.place(start), axis.place(end) - axis.place(start), f"{start:+.3f} s", state)
+        AxisMark(axis.place(start), axis.place(end) - axis.place(start), f"{start:+.3f} s", state)
         for (start, state), (end, _) in pairwise(states)
-    ] + [Mark(axis.place(seconds), 0, f"{seconds:+.3f} s", state) for seconds, state in pins]
+    ] + [AxisMark(axis.place(seconds), 0, f"{seconds:+.3f} s", state) for seconds, state in pins]

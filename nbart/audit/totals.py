@@ -11,7 +11,7 @@ from nbart.audit.checkpoint import Checkpoint, Mark, Unregistered, load_ledger
 from nbart.audit.checks.all_transfers import Survey, each_path
 from nbart.audit.checks.one_transfer import Audited, time_of
 from nbart.audit.files.log_files import open_log
-from nbart.audit.files.registers import Listed, Register
+from nbart.audit.files.registers import Listed, RegisterCopy
 from nbart.audit.files.sources import Index, natural
 from nbart.audit.ledger_forms import Ledger, LedgerRow, LedgerTransfer
 from nbart.audit.period import Period, When
@@ -216,7 +216,7 @@ class _Books:
             Checkpoint(tuple(marks), tuple(self._unregistered.values())),
         )
 
-    def _is_extra(self, register: Register) -> bool:
+    def _is_extra(self, register: RegisterCopy) -> bool:
         """Whether it is a member's, beside the observer's own, and has none of what is counted."""
         own = {other.observer for other in self._survey.registers.all if other.own}
         if register.own or register.stands_for_own or register.observer not in own:
@@ -224,7 +224,7 @@ class _Books:
         counted = {each.digest for each in self._transfers}
         return counted.isdisjoint(each.certificate for each in register.closed)
 
-    def _mark(self, register: Register) -> Mark | None:
+    def _mark(self, register: RegisterCopy) -> Mark | None:
         floor = self._earlier and register.mark_in(self._earlier)
         if not floor and self._is_extra(register):
             return None  # or each later ledger would need a member to hand it in again

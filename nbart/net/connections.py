@@ -29,7 +29,7 @@ _CURVE_BYTES = 33  # added to each frame
 _TCP_INFO = struct.Struct("=128xQ")  # up to tcpi_bytes_received
 
 
-class Connection:
+class TcpConnection:
     def __init__(self, fd: int, number: int, now: float) -> None:
         self.fd, self.number = fd, number
         self.opened = self.active = now
@@ -100,10 +100,10 @@ class Connections:
     def __init__(self, monitor: Monitor) -> None:
         self.count = 0  # of all that there have been
         self._monitor = monitor
-        self._open: dict[int, Connection] = {}
-        self._unattached: list[Connection] = []
+        self._open: dict[int, TcpConnection] = {}
+        self._unattached: list[TcpConnection] = []
 
-    def get(self, fd: int) -> Connection | None:
+    def get(self, fd: int) -> TcpConnection | None:
         return self._open.get(fd)
 
     def track(self, now: float) -> list[MonitorEvent]:
@@ -118,7 +118,7 @@ class Connections:
                     gone.close(reset=False)
                 if kind & OPENED:
                     self.count += 1
-                    self._open[fd] = Connection(fd, self.count, now)
+                    self._open[fd] = TcpConnection(fd, self.count, now)
                     self._unattached.append(self._open[fd])
             wanted = [connection for connection in self._unattached if not connection.closed]
             self._unattached = [connection for connection in wanted if not connection.attach()]
@@ -126,7 +126,7 @@ class Connections:
             if len(self._unattached) == len(wanted):
                 return events
 
-    def cut(self, connection: Connection) -> None:
+    def cut(self, connection: TcpConnection) -> None:
         if not connection.closed:
             self._open.pop(connection.fd).close(reset=True)
 
@@ -139,7 +139,7 @@ class Connections:
         """Returns whether any is far into a message, or many messages ahead."""
         return sum([c.measure(now) for c in self._open.values()]) > MAX_FRAME_BYTES
 
-    def too_far_ahead(self) -> list[Connection]:
+    def too_far_ahead(self) -> list[TcpConnection]:
         found = [c for c in self._open.values() if c.ahead > MAX_AHEAD_BYTES]
         nameless = self._nameless()
         if sum(connection.ahead for connection in nameless) > MAX_NAMELESS_BYTES:
@@ -151,7 +151,7 @@ class Connections:
             if now > connection.opened + 2 * HANDSHAKE_S:
                 self.cut(connection)
 
-    def _nameless(self) -> list[Connection]:
+    def _nameless(self) -> list[TcpConnection]:
         return [connection for connection in self._open.values() if not connection.named]
 
     def close(self) -> None:

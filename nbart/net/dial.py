@@ -12,7 +12,7 @@ from nbart.model.endpoint import Endpoint
 from nbart.model.messages import Payload
 from nbart.net import forks, sockets
 from nbart.net.addresses import Whereabouts, could_dial_itself, is_free
-from nbart.net.connections import ENDED, OPENED, Connection, Connections
+from nbart.net.connections import ENDED, OPENED, Connections, TcpConnection
 from nbart.net.gate import DialGate
 from nbart.net.sockets import HANDSHAKE_S, POLLIN, POLLOUT, Context, Message, Monitor
 
@@ -48,7 +48,7 @@ class Attempt:
         self, caller: Caller, peer: bytes, address: Endpoint, connect_s: float, persists: bool
     ) -> None:
         self.address, self.connect_s = address, connect_s
-        self.connection: Connection | None = None
+        self.connection: TcpConnection | None = None
         self.has_room = True
         risky = could_dial_itself(address)
         self.persists = persists and not risky  # ZeroMQ then tries again where it is refused

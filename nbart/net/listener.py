@@ -17,7 +17,7 @@ from nbart.model.messages import Payload
 from nbart.net import forks, sockets
 from nbart.net.addresses import places_to_listen
 from nbart.net.admission import Admission
-from nbart.net.connections import Connection, Connections
+from nbart.net.connections import Connections, TcpConnection
 from nbart.net.sockets import POLLIN, Context, Message, Monitor
 from nbart.net.zap import ZAP_DOMAIN, Ticket, ZapHandler
 
@@ -26,7 +26,7 @@ BIND_PATIENCE_S = 0.5  # a dial may have the port for a moment
 _SOURCE_FD = 2  # ZMQ_SRCFD
 
 
-class Received(NamedTuple):
+class PeerMessage(NamedTuple):
     peer: bytes
     message: Message
     first: bool  # of a connection that now is the way to the peer
@@ -38,7 +38,7 @@ class _Route:
 
     peer: bytes
     routing_id: bytes
-    connection: Connection
+    connection: TcpConnection
     answered: float = -1.0
 
 
@@ -99,30 +99,32 @@ class Listener:
         self.watch(now)
         self.zap.answer(now, self.connections.count)
 
-    def receive(self, now: float) -> Received | None:
+    def receive(self, now: float) -> PeerMessage | None:
         if not sockets.readiness(self._socket) & POLLIN:
             return None
         routing_id = sockets.receive_routing_id(self._socket)
         message = sockets.receive(self._socket)
         if route := self._routes_by_id.get(routing_id):
             route.connection.deliver(message, now)
-            return Received(route.peer, message, False)
+            return PeerMessage(route.peer, message, False)
         ticket = Ticket.of(message.frames[0])
         connection = self.connections.get(int(message.frames[0].get(_SOURCE_FD)))
         if connection is None or connection.number > ticket.accepted:
-            return Received(ticket.peer, message, False)  # it has ended, and left these last words
+            return PeerMessage(
+                ticket.peer, message, False
+            )  # it has ended, and left these last words
         former = self._routes.get(ticket.peer)
         if routing_id != ticket.routing_id or (
             former and former.connection.number > connection.number and not former.connection.closed
         ):
             self.connections.cut(connection)
-            return Received(ticket.peer, message, False)
+            return PeerMessage(ticket.peer, message, False)
         self.cut(ticket.peer)  # a peer gets one connection: its newest
         connection.named = True
         connection.deliver(message, now)
         route = _Route(ticket.peer, routing_id, connection)
         self._routes[ticket.peer] = self._routes_by_id[routing_id] = route
-        return Received(ticket.peer, message, True)
+        return PeerMessage(ticket.peer, message, True)
 
     def reaches(self, peer: bytes) -> bool:
         route = self._routes.get(peer)

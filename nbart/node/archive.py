@@ -22,7 +22,7 @@ class Question:
 
 
 @dataclass(frozen=True)
-class Answer:
+class Reply:
     question: Question
     envelope: Envelope | None
     cost_s: float  # which counts against the asker's share of the node
@@ -42,11 +42,11 @@ class Archive:
             asked.add(question)
         return accepted
 
-    def look_up(self, question: Question) -> Answer:
+    def look_up(self, question: Question) -> Reply:
         """Reads the disk, so it is not for the loop's thread."""
         began = time.thread_time()
         envelope = self._answer(question)
-        return Answer(question, envelope, time.thread_time() - began)
+        return Reply(question, envelope, time.thread_time() - began)
 
     def _answer(self, question: Question) -> Envelope | None:
         try:

@@ -20,7 +20,7 @@ from nbart.model.names import Role
 from nbart.net.gate import DialGate
 from nbart.net.transport import Transport
 from nbart.node import jobs
-from nbart.node.archive import Answer, Archive, Question
+from nbart.node.archive import Archive, Question, Reply
 from nbart.node.chunks import Incoming, Outgoing
 from nbart.node.jobs import JobDone, JobThreads, as_error
 from nbart.node.link import Links
@@ -52,7 +52,7 @@ LONGEST_SLEEP_S = 0.25
 STALL_S = 2 * LONGEST_SLEEP_S  # so long without a look at the clock, and the node was not running
 LAST_WORDS_S = 0.25
 
-_Item: TypeAlias = JobDone | Written | Answer | Task
+_Item: TypeAlias = JobDone | Written | Reply | Task
 
 
 class NodeLoop:
@@ -221,7 +221,7 @@ class NodeLoop:
             for write in self.writer.end(item, self._inbox.put):
                 self._changed[write.run] = None
                 self._perform_all(write.run, write.run.end_write(write))
-        elif isinstance(item, Answer):
+        elif isinstance(item, Reply):
             self._archive.settle(item.question)
             self._transport.charge(item.question.peer, item.cost_s)
             if item.envelope:

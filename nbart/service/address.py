@@ -52,7 +52,7 @@ def probe(folder: Path) -> str | None:
     return f"{_SCHEME}{path}"
 
 
-class Listener:
+class ServiceSocket:
     """The service's socket. Its maker holds the service's lock. Raises UsageError."""
 
     def __init__(self, folder: Path) -> None:

@@ -31,7 +31,7 @@ class Presence:
         while address.probe(folder.path) and time.monotonic() < given_up:
             time.sleep(0.02)
         self._write_pid()
-        self.listener = stack.enter_context(closing(address.Listener(folder.path)))
+        self.listener = stack.enter_context(closing(address.ServiceSocket(folder.path)))
         self.listener.record()
         self._keep_from_sweeps(folder.path.parent)
         self._keep_from_sweeps(self.listener.path.parent)

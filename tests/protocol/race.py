@@ -10,7 +10,7 @@ from nbart.protocol.downloads import Downloads
 from nbart.protocol.effects import Send
 from nbart.protocol.events import ChunkStored
 from nbart.sim.world.agenda import Agenda
-from nbart.sim.world.links import Link
+from nbart.sim.world.links import SimulatedLink
 
 FAST = 1e5
 
@@ -52,7 +52,7 @@ class Race:
         blocks = [b for b in range(course.blocks + course.surplus) if b not in silent]
         self.taken, self.lacking = dict.fromkeys(blocks, 0), course.blocks
         self._sent, self._free_at = dict.fromkeys(blocks, 0), dict.fromkeys(blocks, 0.0)
-        self._downlink, self._tick_at = Link(self.agenda, course.downlink), math.inf
+        self._downlink, self._tick_at = SimulatedLink(self.agenda, course.downlink), math.inf
         self._downloads = Downloads(
             Layout(course.blocks * course.chunks, course.blocks, 1), self._do
         )

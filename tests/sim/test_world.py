@@ -15,7 +15,7 @@ from nbart.sim.faults import KINDS, Fault, misbehave, targets
 from nbart.sim.members import roster_of
 from nbart.sim.world import Site, Speeds, World
 from nbart.sim.world.agenda import Agenda
-from nbart.sim.world.links import Link
+from nbart.sim.world.links import SimulatedLink
 from nbart.sim.world.network import Network, Partition, Weather
 
 P0, C0 = Party(Role.PRODUCER, "p0"), Party(Role.CONSUMER, "c0")
@@ -82,7 +82,7 @@ def test_31_producers_and_100_consumers_withstand_a_third_of_each():
 
 def test_a_link_is_shared_evenly_and_each_connection_keeps_its_order():
     agenda, through = Agenda(), {}
-    link = Link(agenda, bytes_per_s=10)
+    link = SimulatedLink(agenda, bytes_per_s=10)
     for name, size_bytes in [("a1", 30), ("a2", 0), ("b1", 10), ("c1", 0), ("b2", 5)]:
         link.put(name[0], size_bytes, lambda name=name: through.setdefault(name, agenda.now))
     while agenda.step(until=100):

@@ -58,7 +58,7 @@ class Listed:
 
 
 @dataclass
-class Register:
+class RegisterCopy:
     file: RegisterFile
     observer: str
     began_at: str = ""
@@ -100,7 +100,7 @@ class Register:
         marks = (m for m in checkpoint.registers if m.observer == self.observer)
         return max((m for m in marks if self.has(m.line, m.hash)), key=_line_of, default=None)
 
-    def extends(self, other: "Register") -> bool:
+    def extends(self, other: "RegisterCopy") -> bool:
         """Whether it has all that is signed of the other."""
         last = next((each for each in reversed(other.closed) if each.signed), None)
         return self.has(last.line, last.hash) if last else other.first_hash == self.first_hash
@@ -118,7 +118,7 @@ class Registers:
         _find_own(read)
         read.sort(key=_rank)
         self.faults = [r.fault for r in read if r.fault and r.own]
-        self.all: list[Register] = []
+        self.all: list[RegisterCopy] = []
         for register in read:
             longer = next((kept for kept in self.all if kept.extends(register)), None)
             if finding := _objection(register, longer):  # which proves nothing against the observer
@@ -145,7 +145,7 @@ class Registers:
                 yield each.transfer, register.log_of(each)
 
     @staticmethod
-    def _due(register: Register) -> Iterator[Listed]:
+    def _due(register: RegisterCopy) -> Iterator[Listed]:
         yield from register.closed
         yield from (e for e in register.unclosed.values() if e.event is not Event.STOPPED)
 
@@ -203,7 +203,7 @@ def _is_finished(log: str) -> bool:
     return os.path.isfile(log) and bool(signed_at(log))
 
 
-def _find_own(registers: list[Register]) -> None:
+def _find_own(registers: list[RegisterCopy]) -> None:
     """Tell the observers' own registers from those that members have handed in, if possible."""
     for register in registers:
         register.own = register.file.owner in (None, register.observer)
@@ -215,14 +215,14 @@ def _find_own(registers: list[Register]) -> None:
         register.own &= not lacks_logs and not is_foreign
 
 
-def _rank(register: Register) -> tuple[int, ...]:
+def _rank(register: RegisterCopy) -> tuple[int, ...]:
     """Of several that have the same signed lines, the observer's own should come first."""
     file = register.file
     demerits = not register.own, register.is_in_doubt, file.owner != register.observer, file.beside
     return -register.signed_lines, *demerits, -len(register.tags)
 
 
-def _objection(register: Register, longer: Register | None) -> Finding | None:
+def _objection(register: RegisterCopy, longer: RegisterCopy | None) -> Finding | None:
     """The reason to leave out a register, or its end. The observer's backups need none."""
     observer, path = register.observer, register.file.path
     if register.own and (register.fault or not longer):
@@ -241,7 +241,7 @@ def _objection(register: Register, longer: Register | None) -> Finding | None:
     return Finding("bad_register", None, text)
 
 
-def _forks(register: Register, others: list[Register]) -> Iterator[tuple[Status, Finding]]:
+def _forks(register: RegisterCopy, others: list[RegisterCopy]) -> Iterator[tuple[Status, Finding]]:
     # One that starts differently is no fork: a node may have had several state folders.
     for other in others:
         if other.first_hash == register.first_hash and other.signed_lines and register.signed_lines:
@@ -252,7 +252,7 @@ def _forks(register: Register, others: list[Register]) -> Iterator[tuple[Status,
             yield Status.TAMPERED, Finding("two_histories", register.observer, text)
 
 
-def _read(trust: Trust, file: RegisterFile, after: Checkpoint) -> Register | None:
+def _read(trust: Trust, file: RegisterFile, after: Checkpoint) -> RegisterCopy | None:
     try:
         with open_log(file.path) as stream:
             observer = node_in(stream.read(1024))
@@ -264,9 +264,9 @@ def _read(trust: Trust, file: RegisterFile, after: Checkpoint) -> Register | Non
         return None
     # The earlier ledger checked the signatures up to its mark, and the mark's hash pins them.
     checked = max((m.line for m in after.registers if m.observer == observer), default=0)
-    register = _Reader(trust, Register(file, observer), checked).read()
+    register = _Reader(trust, RegisterCopy(file, observer), checked).read()
     if checked and not ((mark := register.mark_in(after)) and mark.line == checked):
-        register = _Reader(trust, Register(file, observer), 0).read()
+        register = _Reader(trust, RegisterCopy(file, observer), 0).read()
     # An earlier ledger's mark stands for the signature that it checked, under the keys of its day.
     mark = register.mark_in(after)
     trusted = (each.line for each in register.closed if each.trusted)
@@ -277,7 +277,7 @@ def _read(trust: Trust, file: RegisterFile, after: Checkpoint) -> Register | Non
 
 
 class _Reader:
-    def __init__(self, trust: Trust, register: Register, checked_lines: int) -> None:
+    def __init__(self, trust: Trust, register: RegisterCopy, checked_lines: int) -> None:
         self._trust, self._register, self._checked_lines = trust, register, checked_lines
         keyring, observer = trust.keyring, register.observer
         self._is_current = {
@@ -287,7 +287,7 @@ class _Reader:
         self._under_former_keys: list[Listed] = []
         self._first_under_current = self._last_under_current = 0
 
-    def read(self) -> Register:
+    def read(self) -> RegisterCopy:
         register, head = self._register, EMPTY
         path = register.file.path
         try:

@@ -20,7 +20,7 @@ from nbart.audit.results import (
     terms_in_words,
     worst,
 )
-from nbart.audit.timeline import Axis, Mark
+from nbart.audit.timeline import Axis, AxisMark
 from nbart.audit.totals import Totals
 from nbart.model.certificate import Outcome
 from nbart.model.names import Party, Role, counted, listed
@@ -118,9 +118,9 @@ def _grid(result: TransferAudit) -> dict[str, list[str]]:
 
 @dataclass(frozen=True)
 class _Chart:
-    panels: list[list[tuple[Party, list[Mark]]]]  # side by side, if there are many lanes
-    ticks: list[Mark]
-    folds: list[Mark]
+    panels: list[list[tuple[Party, list[AxisMark]]]]  # side by side, if there are many lanes
+    ticks: list[AxisMark]
+    folds: list[AxisMark]
     states: set[str]
 
 

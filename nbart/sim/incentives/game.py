@@ -19,7 +19,7 @@ from nbart.sim.incentives.results import Prices
 from nbart.sim.incentives.rules import CHUNK_BYTES, WITHOUT
 from nbart.sim.incentives.symmetry import Nodes
 from nbart.sim.incentives.tactics import Seat, ValueOrigin
-from nbart.sim.incentives.timing import END_S, GATHER_S, GRACE_S, Links
+from nbart.sim.incentives.timing import END_S, GATHER_S, GRACE_S, GameNetwork
 from nbart.sim.world import World
 from nbart.sim.world.disk import encoded
 from nbart.wire.packets import encode
@@ -73,7 +73,7 @@ class Game:
             grace_s=GRACE_S,
             gather_s=GATHER_S,
         )
-        world.site.network = Links(self.roster, behaviour.nodes)
+        world.site.network = GameNetwork(self.roster, behaviour.nodes)
         books = Books(self._chunks_per_block)
         world.watchers.append(books)
         if deviation.producers.tactic.source is ValueOrigin.MADE_UP:

@@ -18,7 +18,7 @@ NO_CLOSE_S = 0.3  # by now a close that was due has come, even one that the late
 END_S = 0.6
 
 
-class Links(Network):
+class GameNetwork(Network):
     """Byzantine nodes are the quickest, and each honest producer is slower than the one before.
 
     So a consumer's first B blocks include the Byzantine ones, and the surplus is honest: the order

@@ -29,7 +29,7 @@ from nbart.protocol.machine import Machine
 from nbart.protocol.predicates import qualifying_pairs
 from nbart.sim.members import key_of
 from nbart.sim.world.disk import Disk
-from nbart.sim.world.journal import Journal
+from nbart.sim.world.journal import SimulatedJournal
 from nbart.sim.world.site import Site
 
 _TICK = Tick()
@@ -89,7 +89,7 @@ class Host:
         self.counts = Counts()
         self.computer = world.site.computers[party.node]
         self.disk = Disk(world.roster, world.value, world.chunk_bytes, world.offer_bytes)
-        self.journal = Journal(world.roster, party, world.log_clock)
+        self.journal = SimulatedJournal(world.roster, party, world.log_clock)
         self._world, self._site, self._agenda = world, world.site, world.site.agenda
         self._run = 0  # whatever an earlier run planned is void
         self._tick_at = math.inf
@@ -116,7 +116,7 @@ class Host:
     def lose_state(self) -> None:
         """Crash, and come back to an empty folder."""
         self._end_run()
-        self.journal = Journal(self._world.roster, self.party, self._world.log_clock)
+        self.journal = SimulatedJournal(self._world.roster, self.party, self._world.log_clock)
         self.certificate = None
         self._world.note(self, "loses its state")
 

@@ -15,7 +15,7 @@ from nbart.store.chain import EMPTY
 from nbart.store.log import LogWriter, read_entries
 
 
-class Journal:
+class SimulatedJournal:
     def __init__(self, roster: Roster, party: Party, clock: Callable[[], float] | None) -> None:
         """Without a clock it renders no lines, which is much quicker."""
         self.records: list[Record] = []

@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable
 from nbart.sim.world.agenda import Agenda
 
 
-class Link:
+class SimulatedLink:
     """One direction of one node's link. A connection keeps its order, as TCP does."""
 
     def __init__(self, agenda: Agenda, bytes_per_s: float) -> None:

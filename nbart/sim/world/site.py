@@ -11,7 +11,7 @@ from nbart.protocol.grace import Workload
 from nbart.protocol.reporting import Inflow
 from nbart.protocol.stalls import Stalls
 from nbart.sim.world.agenda import Agenda
-from nbart.sim.world.links import Link
+from nbart.sim.world.links import SimulatedLink
 from nbart.sim.world.network import Network, Weather
 
 CALM = Weather()
@@ -31,7 +31,7 @@ class Computer:
 
     def __init__(self, agenda: Agenda, speeds: Speeds) -> None:
         self.uplink, self.downlink, self.processor = (
-            Link(agenda, rate) if rate < math.inf else None
+            SimulatedLink(agenda, rate) if rate < math.inf else None
             for rate in (speeds.upload, speeds.download, speeds.work)
         )
         self.stalls, self.workload, self.inflow = Stalls(), Workload(), Inflow()
@@ -85,7 +85,9 @@ class Site:
             _through(uplink, to, size_bytes, lambda: _through(downlink, sender, size_bytes, then))
 
 
-def _through(link: Link | None, connection: Hashable, size: int, then: Callable[[], None]) -> None:
+def _through(
+    link: SimulatedLink | None, connection: Hashable, size: int, then: Callable[[], None]
+) -> None:
     if link:
         link.put(connection, size, then)
     else:

@@ -2,7 +2,8 @@
 
 `scheduler` takes a graph from Dask. `nodes` makes it a list of nodes, and sets apart those that
 write, which `functions` recognises. `running` runs those on the driver, and has `cutting` cut the
-others into parts. A part, which `parts` runs on a worker, is one checked task.
+others into parts. A part, which `parts` runs on a worker, is one checked task. `results` knows
+where each result is.
 """
 
 from nbart.grid.graphs import versions

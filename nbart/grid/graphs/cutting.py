@@ -9,7 +9,7 @@ import heapq
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from nbart.grid.graphs.nodes import Node, Role
 
@@ -21,6 +21,8 @@ INPUT_BYTES = 64 * 2**20
 GROWTH = 32  # a part has at most this many times the chains of one that was measured
 NEW_LAYER = 16  # and this many of a layer that is known only by others with its functions
 LOOK_AHEAD = 64  # chains in a row that may be passed over in search of one that fits
+
+Sizes: TypeAlias = Mapping[object, int]  # in bytes, of the bundles and literals that a part takes
 
 
 class Kind(NamedTuple):
@@ -42,21 +44,28 @@ class Chain:
     taken: bool = False
     longest_part: float = float("inf")
 
+    @property
+    def calls_user(self) -> bool:
+        return any(node.functions.users for node in self.nodes)
+
     def __lt__(self, other: "Chain") -> bool:
-        one, two = self.nodes[0], other.nodes[0]
-        return (one.rank, one.number) < (two.rank, two.number)
+        return self.nodes[0] < other.nodes[0]
 
 
 class Cut(NamedTuple):
     chains: list[Chain]  # each after its inputs
     outputs: list[Chain]  # those whose results are needed elsewhere
 
+    @property
+    def nodes(self) -> list[Node]:
+        return [node for chain in self.chains for node in chain.nodes]
+
 
 class Costs:
     """What each kind of chain costs, in seconds or bytes, as far as whole parts can tell."""
 
     def __init__(self, budget: float) -> None:
-        self._budget = budget
+        self.budget = budget
         self._each: dict[Kind, float] = {}  # if all chains of the part cost the same
         self._most: dict[Kind, float] = {}  # that fit, even if this kind alone had cost it all
 
@@ -65,8 +74,8 @@ class Costs:
         counts.update(Kind(chain.kind.functions) for chain in chains if chain.kind.layer)
         for kind, count in counts.items():
             each = total / len(chains)
-            most = count * self._budget / max(total, self._budget / GROWTH)
-            if total < self._budget / 4:  # mostly a task's fixed cost, which proves nothing slow
+            most = count * self.budget / max(total, self.budget / GROWTH)
+            if total < self.budget / 4:  # mostly a task's fixed cost, which proves nothing slow
                 each = min(each, self._each.get(kind, each))
                 most = max(most, self._most.get(kind, most))
             self._each[kind], self._most[kind] = each, most
@@ -81,13 +90,13 @@ class Costs:
 
 
 class Cutter:
-    def __init__(self, nodes: Iterable[Node], slots: int) -> None:
+    def __init__(self, nodes: Iterable[Node], slots: int, part_s: float) -> None:
         self._chains = _chains(nodes)
         chains = list(dict.fromkeys(self._chains.values()))
         _classify(chains, slots)
         self._totals = Counter(chain.kind for chain in chains)
         self._ready = sorted(chain for chain in chains if not chain.missing)
-        self._seconds, self._bytes = Costs(PART_S), Costs(BUNDLE_BYTES)
+        self._seconds, self._bytes = Costs(part_s), Costs(BUNDLE_BYTES)
 
     @property
     def any_ready(self) -> bool:
@@ -115,10 +124,10 @@ class Cutter:
             if not chain.missing:
                 heapq.heappush(self._ready, chain)
 
-    def cut(self, slots: int, running: int, bundles: Callable[[Node], Mapping[int, int]]) -> Cut:
+    def cut(self, slots: int, running: int, sizes: Callable[[list[Node]], Sizes]) -> Cut:
         """The next part: the first chain that is ready, and what fits after it in Dask's order.
 
-        `bundles` gives the size of the bundle that has a node's result, by that bundle's id.
+        `sizes` gives the inputs that some nodes need.
         """
         part = _Growing(self._seconds, self._bytes, self._chains)
         passed: list[Chain] = []
@@ -128,7 +137,7 @@ class Cutter:
         while (self._ready or unblocked) and misses < LOOK_AHEAD:
             connected = bool(unblocked) and (not self._ready or unblocked[0] < self._ready[0])
             chain = heapq.heappop(unblocked if connected else self._ready)
-            inputs = {n: size for node in chain.sources for n, size in bundles(node).items()}
+            inputs = sizes(chain.nodes)
             share = self._totals[chain.kind] / slots
             busy = running + len(self._ready) + len(passed) >= slots
             if part.chains and not part.fits(chain, inputs, share, connected, busy):
@@ -161,16 +170,14 @@ class _Growing:
         self._longest_allowed = float("inf")
         self._counts: Counter[Kind] = Counter()
         self._seconds = 0.0
-        self._inputs: dict[int, int] = {}
+        self._inputs: dict[object, int] = {}
         self._input_bytes = 0
         self._users_outside: dict[Chain, int] = {}  # of each output
         self._outputs: Counter[Kind] = Counter()
         self._output_bytes = 0.0
         self._too_many: set[Kind] = set()
 
-    def fits(
-        self, chain: Chain, inputs: Mapping[int, int], share: float, connected: bool, busy: bool
-    ) -> bool:
+    def fits(self, chain: Chain, inputs: Sizes, share: float, connected: bool, busy: bool) -> bool:
         """`share` is one slot's share of the chain's kind. `busy` is whether the other slots
         have work that does not wait for this part."""
         count, each = self._counts[chain.kind], self._time.each(chain.kind)
@@ -186,9 +193,11 @@ class _Growing:
             alone = all(self._users_outside.get(it, 1) == 1 for it in inside if it)
             return connected and (busy or alone)
         seconds = self._seconds + each
-        return seconds <= SHORT_S or (seconds <= PART_S and count < share)
+        # A user's function may be quick for its first arguments, and slow for the rest.
+        short = seconds <= SHORT_S and not chain.calls_user
+        return seconds <= self._time.budget and (count < share or short)
 
-    def add(self, chain: Chain, inputs: Mapping[int, int]) -> None:
+    def add(self, chain: Chain, inputs: Sizes) -> None:
         self.chains.append(chain)
         self._longest_allowed = min(self._longest_allowed, chain.longest_part)
         self._counts[chain.kind] += 1
@@ -250,5 +259,5 @@ def _classify(chains: list[Chain], slots: int) -> None:
     totals = Counter(chain.kind for chain in chains)
     for chain in chains:
         rare = chain.kind.layer is not None and totals[chain.kind] < slots
-        if rare and chain.sources and not any(node.functions.users for node in chain.nodes):
+        if rare and chain.sources and not chain.calls_user:
             chain.kind = Kind("rare")

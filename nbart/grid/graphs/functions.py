@@ -1,11 +1,12 @@
 """Which functions a Dask task calls, and what follows from them."""
 
+import gc
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
-from types import CodeType, FunctionType, MethodType
+from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 from dask._task_spec import DataNode, Task, _execute_subgraph
@@ -56,7 +57,8 @@ _BYPASSES = {
     "dask.dataframe.shuffle.maybe_buffered_partd.": "a shuffle on disk",
 }
 _LIBRARIES = frozenset(
-    {"dask", "numpy", "pandas", "xarray", "toolz", "cytoolz", "builtins", "_operator", "itertools"}
+    {"dask", "numpy", "pandas", "pyarrow", "xarray", "toolz", "cytoolz"}
+    | {"builtins", "functools", "_functools", "itertools", "operator", "_operator"}
 )
 _ATOMS = frozenset({str, int, float, bool, bytes, slice, type(None)})
 # A task's arguments may be a whole partition of data, which is not searched to its end.
@@ -143,13 +145,13 @@ def _described(function: Any) -> Functions:
     _refuse_bypass(name)
     if isinstance(function, methodcaller):
         return Functions(frozenset({f"{name}.{function.method}"}), gathers=False)
-    users = name.partition(".")[0] not in _LIBRARIES
+    users = _is_users(function)
     writes = _is_writer(function, name)
     if users and isinstance(function, FunctionType):  # two lambdas have one name
         name += f":{function.__code__.co_firstlineno}"
     for inner in _wrapped(function):
         writes = writes or isinstance(inner, Once)
-        users = users or name_of(inner).partition(".")[0] not in _LIBRARIES
+        users = users or _is_users(inner)
     return Functions(frozenset({name}), writes, users, _gathers(name))
 
 
@@ -157,6 +159,15 @@ def _gathers(name: str) -> bool:
     return any(
         name == start or (start[-1] == "." and name.startswith(start)) for start in _GATHERERS
     )
+
+
+def _is_users(function: Any) -> bool:
+    """A library's method counts if it is bound to an object, such as a generator of numbers."""
+    if isinstance(function, MethodType | BuiltinFunctionType):
+        owner: object = function.__self__
+        if not isinstance(owner, type | ModuleType | None):
+            return True
+    return name_of(function).partition(".")[0] not in _LIBRARIES
 
 
 def _is_writer(function: Any, name: str) -> bool:
@@ -192,7 +203,7 @@ def _held_by(function: Any) -> list[Any]:
             held.append(cell.cell_contents)
         except ValueError:  # its variable has no value yet
             continue
-    if name_of(function).partition(".")[0] not in _LIBRARIES:
+    if _is_users(function):
         for name in _names_in(function.__code__):
             named = function.__globals__.get(name)
             if isinstance(named, Once | partial) or (
@@ -203,10 +214,10 @@ def _held_by(function: Any) -> list[Any]:
 
 
 def _attributes(thing: Any) -> list[Any]:
-    if isinstance(thing, type):
+    """As the garbage collector sees them, which runs none of the object's own code."""
+    if isinstance(thing, type | BuiltinFunctionType):
         return []
-    slots = getattr(type(thing), "__slots__", ())
-    return [*getattr(thing, "__dict__", {}).values(), *(getattr(thing, s, None) for s in slots)]
+    return [each for each in gc.get_referents(thing) if not isinstance(each, type)]
 
 
 def _names_in(code: CodeType) -> Iterator[str]:

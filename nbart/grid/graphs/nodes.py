@@ -5,9 +5,10 @@ tasks inside two fused ones may have the same keys.
 """
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import cached_property
 from typing import Any
 
 from dask._task_spec import (
@@ -22,10 +23,12 @@ from dask._task_spec import (
     convert_legacy_graph,
 )
 from dask.order import order
+from dask.sizeof import sizeof
 
 from nbart.errors import UsageError
 from nbart.grid.graphs.functions import STORE, Finder, Functions, name_of
 
+MAX_NAME_CHARS = 120
 _FINALIZE = "finalize-hlgfinalizecompute-"  # Dask's last task, which joins a result's chunks
 
 
@@ -35,7 +38,7 @@ class Role(Enum):
     ON_DRIVER = auto()
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False)
 class Node:
     number: int  # its inputs have lower ones
     rank: int  # in Dask's order, which keeps few results in memory
@@ -53,10 +56,23 @@ class Node:
     def __post_init__(self) -> None:
         self.sources = list(dict.fromkeys(self.inputs.values()))
 
+    def __lt__(self, other: "Node") -> bool:
+        return (self.rank, self.number) < (other.rank, other.number)
+
+    @property
+    def name(self) -> str:
+        return f"{self.key!s:.{MAX_NAME_CHARS}}"
+
+    @cached_property
+    def literal_bytes(self) -> int:
+        """Of the data in its task. Dask fuses the chunks of `from_array` with their users."""
+        return sum(sizeof(it.value) for it in tasks_in(self.task) if isinstance(it, DataNode))
+
     @property
     def maybe_lazy(self) -> bool:
         """A bag passes iterators from one step to the next, where it expects no transfer."""
-        return self.inner or any(user.role is Role.ON_DRIVER for user in self.users)
+        crosses = any(node.role is Role.ON_DRIVER for node in (self, *self.users))
+        return self.inner or (crosses and isinstance(self.key, tuple))
 
 
 def nodes_of(graph: Mapping[Any, Any], keys: list[Any]) -> tuple[list[Node], dict[Any, Node]]:
@@ -76,6 +92,15 @@ def nodes_of(graph: Mapping[Any, Any], keys: list[Any]) -> tuple[list[Node], dic
         for source in node.sources:
             source.users.append(node)
     return builder.nodes, wanted
+
+
+def tasks_in(task: Any) -> Iterator[GraphNode]:
+    """The task, and all that are fused or nested in it."""
+    if isinstance(task, GraphNode):
+        yield task
+    if isinstance(task, Task):
+        for inner in task.args[0].values() if task.func is _execute_subgraph else task.args:
+            yield from tasks_in(inner)
 
 
 def _needed(tasks: Mapping[Any, Any], keys: list[Any], given: Any = ()) -> dict[Any, Any]:

@@ -12,11 +12,14 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
-from dask._task_spec import Task, _execute_subgraph
+from dask._task_spec import Task
 
+from nbart.errors import UsageError
 from nbart.grid import values
 from nbart.grid.graphs.functions import name_of
+from nbart.grid.graphs.nodes import Node, tasks_in
 from nbart.grid.worker.context import with_own_scratch
+from nbart.model.names import counted, listed
 
 
 class Step(NamedTuple):
@@ -68,10 +71,7 @@ class Part:
         uses = Counter(number for step in self.steps for number in step.inputs.values())
         uses.update(number for number, _ in self.outputs)
         for step in self.steps:
-            # Tasks that were pickled together share their arguments and their functions' globals.
-            # Under Dask distributed they do not, and here it would depend on the cuts.
-            shares = step.apart and len(self.steps) > 1
-            task = values.unship(values.ship(step.task)[0])[0] if shares else step.task
+            task = _own_copy(step.task) if step.apart and len(self.steps) > 1 else step.task
             nothing: list[bool] = []
             if step.apart:
                 _watch_partitions(task, nothing)
@@ -91,6 +91,24 @@ class Part:
         ]
 
 
+def part_of(nodes: Sequence[Node], outputs: Sequence[Node]) -> Part:
+    steps = [
+        Step(
+            node.number,
+            node.name,
+            node.task,
+            {key: source.number for key, source in node.inputs.items()},
+            apart=node.functions.users or not isinstance(node.key, tuple),
+            may_return_none=node.functions.gathers,
+        )
+        for node in nodes
+    ]
+    names = list(dict.fromkeys(node.name for node in nodes or outputs))
+    if len(names) > 3:
+        names[1:] = [names[-1], counted(len(names) - 2, "other Dask task")]
+    return Part(listed(names), steps, [(node.number, node.maybe_lazy) for node in outputs])
+
+
 def run(name: str, task: Any, inputs: dict[Any, Any]) -> Any:
     try:
         return task(inputs)
@@ -107,6 +125,15 @@ def drained(result: Any) -> Any:
     return iter([list(item) if isinstance(item, Iterator) else item for item in result])
 
 
+def _own_copy(task: Any) -> Any:
+    """Tasks that were pickled together share their arguments, and their functions' globals.
+    Under Dask distributed they do not, and here it would depend on the cuts."""
+    try:
+        return values.unship(values.ship(task)[0])[0]
+    except UsageError:  # it holds something that only the driver can pickle
+        return task
+
+
 def _watch_partitions(task: Any, nothing: list[bool]) -> None:
     """A dataframe's `map_partitions` turns its function's None into an empty partition."""
 
@@ -115,11 +142,9 @@ def _watch_partitions(task: Any, nothing: list[bool]) -> None:
             nothing.append(True)
         return result
 
-    if isinstance(task, Task):
-        if name_of(task.func) == "dask.dataframe.core.apply_and_enforce":
-            task.kwargs["_func"] = partial(watched, task.kwargs["_func"])
-        for inner in task.args[0].values() if task.func is _execute_subgraph else task.args:
-            _watch_partitions(inner, nothing)
+    for each in tasks_in(task):
+        if isinstance(each, Task) and name_of(each.func) == "dask.dataframe.core.apply_and_enforce":
+            each.kwargs["_func"] = partial(watched, each.kwargs["_func"])
 
 
 def _is_nothing(result: Any) -> bool:

@@ -9,9 +9,9 @@ import dask.base
 import dask.config
 
 from nbart.errors import UsageError
+from nbart.grid.driver.executor.executor import GridExecutor
 from nbart.grid.graphs import functions, running, versions
 from nbart.grid.graphs.nodes import Node, nodes_of
-from nbart.grid.graphs.running import Executor
 
 # The other methods pass data between tasks behind the graph's back, where nothing checks it.
 _METHODS = {"dataframe.shuffle.method": "tasks", "array.rechunk.method": "tasks"}
@@ -20,7 +20,7 @@ _CHOOSE_EARLY = ("Unique", "DropDuplicates")
 _configuring = threading.RLock()  # Dask has one configuration for all threads
 
 
-def compute(executor: Executor, *collections: Any, **options: Any) -> tuple[Any, ...]:
+def compute(executor: GridExecutor, *collections: Any, **options: Any) -> tuple[Any, ...]:
     """As `dask.compute`. What Dask computes while it optimises the graph is checked too."""
     if unknown := options.keys() - {"traverse", "optimize_graph"}:
         raise UsageError(
@@ -62,7 +62,7 @@ def _without_defaults(collection: Any, usual: str | None) -> Any:
     return collection
 
 
-def as_scheduler(executor: Executor) -> AbstractContextManager[Any]:
+def as_scheduler(executor: GridExecutor) -> AbstractContextManager[Any]:
     """Within it, all that Dask computes runs on the grid, and new graphs use no bypass."""
 
     def schedule(graph: Any, keys: Any, **_: Any) -> Any:
@@ -75,7 +75,7 @@ def _tasks(graph: Any) -> Mapping[Any, Any]:
     return dict(graph if isinstance(graph, Mapping) else graph.__dask_graph__())
 
 
-def _get(executor: Executor, tasks: Mapping[Any, Any], keys: Any) -> Any:
+def _get(executor: GridExecutor, tasks: Mapping[Any, Any], keys: Any) -> Any:
     """As `dask.get`."""
     functions.check_writers()
     nodes, wanted = nodes_of(tasks, _flat(keys))

@@ -5,6 +5,7 @@ import weakref
 from concurrent.futures import Future
 
 from nbart.grid import values
+from nbart.grid.driver.options import CallOptions
 from nbart.grid.worker.context import Context, entered
 
 
@@ -27,7 +28,8 @@ class Kept:
 
 
 class Inline:
-    def __init__(self, slots=3, seconds=lambda names: 0.02, size_bytes=len):
+    def __init__(self, slots=3, seconds=lambda names: 0.02, size_bytes=len, time_limit=None):
+        self._call_options = CallOptions(time_limit=time_limit)
         self._max_workers, self._seconds, self._size_bytes = slots, seconds, size_bytes
         self.parts, self.warnings, self.alive = [], [], weakref.WeakSet()
         self.peak_bytes = 0

@@ -141,8 +141,9 @@ def test_tasks_of_one_part_share_no_argument_and_no_state_as_under_dask_distribu
 
     graph = {("grow", n): Task(None, grow, items, n) for n in range(40)}
     graph |= {("draw", n): Task(None, lambda: generator.random()) for n in range(40)}
+    graph |= {("method", n): Task(None, generator.random) for n in range(40)}
     found = get(executor := Inline(), graph, list(graph))
-    assert found == (1,) * 40 + (np.random.default_rng(0).random(),) * 40
+    assert found == (1,) * 40 + (np.random.default_rng(0).random(),) * 80
     assert max(map(len, executor.parts)) > 5
 
 
@@ -158,7 +159,7 @@ def test_ctrl_c_at_any_line_leaves_no_task_alive_though_the_traceback_is_kept():
 
         def trace(frame, event, _):
             nonlocal left
-            if not frame.f_code.co_filename.endswith("running.py"):
+            if not frame.f_code.co_filename.endswith(("/running.py", "graphs/results.py")):
                 return None
             if "__reduce__" in frame.f_code.co_qualname:  # the pickler holds finished inputs
                 return None

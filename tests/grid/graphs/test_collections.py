@@ -4,6 +4,7 @@ import operator
 import signal
 import threading
 import time
+from dataclasses import dataclass
 from pathlib import Path
 
 import dask
@@ -15,7 +16,7 @@ import pandas as pd
 import pytest
 
 from nbart import UsageError
-from nbart.grid import JobFailed, current_worker, scratch
+from nbart.grid import Grid, JobFailed, current_worker, scratch
 
 CHANCE = np.random.default_rng(0)
 TABLE = pd.DataFrame(
@@ -117,6 +118,26 @@ def test_a_dispute_in_a_long_part_names_the_dask_task(grid):
         grid.compute(tasks)
 
 
+@pytest.mark.long
+def test_a_part_that_passes_the_time_limit_is_cut_smaller(grid):
+    naps = [
+        dask.delayed(time.sleep)(0.5 * (n >= 94), dask_key_name=f"nap-{n:03}") for n in range(100)
+    ]
+    assert grid.options(time_limit=2).compute(*naps) == (None,) * 100
+
+
+def test_a_scripts_classes_and_a_delivery_reach_the_tasks_of_a_part(grid):
+    @dataclass
+    class Point:
+        x: int
+
+    delivery = grid.run(bytes, 3, consumers=grid.workers, faulty_consumers=0)
+    size = dask.delayed(lambda it: it.path().stat().st_size)(delivery)
+    points = [dask.delayed(Point)(size + n) for n in range(20)]
+    moved = [dask.delayed(lambda p: Point(p.x + isinstance(p, Point)))(p) for p in points]
+    assert grid.compute(*moved) == tuple(Point(4 + n) for n in range(20))
+
+
 def test_each_task_of_a_part_has_an_empty_scratch_folder(grid):
     def work(number):
         (scratch() / str(number)).touch()
@@ -125,10 +146,10 @@ def test_each_task_of_a_part_has_an_empty_scratch_folder(grid):
     assert grid.compute(*map(dask.delayed(work), range(40))) == (1,) * 40
 
 
-def test_a_task_that_returns_none_inside_a_part_is_warned_of(grid, caplog):
+def test_a_task_that_returns_none_inside_a_part_is_warned_of(caplog):
     silent = dask.delayed(lambda: None)(dask_key_name="silent")
-    assert grid.compute(dask.delayed(str)(silent)) == ("None",)
-    grid.status()  # it comes behind the warning
+    with Grid(3, progress=False) as grid:  # its own, since a grid warns once
+        assert grid.compute(dask.delayed(str)(silent)) == ("None",)
     assert "silent returned None, so nothing that it did has been checked" in caplog.text
 
 

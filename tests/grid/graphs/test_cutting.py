@@ -53,6 +53,22 @@ def test_parts_take_about_a_second():
     assert 80 <= max(map(len, executor.parts)) <= 100
 
 
+def test_parts_keep_well_within_a_time_limit():
+    executor = Inline(seconds=lambda names: 0.01 * len(names), time_limit=0.4)
+    graphs.compute(executor, [dask.delayed(abs)(n) for n in range(200)])
+    assert 5 <= max(map(len, executor.parts)) <= 10
+
+
+def test_a_part_carries_only_so_much_of_the_drivers_data():
+    class Claims16MiB:
+        def __sizeof__(self):
+            return 16 * MIB - 1024
+
+    chunks = [dask.delayed(Claims16MiB(), name=f"chunk{n}") for n in range(40)]
+    graphs.compute(executor := Inline(), [dask.delayed(bool)(chunk) for chunk in chunks])
+    assert max(map(len, executor.parts)) == 4
+
+
 def test_every_slot_gets_a_share_of_tasks_that_would_fit_in_one_part():
     executor = Inline(slots=8, seconds=lambda names: 0.02 + 0.02 * len(names))
     graphs.compute(executor, [dask.delayed(abs)(n) for n in range(64)])
@@ -125,8 +141,10 @@ def test_a_large_literal_is_sent_once_however_many_parts_take_it():
             Counted.sent += 1
             return bytes, (bytes(self),)
 
-    large, executor = dask.delayed(Counted(MIB), name="large"), Inline(seconds=lambda names: 1)
-    assert graphs.compute(executor, *[dask.delayed(len)(large) for _ in range(20)]) == (MIB,) * 20
+    large, executor = dask.delayed(Counted(3 * MIB), name="large"), Inline(seconds=lambda names: 1)
+    assert (
+        graphs.compute(executor, *[dask.delayed(len)(large) for _ in range(20)]) == (3 * MIB,) * 20
+    )
     assert Counted.sent <= 2  # once to learn its size
 
 

@@ -5,6 +5,7 @@ import json
 import sqlite3
 import threading
 from functools import partial
+from types import SimpleNamespace
 
 import dask
 import dask.array as da
@@ -18,6 +19,7 @@ import xarray as xr
 import zarr
 from dask.utils import apply
 
+from nbart import UsageError
 from nbart.grid import current_worker, graphs, once
 from tests.grid.graphs.inline import Inline
 
@@ -266,6 +268,31 @@ def test_a_function_marked_with_once_runs_once_on_the_driver_wherever_it_stands(
 
     graphs.compute(Inline(), USES[use](once(write)))
     assert connection.execute("select * from calls").fetchall() == [(None,)] * 3
+
+
+def test_a_marked_function_that_is_not_found_raises_and_writes_nothing():
+    written = []
+    hidden = SimpleNamespace(write=once(written.append))
+    with pytest.raises(UsageError, match="append is marked with `once`"):
+        graphs.compute(Inline(), dask.delayed(lambda sink: sink.write(1))(hidden))
+    assert not written
+
+
+def test_marked_functions_with_equal_pickles_each_run():
+    one, two = [], []
+    graphs.compute(Inline(), *(records().map(once(log.append)) for log in (one, two)))
+    assert len(one) == len(two) == len(RECORDS)
+
+
+def test_a_generator_of_a_bag_reaches_its_writer_and_another_iterator_stays_as_it_is():
+    def twice(part):
+        yield from 2 * list(part)
+
+    lazy = db.range(4, 2).map_partitions(twice).map_partitions(once(twice)).map_partitions(twice)
+    endless = dask.delayed(once(next))(dask.delayed(iter)(int, 1))
+    for optimize_graph in (True, False):
+        found = graphs.compute(Inline(), lazy.sum(), endless, optimize_graph=optimize_graph)
+        assert found == (48, 0)
 
 
 def test_once_gets_the_agreed_argument_and_its_result_goes_back_to_the_workers(grid):

@@ -84,7 +84,7 @@ def nodes_of(graph: Mapping[Any, Any], keys: list[Any]) -> tuple[list[Node], dic
     wanted = {key: by_key[key] for key in keys}
     for node in wanted.values():
         node.wanted = node.returned = True
-        if _finalizes(node.key) and not node.functions.users:  # its chunks come here either way
+        if _finalizes(node.key):  # its chunks come here either way
             node.role = Role.ON_DRIVER
             for source in node.sources:
                 source.returned = True

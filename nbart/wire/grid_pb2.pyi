@@ -368,7 +368,25 @@ class Welcome(_message.Message):
     def __init__(self, session: _Optional[int] = ..., release: _Optional[str] = ..., python: _Optional[str] = ...) -> None: ...
 
 class Work(_message.Message):
-    __slots__ = ["classes", "files", "is_step", "key", "outputs", "parts", "plain", "task"]
+    __slots__ = ["classes", "commands", "files", "is_step", "key", "messages", "outputs", "parts", "plain", "task"]
+    class Command(_message.Message):
+        __slots__ = ["files", "words"]
+        FILES_FIELD_NUMBER: _ClassVar[int]
+        WORDS_FIELD_NUMBER: _ClassVar[int]
+        files: _containers.RepeatedCompositeFieldContainer[Work.File]
+        words: _containers.RepeatedScalarFieldContainer[bytes]
+        def __init__(self, words: _Optional[_Iterable[bytes]] = ..., files: _Optional[_Iterable[_Union[Work.File, _Mapping]]] = ...) -> None: ...
+    class File(_message.Message):
+        __slots__ = ["content", "executable", "is_folder", "name"]
+        CONTENT_FIELD_NUMBER: _ClassVar[int]
+        EXECUTABLE_FIELD_NUMBER: _ClassVar[int]
+        IS_FOLDER_FIELD_NUMBER: _ClassVar[int]
+        NAME_FIELD_NUMBER: _ClassVar[int]
+        content: Work.Form
+        executable: bool
+        is_folder: bool
+        name: bytes
+        def __init__(self, name: _Optional[bytes] = ..., content: _Optional[_Union[Work.Form, _Mapping]] = ..., executable: bool = ..., is_folder: bool = ...) -> None: ...
     class Form(_message.Message):
         __slots__ = ["data", "input"]
         DATA_FIELD_NUMBER: _ClassVar[int]
@@ -376,6 +394,11 @@ class Work(_message.Message):
         data: bytes
         input: str
         def __init__(self, data: _Optional[bytes] = ..., input: _Optional[str] = ...) -> None: ...
+    class Frames(_message.Message):
+        __slots__ = ["frames"]
+        FRAMES_FIELD_NUMBER: _ClassVar[int]
+        frames: _containers.RepeatedScalarFieldContainer[bytes]
+        def __init__(self, frames: _Optional[_Iterable[bytes]] = ...) -> None: ...
     class Part(_message.Message):
         __slots__ = ["arguments", "data"]
         ARGUMENTS_FIELD_NUMBER: _ClassVar[int]
@@ -384,19 +407,23 @@ class Work(_message.Message):
         data: Work.Form
         def __init__(self, data: _Optional[_Union[Work.Form, _Mapping]] = ..., arguments: _Optional[_Iterable[_Union[Work.Form, _Mapping]]] = ...) -> None: ...
     CLASSES_FIELD_NUMBER: _ClassVar[int]
+    COMMANDS_FIELD_NUMBER: _ClassVar[int]
     FILES_FIELD_NUMBER: _ClassVar[int]
     IS_STEP_FIELD_NUMBER: _ClassVar[int]
     KEY_FIELD_NUMBER: _ClassVar[int]
+    MESSAGES_FIELD_NUMBER: _ClassVar[int]
     OUTPUTS_FIELD_NUMBER: _ClassVar[int]
     PARTS_FIELD_NUMBER: _ClassVar[int]
     PLAIN_FIELD_NUMBER: _ClassVar[int]
     TASK_FIELD_NUMBER: _ClassVar[int]
     classes: bytes
+    commands: _containers.RepeatedCompositeFieldContainer[Work.Command]
     files: _containers.RepeatedScalarFieldContainer[str]
     is_step: bool
     key: bytes
+    messages: _containers.RepeatedCompositeFieldContainer[Work.Frames]
     outputs: _containers.RepeatedScalarFieldContainer[str]
     parts: _containers.RepeatedCompositeFieldContainer[Work.Part]
     plain: bool
     task: str
-    def __init__(self, task: _Optional[str] = ..., outputs: _Optional[_Iterable[str]] = ..., parts: _Optional[_Iterable[_Union[Work.Part, _Mapping]]] = ..., classes: _Optional[bytes] = ..., is_step: bool = ..., files: _Optional[_Iterable[str]] = ..., plain: bool = ..., key: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, task: _Optional[str] = ..., outputs: _Optional[_Iterable[str]] = ..., parts: _Optional[_Iterable[_Union[Work.Part, _Mapping]]] = ..., classes: _Optional[bytes] = ..., is_step: bool = ..., files: _Optional[_Iterable[str]] = ..., plain: bool = ..., key: _Optional[bytes] = ..., commands: _Optional[_Iterable[_Union[Work.Command, _Mapping]]] = ..., messages: _Optional[_Iterable[_Union[Work.Frames, _Mapping]]] = ...) -> None: ...

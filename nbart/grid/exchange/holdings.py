@@ -34,7 +34,8 @@ class Stored(NamedTuple):
 def new_path(folder: Path, value: str) -> Path:
     """A replica's own process names files in the folder too, so a count would not do."""
     folders.restore(folder)
-    return folder / f"{value}.{secrets.token_hex(6)}.value"
+    name = value.replace("/", "_")  # the driver names values, and may not choose another folder
+    return folder / f"{name}.{secrets.token_hex(6)}.value"
 
 
 def fingerprint_of(content: Content, raw: bool) -> Fingerprint:

@@ -7,7 +7,7 @@ from nbart.errors import UsageError
 from nbart.grid.engine.events import Fingerprint
 from nbart.grid.exchange.holdings import SMALL_BYTES, Holdings, fingerprint_of
 from nbart.grid.exchange.messages import Run
-from nbart.grid.worker.work import Part, Work
+from nbart.grid.worker.work import Command, File, Part, Work
 from nbart.wire import bounded
 from nbart.wire import grid_pb2 as pb
 
@@ -40,6 +40,7 @@ def value_of(task: str) -> str:
 
 def pack(work: Work) -> bytes:
     forms = [form for part in work.parts for form in (part.data, *part.arguments)]
+    forms += [frame for message in work.messages for frame in message]
     if sum(map(len, forms)) + len(work.classes) > MAX_WORK_BYTES:
         raise UsageError("its function and arguments come to 2 GiB or more")
     parts = [
@@ -47,6 +48,8 @@ def pack(work: Work) -> bytes:
         for part in work.parts
     ]
     fields: dict[str, Any] = {**vars(work), "parts": parts}
+    fields["commands"] = map(_write_command, work.commands)
+    fields["messages"] = ({"frames": frames} for frames in work.messages)
     return pb.Work(**fields).SerializeToString()
 
 
@@ -55,7 +58,19 @@ def unpack(data: bytes) -> Work:
     fields = {name: getattr(it, name) for name in pb.Work.DESCRIPTOR.fields_by_name}
     parts = (Part(_read_form(p.data), tuple(map(_read_form, p.arguments))) for p in it.parts)
     fields.update(outputs=tuple(it.outputs), parts=tuple(parts), files=tuple(it.files))
+    fields["commands"] = tuple(map(_read_command, it.commands))
+    fields["messages"] = tuple(tuple(message.frames) for message in it.messages)
     return Work(**fields)
+
+
+def _write_command(command: Command) -> dict[str, Any]:
+    files = [{**vars(it), "content": _write_form(it.content)} for it in command.files]
+    return {"words": command.words, "files": files}
+
+
+def _read_command(it: pb.Work.Command) -> Command:
+    files = (File(f.name, _read_form(f.content), f.executable, f.is_folder) for f in it.files)
+    return Command(tuple(it.words), tuple(files))
 
 
 def _write_form(form: bytes | str) -> dict[str, Any]:

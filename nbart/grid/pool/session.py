@@ -1,7 +1,6 @@
 """A pool's worker, from one driver's Welcome until that driver is done with it."""
 
 import shutil
-import sys
 import tempfile
 from pathlib import Path
 
@@ -14,9 +13,11 @@ from nbart.grid.exchange.holdings import SMALL_BYTES, reader
 from nbart.grid.exchange.messages import Message, Notice, Run, Take
 from nbart.grid.loop import Loop
 from nbart.grid.pool import parcels
+from nbart.grid.pool.permission import Permission
 from nbart.grid.pool.slots import Slots, used_bytes
 from nbart.grid.steps import DRIVER
 from nbart.grid.worker.session import Session
+from nbart.grid.worker.work import Work
 from nbart.node.node import Node
 from nbart.store import files
 
@@ -25,13 +26,21 @@ class PoolSession(Session):
     """It also runs the replicas, and keeps to its owner's bound on the disk."""
 
     def __init__(
-        self, node: Node, driver: Channel, work: Path, loop: Loop, python: str, disk_bytes: float
+        self,
+        node: Node,
+        driver: Channel,
+        work: Path,
+        loop: Loop,
+        python: str,
+        disk_bytes: float,
+        permission: Permission,
     ) -> None:
         with files.failing_as("write in", work):
             work.mkdir(exist_ok=True)
             self._folder = Path(tempfile.mkdtemp(prefix="driver-", dir=work))
         super().__init__(node, driver, self._folder, loop, work / "logs" / node.name)
         self._name, self._python, self._disk_bytes = node.name, python, disk_bytes
+        self._permission = permission
         self.slots = Slots(node.name, self.exchange.holdings, loop, self.tell, self._overfull)
         self._pulling: dict[str, Run] = {}  # by the value that holds its work
         self._coming: dict[str, int] = {}  # the sizes of large values that are on their way
@@ -74,10 +83,7 @@ class PoolSession(Session):
     # Replicas.
 
     def _run(self, order: Run) -> None:
-        if self._python != (own := sys.implementation.cache_tag):
-            why = f"it has Python {own}, and the driver has {self._python}"
-            self.tell(ReplicaDeclined(order.task, self._name, why))
-        elif order.work:
+        if order.work:
             self._start(order)
         else:
             self._pulling[value := parcels.value_of(order.task)] = order
@@ -88,10 +94,15 @@ class PoolSession(Session):
         try:
             content = order.work or holdings.get(value, order.fingerprint.digest)
             with files.failing_as("read", self._folder), reader(content) as file:
-                self.slots.start(order, parcels.unpack(file.read()))
+                work = parcels.unpack(file.read())
+            self._hand_over(order, self._permission.admit(work, self._python))
         except Error as error:
             self.tell(ReplicaDeclined(order.task, self._name, texts.brief(error)))
         holdings.drop(value)
+
+    def _hand_over(self, order: Run, work: Work) -> None:
+        """To whoever runs work of its kind. The owner has allowed it."""
+        self.slots.start(order, work)
 
     # The disk.
 

@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from nbart import __version__
@@ -31,6 +31,7 @@ from nbart.grid.exchange.messages import (
 )
 from nbart.grid.loop import Loop
 from nbart.grid.pool.invitation import enrolment_digest
+from nbart.grid.pool.permission import Permission
 from nbart.grid.pool.session import PoolSession
 from nbart.grid.pool.worker_home import WorkerHome
 from nbart.grid.worker import traits
@@ -57,6 +58,7 @@ class Offer:
     slots: int
     listen: Endpoint | None
     disk_bytes: float
+    permission: Permission = field(default_factory=Permission)
 
 
 @dataclass(frozen=True)
@@ -163,8 +165,9 @@ class PoolWorker:
         self._driver.session, offer = welcome.session, self._offer
         if welcome.release == __version__:
             where = self._node, self._driver, self._home.work, self._loop
-            self._session, self._excuse = PoolSession(*where, welcome.python, offer.disk_bytes), ""
-            if welcome.python != (own := sys.implementation.cache_tag):
+            self._session = PoolSession(*where, welcome.python, offer.disk_bytes, offer.permission)
+            self._excuse, own = "", sys.implementation.cache_tag
+            if welcome.python != own and not offer.permission.restricted:
                 self._sit_out(f"the driver has Python {welcome.python}, and this worker has {own}.")
         else:
             self._sit_out(versions.mismatch(welcome.release, __version__))

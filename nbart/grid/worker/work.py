@@ -16,6 +16,22 @@ class Part:
 
 
 @dataclass(frozen=True)
+class File:
+    """A file or a folder that a command finds in its working folder."""
+
+    name: bytes
+    content: bytes | str  # or the name of the input that holds it. A folder is a tar archive.
+    executable: bool = False
+    is_folder: bool = False
+
+
+@dataclass(frozen=True)
+class Command:
+    words: tuple[bytes, ...]  # the program and its arguments
+    files: tuple[File, ...] = ()
+
+
+@dataclass(frozen=True)
 class Work:
     """All that the replicas of a task have in common."""
 
@@ -27,6 +43,9 @@ class Work:
     files: tuple[str, ...] = ()  # the inputs that a step takes as files
     plain: bool = False  # results, its own and those that it takes, are plain data and no pickles
     key: bytes = b""  # work with the same key has the same outputs, whichever driver asks for it
+    # In place of `parts`, it may have one of these two, which need no pickle.
+    commands: tuple[Command, ...] = ()
+    messages: tuple[tuple[bytes, ...], ...] = ()  # for a pipeline's worker, each as its frames
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from nbart.errors import Error
 from nbart.grid import explain, references, values
 from nbart.grid.driver.driver import Driver
 from nbart.grid.driver.executor.arrivals import Arrival, bounded_traces
-from nbart.grid.driver.executor.calls import Call, Packed
+from nbart.grid.driver.executor.calls import Call
 from nbart.grid.engine.effects import Agreed, Cause, Fault
 from nbart.grid.engine.events import Plan
 from nbart.grid.errors import JobFailed, TimedOut
@@ -16,7 +16,7 @@ from nbart.grid.exchange.messages import Voted
 from nbart.grid.references import Input
 from nbart.grid.results import PendingCertificate
 from nbart.grid.values import NO_CLASSES, Classes
-from nbart.grid.worker.work import Part, Work
+from nbart.grid.worker.work import Work
 
 
 class Origin(Protocol):
@@ -129,16 +129,14 @@ class Batch:
         can_halt = self._driver.members.can_halt
         calls = self._calls = [call for call in self._calls if call.future._start(can_halt)]
         classes = _merged([it.classes for it in self.inputs])
-        files = calls[0].files if calls else None
-        return Work(
+        blank = Work(
             self.plan.name,
             self.plan.outputs,
-            tuple(_part(call.packed()) for call in calls),
+            (),
             values.ship(None, classes)[0] if classes else b"",
-            files is not None,
-            files or (),
-            self._driver.options.plain,
+            plain=self._driver.options.plain,
         )
+        return calls[0].work(calls, blank) if calls else blank
 
     def voted(self, worker: str, voted: Voted) -> None:
         if self._arrival is None:
@@ -181,11 +179,6 @@ class Batch:
 
 def _merged(all_classes: Sequence[Classes]) -> Classes:
     return {number: kind for classes in all_classes for number, kind in classes.items()}
-
-
-def _part(packed: Packed) -> Part:
-    data = packed.data if isinstance(packed.data, bytes) else packed.data.form
-    return Part(data or b"", tuple(it.form or b"" for it in packed.arguments))
 
 
 def _error_of(fault: Fault, inputs: Sequence[Input]) -> BaseException:

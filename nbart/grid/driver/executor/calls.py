@@ -3,7 +3,7 @@
 import math
 import weakref
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any, BinaryIO, cast
@@ -19,6 +19,7 @@ from nbart.grid.exchange.holdings import Content, Spool, fingerprint_of
 from nbart.grid.references import Input
 from nbart.grid.steps import DRIVER
 from nbart.grid.values import Classes
+from nbart.grid.worker.work import Part, Work
 
 # A larger pickle goes to a file, and from there to the workers' nodes. In a task of the backend,
 # it would be copied in memory for each replica.
@@ -140,6 +141,12 @@ class Call:
     def submitted(self, plan: Plan, classes: Classes) -> None:
         pass
 
+    @staticmethod
+    def work(calls: Sequence["Call"], blank: Work) -> Work:
+        """Fill in what the replicas of a batch of these calls run."""
+        parts, files = tuple(_part(call.packed()) for call in calls), calls[0].files
+        return replace(blank, parts=parts, is_step=files is not None, files=files or ())
+
     def agreed(self, fingerprint: Fingerprint, raised: bool) -> None:
         self._packed = None  # and with it, its hold on its inputs
 
@@ -156,6 +163,11 @@ class Call:
                 _hold(future._driver, arrival.name, future)
                 needed = True
         return needed
+
+
+def _part(packed: Packed) -> Part:
+    data = packed.data if isinstance(packed.data, bytes) else packed.data.form
+    return Part(data or b"", tuple(it.form or b"" for it in packed.arguments))
 
 
 def resolve(future: GridFuture[Any], arrival: Arrival, outcome: Outcome) -> bool:

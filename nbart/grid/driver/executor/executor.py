@@ -16,7 +16,8 @@ from nbart.grid.driver.executor import calls, mapping, once_calls
 from nbart.grid.driver.executor.batch import Batch
 from nbart.grid.driver.executor.calls import Call, KeptCall, Packed
 from nbart.grid.driver.executor.futures import GridFuture, Kept
-from nbart.grid.driver.executor.queue import Queue, Series
+from nbart.grid.driver.executor.queue import MAX_CALLS, Queue, Series
+from nbart.grid.driver.executor.typed import TypedCalls
 from nbart.grid.driver.options import CallOptions, check_callable
 from nbart.grid.errors import Closed
 from nbart.grid.loop import Loop
@@ -143,6 +144,11 @@ class GridExecutor(futures.Executor):
     def _warn_of_none(self, title: str) -> None:
         """That a function has returned None. It is said once for each grid."""
         self._driver.warn_of_none(title)
+
+    def _typed_calls(self, most: int = MAX_CALLS) -> TypedCalls:
+        """For commands or a pipeline's messages, of which a batch has `most` at most."""
+        self._check_call(TypedCalls)
+        return TypedCalls(self._queue, self._call_options, most)
 
     def _fetch(self, kept: Kept) -> GridFuture[Any]:
         """A method, so that a Kept keeps the grid alive."""

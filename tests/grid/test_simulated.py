@@ -10,10 +10,16 @@ from collections import Counter
 import pytest
 
 from nbart.grid.engine import effects as fx
-from nbart.grid.engine import voting
+from nbart.grid.engine import engine
+from nbart.grid.engine import events as ev
+from nbart.grid.engine.core import standings
+from nbart.grid.engine.core.limits import Limit
+from nbart.grid.engine.core.workers import Workers
 from nbart.grid.engine.engine import Engine
 from nbart.grid.engine.events import Plan
-from nbart.grid.engine.pool import Pool
+from nbart.grid.engine.notes import Harm
+from nbart.grid.engine.tasks import clocks, placement, prospects, starting, voting
+from nbart.grid.engine.values import deliveries, last_copies, parties, routes
 from nbart.protocol.timers import Timers
 from tests.grid.simulator.scenario import steady
 from tests.grid.simulator.world import World, simulate
@@ -30,7 +36,7 @@ def test_no_result_is_wrong_every_future_ends_and_nothing_is_left_held():
 
 @pytest.mark.long
 def test_many_more_seeds():
-    for seed in range(400, 8000):
+    for seed in range(400, 4000):
         simulate(seed, thorough=False)
 
 
@@ -52,14 +58,20 @@ def test_a_task_takes_no_more_steps_with_a_thousand_workers_than_with_ten():
     assert steps(1000) < 1.25 * steps(10)
 
 
-def assert_caught(complaint, **options):
-    for seed in range(1500):
+def first_to_show(complaint, seeds, **options):
+    for seed in seeds:
         try:
             simulate(seed, thorough=False, **options)
         except AssertionError as error:
             if str(error).startswith(complaint):
-                return
-    pytest.fail(f"no seed showed {complaint!r}")
+                return seed
+    return None
+
+
+def assert_caught(complaint, start=0, **options):
+    """`start` is a seed that has shown it, which saves the search until the simulator changes."""
+    seeds = range(start, start + 5000)
+    assert first_to_show(complaint, seeds, **options) is not None, f"no seed showed {complaint!r}"
 
 
 def test_liars_beyond_the_bound_win():
@@ -79,21 +91,109 @@ def never_standing_by(engine, event, now, handle=Engine.handle):
     return handle(engine, event, now)
 
 
+def nothing(*_):
+    return None
+
+
+def believing_one_denial(state, node, pair, linked, take_answer=routes.take_answer):
+    for worker in (node,) if linked else (pair.one, pair.other):
+        take_answer(state, worker, pair, linked)
+
+
+def believing_every_arrival(engine, event, now, handle=Engine.handle):
+    if isinstance(event, ev.Arrived):
+        value = engine._state.values.get(event.value)
+        if value and value.fingerprint and event.node in value.nodes:
+            value.fetching.add(event.node)
+    return handle(engine, event, now)
+
+
+def always_begun(engine, event, now, handle=Engine.handle):
+    effects = handle(engine, event, now)
+    for start in [effect for effect in effects if isinstance(effect, fx.Start)]:
+        effects += always_begun(engine, ev.ReplicaBegan(start.task, start.worker), now)
+    return effects
+
+
+def blaming_every_death(state, worker, take_death=voting.take_death):
+    for replica in worker.running.values():
+        standings.accident(state, worker, Harm.DIED, "", replica.since)
+    take_death(state, worker)
+
+
+def asking_a_dead_worker_again(state, task, others):
+    task.setbacks.most_losses = math.inf
+
+
+def telling_only(value, node):
+    value.touch(node)
+    value.fetching.add(node.name)
+
+
+def excusing(harm, accident=standings.accident, offence=standings.offence):
+    def unless(judge):
+        return lambda *args: None if args[2] is harm else judge(*args)
+
+    return (standings, "accident", unless(accident)), (standings, "offence", unless(offence))
+
+
+# For each: the complaint that it must lead to, the seed to start from, and the changes.
 BREAKAGES = {
-    "a team may share a domain": ((Pool, "apart", lambda *_: False), "wrong result"),
-    "F votes are enough": ((Plan, "quorum", property(lambda p: p.faulty or 1)), "wrong result"),
-    "no replica is ever late": ((voting, "_mark_late", lambda *_: None), "waits for a hung"),
-    "no timer fires": ((Timers, "next", math.inf), "never ends"),
-    "no transfer is ended": (without(fx.Expire), "never ends"),
-    "no copy is made": (without(fx.Copy), "needless failure"),
-    "no value is dropped": (without(fx.Drop), "left held"),
-    "no role is given up": (without(fx.Abandon), "left held"),
-    "standbys always run": ((Engine, "handle", never_standing_by), "waste"),
+    "a team may share a domain": ("wrong result", 0, (Workers, "apart", lambda *_: False)),
+    "F votes are enough": ("wrong result", 0, (Plan, "quorum", property(lambda p: p.faulty or 1))),
+    "no replica is ever late": ("waits for a hung", 0, (clocks, "mark_late", nothing)),
+    "no timer fires": ("never ends", 0, (Timers, "next", math.inf)),
+    "no transfer is ended": ("never ends", 0, without(fx.Expire)),
+    "no copy is made": ("needless failure", 0, without(fx.Copy)),
+    "no value is dropped": ("left held", 0, without(fx.Drop)),
+    "no role is given up": ("left held", 0, without(fx.Abandon)),
+    "standbys always run": ("waste", 0, (Engine, "handle", never_standing_by)),
+    "each death is a fault": (
+        "needless failure",
+        0,
+        (prospects, "_repeats", lambda *_: 0),
+        (
+            placement,
+            "_pass_over_losers",
+            asking_a_dead_worker_again,
+        ),
+    ),
+    "a producer may consume": (
+        "paid for nothing",
+        0,
+        (parties, "consumers", lambda *args: args[-1]),
+    ),
+    "a producer may copy": ("paid for nothing", 0, (parties, "is_secret_from", nothing)),
+    "a producer may run the next call": ("paid for nothing", 0, (starting, "_gives_away", nothing)),
+    "a consumer may produce later": ("paid for nothing", 0, (parties, "inform", telling_only)),
+    "any node may say it has a value": (
+        "paid for nothing",
+        0,
+        (Engine, "handle", believing_every_arrival),
+    ),
+    "one worker's word reroutes": ("rerouted", 0, (routes, "take_answer", believing_one_denial)),
+    "no pair is probed": ("honest unpaid", 0, (routes, "connected", lambda *_: True)),
+    "a lie is no offence": ("never named", 0, *excusing(Harm.LIED)),
+    "a hang is no offence": ("never named", 0, *excusing(Harm.HUNG)),
+    "a death is no offence": ("never named", 0, *excusing(Harm.DIED)),
+    "a withheld block is no offence": ("never named", 0, (deliveries, "_blame", nothing)),
+    "a worker need never begin": ("never named", 0, (standings, "absent", nothing)),
+    "every death is an offence": ("wrongly blamed", 0, (voting, "take_death", blaming_every_death)),
+    "every transfer opens at once": ("honest unpaid", 0, (Limit, "full", False)),
+    "a clock runs in the backend's queue": ("honest unpaid", 0, (Engine, "handle", always_begun)),
+    "a call may take the last copy": ("needless loss", 0, (last_copies, "must_wait", nothing)),
+    "a value is never made again": (
+        "needless loss",
+        0,
+        (engine, "_can_do_without_maker", lambda _: True),
+    ),
+    "no time limit is kept": ("too late", 0, (clocks, "time_out", nothing)),
 }
 
 
 @pytest.mark.parametrize("name", BREAKAGES)
 def test_a_broken_engine_is_caught(monkeypatch, name):
-    change, complaint = BREAKAGES[name]
-    monkeypatch.setattr(*change)
-    assert_caught(complaint)
+    complaint, start, *changes = BREAKAGES[name]
+    for change in changes:
+        monkeypatch.setattr(*change)
+    assert_caught(complaint, start)

@@ -226,7 +226,8 @@ class Driver:
             self._certificates[value] = certificate
         if self.frozen:
             self._settled(fx.Settled(value, ""))
-        self.feed(ev.TransferEnded(value, certificate is not None))
+        unpaid = tuple(certificate.withheld_producers) if certificate else ()
+        self.feed(ev.TransferEnded(value, certificate is not None, unpaid))
 
     # Effects.
 

@@ -6,6 +6,7 @@ from enum import Enum, auto
 from typing import TypeAlias
 
 from nbart.grid.engine.events import Fingerprint
+from nbart.grid.engine.notes import Concern, Progress, Reason
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Cause(Enum):
     RAISED = auto()  # the replicas raised
     DISPUTED = auto()  # their results differ
     KILLED = auto()  # their workers died
-    STARVED = auto()  # the grid has too few workers
+    TOO_FEW_WORKERS = auto()
     LOST = auto()  # nobody can supply the value
     TIMED_OUT = auto()  # the replicas ran past the task's time limit
     DECLINED = auto()  # too few workers can run it
@@ -34,7 +35,7 @@ class Cause(Enum):
 @dataclass(frozen=True)
 class Fault:
     cause: Cause
-    text: str
+    reason: Reason
     input: str = ""  # the input from which this fault is inherited
 
 
@@ -196,12 +197,12 @@ class Note:
     """A line of progress."""
 
     task: str
-    text: str
+    about: Progress
 
 
 @dataclass(frozen=True)
 class Warn:
-    text: str
+    about: Concern
 
 
 @dataclass(frozen=True)

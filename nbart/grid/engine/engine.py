@@ -1,36 +1,44 @@
 """The grid's engine: events in, effects out.
 
     submitted --(inputs agreed)--> ready --(free slots)--> placed --(F + 1 votes)--> agreed
-              --(each output's first transfer closes)--> finished
+              --(each output is delivered, and safe)--> finished
 
 An event only records a fact, and names what it bears on. Each of those is then reviewed: compared
 with what should be, and put right. So no rule depends on the order in which facts came.
 
-`placement` makes teams, `voting` judges their replicas, `deliveries` runs each value's certified
-transfer, and `copies` takes it wherever else it is needed.
+    handlers   what each event records
+    tasks/     `placement` makes teams, `starting` fills slots, `voting` judges replicas, `clocks`
+               times them, and `prospects` asks for more or gives up
+    values/    `deliveries` runs each value's certified transfer, among the `parties` that may take
+               part and the `routes` that work. `copies` takes it wherever else it is needed, and
+               `last_copies` keeps it from dying with its holders.
+    core/      the records, the workers and their `standings`, and the `limits` on each node
 """
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from nbart.grid.engine import copies, deliveries, explain, placement, views, voting
 from nbart.grid.engine import events as ev
-from nbart.grid.engine.effects import Drop, Effect, Fault, Note, Standing
-from nbart.grid.engine.records import Replica, Stage, Task, Transfer, Value, Worker
+from nbart.grid.engine.core import standings, views
+from nbart.grid.engine.core.limits import Limit
+from nbart.grid.engine.core.records import Pair, Replica, Task, Value, Worker
+from nbart.grid.engine.core.state import State
+from nbart.grid.engine.effects import Effect, Standing
+from nbart.grid.engine.handlers import HANDLERS
 from nbart.grid.engine.rules import Rules
 from nbart.grid.engine.snapshots import Snapshot, TaskView
-from nbart.grid.engine.state import State, Thing
+from nbart.grid.engine.tasks import clocks, placement, prospects, starting
+from nbart.grid.engine.values import copies, deliveries, last_copies, routes
 from nbart.grid.steps import DRIVER
 
-DIAL_S = 2.0
 MAX_AWAITING_WORKERS = 32  # tasks. Those behind them would only wait for workers too.
+MAX_QUEUED_TRANSFERS = 256  # beyond which results are made faster than they can be delivered
 
 
 class Engine:
     def __init__(self, rules: Rules, standings: Mapping[str, Standing] | None = None) -> None:
         """`standings` are the last that an earlier engine gave out, by voter."""
-        self._state = State(rules)
+        self._state, self._stored = State(rules), dict(standings or {})
 
     @property
     def deadline(self) -> float:
@@ -40,7 +48,12 @@ class Engine:
     @property
     def has_room(self) -> bool:
         """Whether another task would do more than wait behind those that it has."""
-        return not self._state.ready and len(self._state.starved) <= MAX_AWAITING_WORKERS
+        state = self._state
+        return (
+            not state.ready
+            and len(state.awaiting_workers) <= MAX_AWAITING_WORKERS
+            and len(state.queued) <= MAX_QUEUED_TRANSFERS
+        )
 
     def snapshot(self) -> Snapshot:
         return views.of_grid(self._state)
@@ -51,9 +64,9 @@ class Engine:
         return views.of_task(task) if task else None
 
     def delivering(self, value: str) -> bool:
-        """Whether the value's certified transfer is under way, so that Settled will soon come."""
+        """Whether the value's certified transfer is open or queued, so that Settled will come."""
         found = self._state.values.get(value)
-        return bool(found and found.attempts and not found.settled)
+        return bool(found and found.promised and not found.settled)
 
     def widest_team(self, faulty: int | None) -> int:
         """How many produce by default: a worker of each domain, of one kind if there are enough.
@@ -65,262 +78,80 @@ class Engine:
     def handle(self, event: ev.Event, now: float) -> list[Effect]:
         state = self._state
         state.now = now
-        if now >= state.redial_at:
-            _redial(state)
-        _HANDLERS[type(event)](state, event)
-        for thing in state.timers.expired(now):
-            state.review(thing)
-        while True:
-            while state.changed:
-                _review(state, state.changed.popitem(last=False)[0])
-            placement.dispatch(state, eager=isinstance(event, ev.ReplicaEnded))
-            if not state.changed:
-                break
+        while self._stored:  # only the first event says what time it is
+            standings.restore(state, *self._stored.popitem())
+        HANDLERS[type(event)](state, event)
+        if now >= state.timers.next:
+            for thing in state.timers.expired(now):
+                state.review(thing)
+        _catch_up(state, eager=isinstance(event, ev.ReplicaEnded))
+        if state.held_back:  # almost any change may have ended their wait
+            for worker in state.held_back:
+                state.review(worker)
+            _catch_up(state, eager=False)
         effects, state.effects = state.effects, []
         return effects
 
 
-def _review(state: State, thing: Thing | Worker) -> None:
-    if isinstance(thing, Value):
-        _review_value(state, thing)
-    elif isinstance(thing, Task):
-        voting.review(state, thing)
-    elif isinstance(thing, Worker):
-        placement.start_replicas(state, thing)
-    elif isinstance(thing, Replica):
-        voting.review_straggler(state, thing)
-    elif record := state.pool.benched.get(thing):
-        if state.now >= record.until:
-            state.pool.lift(thing)
-        else:
-            state.timers.wake(thing, record.until)
+def _catch_up(state: State, eager: bool) -> None:
+    changed = state.changed
+    while True:
+        while changed:
+            thing = changed.popitem(last=False)[0]
+            _REVIEWS[type(thing)](state, thing)
+        placement.dispatch(state, eager)
+        if not changed:
+            return
 
 
 def _review_value(state: State, value: Value) -> None:
     if value.name not in state.values:
         return
-    if task := value.maker:
-        if task.agreed is None:
-            if not value.wanted and not any(output.wanted for output in task.outputs):
-                state.give_up(task, None)
-            return
-        if value.transfer:
-            deliveries.tend(state, value, task, value.transfer)
-        else:
-            deliveries.begin(state, value, task)
+    task = value.maker
+    if task and task.agreed is None:
+        if not value.wanted and not any(output.wanted for output in task.outputs):
+            state.give_up(task, None)
+        return
+    if task and value.transfer:
+        deliveries.tend(state, value, task, value.transfer)
+    elif task and not value.settled:
+        deliveries.begin(state, value, task)
+    if value.needs:
+        copies.expire(state, value)
     if value.wanted and not value.fault:
         copies.tend(state, value)
-    elif value.settled and not value.wanted:
+    if task and value.settled and (task.exhausted or _can_do_without_maker(value)):
+        state.part_from_maker(value)
+    elif not task and not value.wanted:
         for node in list(value.nodes.values()):
             state.drop(value, node)
         state.timers.cancel(value)
         del state.values[value.name]
+    last_copies.regroup(state, value)
 
 
-# What the caller does.
+def _can_do_without_maker(value: Value) -> bool:
+    """Until the value has spread, the death of its first few holders must not be its end."""
+    if value.fault or not value.wanted or DRIVER in value.holders:
+        return True
+    return bool(value.holders) and not any(need.firm for need in value.needs.values())
 
 
-def _submitted(state: State, event: ev.Submitted) -> None:
-    plan = event.plan
-    inputs = [state.values[name] for name in dict.fromkeys(plan.inputs)]
-    task = state.tasks[plan.name] = Task(plan, inputs, unsettled=len(plan.outputs))
-    spread = 2 * plan.faulty + 1
-    for name in plan.outputs:
-        value = state.values[name] = Value(
-            name,
-            task,
-            plan.title,
-            plan.consumers,
-            plan.faulty_consumers,
-            stays=not plan.consumers,
-            spread=min(len(plan.consumers) or spread, spread),
-        )
-        task.outputs.append(value)
-    for value in inputs:
-        value.users[plan.name] = task
-        task.unready += value.fingerprint is None or bool(value.raised)
-        if value.fault and not task.doom:
-            task.doom = Fault(value.fault.cause, value.fault.text, value.name)
-    if task.doom or not task.unready:
-        voting.make_ready(state, task)
+def _review_limit(state: State, limit: Limit[Value]) -> None:
+    while turn := limit.next_turn():
+        _review_value(state, turn.subject)
+        if not turn.waits_for:
+            state.end_turn(turn)
+            if turn is turn.subject.turn:
+                state.queued.discard(turn.subject)
 
 
-def _shared(state: State, event: ev.Shared) -> None:
-    value = Value(event.value, None, event.title, fingerprint=event.fingerprint)
-    state.values[value.name] = value
-    state.hold(value, state.driver)
-
-
-def _asked(state: State, event: ev.Asked) -> None:
-    if (value := state.values.get(event.value)) and not value.consumers:
-        value.consumers = (DRIVER,)
-        state.review(value)
-
-
-def _released(state: State, event: ev.Released) -> None:
-    if value := state.values.get(event.value):
-        value.held = False
-        state.review(value)
-
-
-# What happens to workers.
-
-
-def _joined(state: State, event: ev.WorkerJoined) -> None:
-    seat = f"{event.domain} {event.place}"  # never equal to a domain's name
-    state.pool.add(Worker(event.name, event.domain, seat, event.kind, event.slots, event.traits))
-    for task in reversed(state.starved.values()):
-        state.review(task)
-
-
-def _first_joined(state: State, event: ev.FirstWorkersJoined) -> None:
-    for worker in sorted(state.pool.living, key=lambda worker: worker.order):
-        state.pool.turn(worker)
-
-
-def _left(state: State, event: ev.WorkerLeft) -> None:
-    if not (worker := state.node(event.name)):
-        return
-    state.pool.remove(worker)
-    for replica in list(worker.teams.values()):
-        task = replica.task
-        if replica.stage is Stage.RUNNING:
-            task.deaths += 1
-            task.lates -= replica.late  # or its successor could hang, and never be replaced
-            state.do(
-                Note(task.plan.name, f"{worker.name} failed in {task.plan.title}: {event.why}")
-            )
-        if replica.stage is not Stage.STANDING_BY or not task.plan.standby:
-            task.gone.append((worker, event.why))
-        state.dismiss(replica)
-    for replica in worker.running.values():
-        state.timers.cancel(replica)
-    worker.running.clear()
-    for value in list(worker.values.values()):
-        value.bereaved |= worker.name in value.holders
-        value.needs.pop(worker.name, None)
-        if value.transfer:
-            deliveries.excuse(value.transfer, worker.name)
-        state.drop(value, worker)
-        state.review(value)
-    for task in state.hungry.values():
-        state.review(task)
-
-
-def _silent(state: State, event: ev.WorkerSilent) -> None:
-    if worker := state.node(event.name):
-        worker.silent = event.silent
-        state.pool.refresh(worker)
-        for replica in worker.teams.values():
-            state.review(replica.task)
-        for value in worker.values.values():
-            if value.transfer and not event.silent:  # it gets the time that it has missed
-                _moved_transfer(state, value.transfer)
-            state.review(value)
-
-
-# What nodes say.
-
-
-def _ended(state: State, event: ev.ReplicaEnded) -> None:
-    if (worker := state.node(event.worker)) and (replica := worker.running.get(event.task)):
-        voting.take_vote(state, replica, event.vote)
-
-
-def _declined(state: State, event: ev.ReplicaDeclined) -> None:
-    _ended(state, ev.ReplicaEnded(event.task, event.worker, ev.Vote((), ev.Failure(event.why))))
-
-
-def _arrived(state: State, event: ev.Arrived) -> None:
-    if not (node := state.node(event.node)):
-        return
-    value = state.values.get(event.value)
-    if value is None:
-        state.do(Drop(node.name, event.value))
-    elif value.fingerprint and node.name in value.nodes:  # or else a Drop is on its way
-        if (transfer := value.transfer) and node.name in transfer.waiting:
-            del transfer.waiting[node.name]
-            transfer.arrived += 1
-            transfer.moved_at = state.now
-        value.fetching.discard(node.name)
-        state.hold(value, node)
-
-
-def _moved(state: State, event: ev.Moved) -> None:
-    if not (value := state.values.get(event.value)):
-        return
-    if (transfer := value.transfer) and event.node in transfer.waiting:
-        _moved_transfer(state, transfer)
-    if (need := value.needs.get(event.node)) and need.source:
-        need.due = min(state.now + copies.allowance_s(state, need), need.limit)
-
-
-def _moved_transfer(state: State, transfer: Transfer) -> None:
-    transfer.moved_at = max(transfer.moved_at, min(state.now, transfer.limit))
-
-
-def _missed(state: State, event: ev.Missed) -> None:
-    if not (value := state.values.get(event.value)):
-        return
-    if value.transfer and value.transfer.shipment.name == event.route:
-        deliveries.excuse(value.transfer, event.node)
-    elif (need := value.needs.get(event.node)) and need.source and need.source.name == event.route:
-        need.due, need.why = state.now, event.why
-    state.review(value)
-
-
-def _unreachable(state: State, event: ev.Unreachable) -> None:
-    value, node, peer = state.values.get(event.value), *map(state.node, (event.node, event.peer))
-    if not (value and node and peer) or peer.silent or DRIVER in (node.name, peer.name):
-        return
-    transfer, need = value.transfer, value.needs.get(node.name)
-    # A producer dials only once it is told to produce.
-    told_at = transfer.told.get(peer.name, state.now) if transfer else state.now
-    if transfer and node.name in transfer.waiting and state.now >= told_at + DIAL_S:
-        deliveries.excuse(transfer, node.name)
-    elif need and need.source is peer:
-        need.due = state.now
-    else:
-        return
-    if node.reaches(peer) and node is not peer:
-        node.hidden = peer.hidden = True
-        state.redial_at = min(state.redial_at, state.now + state.redial_s)
-        one, other = sorted((node, peer), key=lambda worker: worker.order)
-        state.warn_once(f"{one.name} {other.name}", explain.unreachable(one, other))
-    state.review(value)
-
-
-def _redial(state: State) -> None:
-    """The network may have been mended. If not, finding that out again costs some seconds."""
-    for worker in state.pool.living:
-        worker.hidden = False
-    state.redial_at, state.redial_s = math.inf, 2 * state.redial_s
-
-
-def _transfer_ended(state: State, event: ev.TransferEnded) -> None:
-    value = state.values[event.value]
-    assert value.transfer
-    deliveries.end(state, value, value.transfer, event.certified)
-
-
-_HANDLERS: dict[type, Callable[[State, Any], None]] = {
-    ev.Submitted: _submitted,
-    ev.Shared: _shared,
-    ev.Asked: _asked,
-    ev.Released: _released,
-    ev.WorkerJoined: _joined,
-    ev.WorkerLeft: _left,
-    ev.WorkerSilent: _silent,
-    ev.FirstWorkersJoined: _first_joined,
-    ev.Misbehaved: lambda state, event: None,
-    ev.ReplicaBegan: lambda state, event: None,
-    ev.Probed: lambda state, event: None,
-    ev.ReplicaDeclined: _declined,
-    ev.ReplicaEnded: _ended,
-    ev.Arrived: _arrived,
-    ev.Moved: _moved,
-    ev.Missed: _missed,
-    ev.Unreachable: _unreachable,
-    ev.TransferEnded: _transfer_ended,
-    ev.Tick: lambda state, event: None,
+_REVIEWS: dict[type, Callable[[State, Any], None]] = {
+    Value: _review_value,
+    Task: prospects.review,
+    Worker: starting.review,
+    Replica: clocks.review_straggler,
+    Pair: routes.review,
+    Limit: _review_limit,
+    str: standings.review,
 }

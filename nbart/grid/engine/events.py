@@ -44,6 +44,7 @@ class Plan:
     title: str = "the function"
     code: str = "function"
     time_limit_s: float | None = None  # for each replica of the whole task, from when it begins
+    carried: tuple[str, ...] = ()  # other tasks' outputs whose bytes are among its arguments
 
     @property
     def quorum(self) -> int:
@@ -63,11 +64,11 @@ class Submitted:
 
 @dataclass(frozen=True)
 class Shared:
-    """The driver has a value that no task made. The caller holds it, and workers copy it."""
+    """The driver has a value that no task made. The caller holds it, and it goes by copies."""
 
     value: str
     fingerprint: Fingerprint
-    title: str
+    title: str = ""
 
 
 @dataclass(frozen=True)
@@ -204,6 +205,7 @@ class TransferEnded:
 
     value: str
     certified: bool
+    unpaid: tuple[str, ...] = ()  # the producers that the certificate leaves out
 
 
 @dataclass(frozen=True)

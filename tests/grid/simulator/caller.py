@@ -1,6 +1,7 @@
 """The program that uses the grid, and what it is promised."""
 
 from collections import Counter
+from dataclasses import replace
 
 from nbart.grid.engine import effects as fx
 from nbart.grid.engine import events as ev
@@ -19,16 +20,20 @@ class Caller:
         self._held, self._awaited = set(), set()
         self._honest, self._agreed = set(), {}
         self._paid, self._unsettled, self._unfinished = set(), set(), set()
-        self._may_fail = set()  # values
+        self._may_fail, self._ready = set(), set()  # values
+        self._carried = {}
 
     def submit(self, call):
         plan, tell = call.plan, self.world.tell
         self._unfinished.add(plan.name)
+        # The caller can pass on only the results that it has.
+        plan = replace(plan, carried=tuple(name for name in plan.carried if name in self._ready))
+        self._carried[plan.name] = {name: self._agreed[name] for name in plan.carried}
         self._unsettled.update(plan.outputs)
         self._held.update(plan.outputs)
         if plan.consumers or call.fetched:
             self._awaited.update(plan.outputs)
-        # A batch is given up at a death, to be split, and a given team has no replacements.
+        # A batch is given up at the death of F + 1, to be split. A given team has no replacements.
         frail = (plan.calls > 1 or plan.team) and any(each.kills for each in self.scenario.mishaps)
         if frail or call.code is not Code.SOUND or not self._may_fail.isdisjoint(plan.inputs):
             self._may_fail.update(plan.outputs)
@@ -60,8 +65,14 @@ class Caller:
     # What it is told.
 
     def started(self, task):
+        """Returns the results that are among its arguments."""
         assert task in self._unfinished, f"{task} is started after it has finished"
         self.runs[task] += 1
+        return self._carried[task]
+
+    def was_needed(self, value):
+        """Whether the caller has it, or still waits for it although it is agreed."""
+        return value in self._agreed and (value in self._ready or value in self._awaited)
 
     def lost_replicas(self, tasks):
         """A task is run again only so often. After that it may fail, with all that follows it."""
@@ -88,14 +99,17 @@ class Caller:
                 assert (outputs, raised) in self._honest, f"wrong result: {effect}"
                 self._agreed.update(zip(self.calls[task].plan.outputs, outputs, strict=True))
             case fx.Ready(value=value):
-                if DRIVER in (self._plan_of(value).consumers or (DRIVER,)):
+                if DRIVER in (self.plan_of(value).consumers or (DRIVER,)):
                     found = self.world.nodes[DRIVER].values.get(value)
                     assert found == self._agreed[value], f"wrong result: {value} is {found}"
+                self._ready.add(value)
                 self._end(value, None)
             case fx.Failed(value=value, fault=fault):
-                plan, scenario = self._plan_of(value), self.scenario
+                plan, scenario = self.plan_of(value), self.scenario
                 possible = scenario.is_survivable or scenario.can_repeat(plan)
                 assert value in self._may_fail or not possible, f"needless failure: {effect}"
+                if fault.cause is fx.Cause.LOST and scenario.spares_holders:
+                    raise AssertionError(f"needless loss: {effect}")
                 self._end(value, fault)
             case fx.Settled(value=value, transfer=transfer):
                 self._unsettled.remove(value)
@@ -103,7 +117,7 @@ class Caller:
             case fx.Finished(task=task):
                 self._unfinished.remove(task)
 
-    def _plan_of(self, value):
+    def plan_of(self, value):
         return self.calls[value.partition("-")[0]].plan
 
     def _end(self, value, fault):
@@ -115,9 +129,12 @@ class Caller:
         assert not self._awaited, f"never ends: {sorted(self._awaited)}"
         assert not self._unsettled | self._unfinished, f"never ends: {sorted(self._unsettled)}"
         scenario = self.scenario
-        if scenario.is_survivable and not self._may_fail:
+        if scenario.is_survivable and not self._may_fail and not scenario.count(Code.ENDLESS):
             slow = [value for value, (_, at) in self.outcomes.items() if at >= HANG_S]
             assert not slow, f"waits for a hung worker: {slow}"
+        for value, (_, at) in self.outcomes.items() if scenario.pool else ():
+            endless = self.calls[self.plan_of(value).name].code is Code.ENDLESS
+            assert not endless or at < HANG_S or scenario.has_liars, f"too late: {value}"
         if scenario.is_calm:
             for task, runs in self.runs.items():
                 plan = self.calls[task].plan

@@ -1,10 +1,11 @@
 """What a seed stands for: a grid, the calls made on it, and what goes wrong."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from itertools import pairwise
 
 from nbart.grid.engine.events import Plan
+from nbart.grid.engine.rules import Rules
 from nbart.grid.steps import DRIVER
 
 SPACING_S = 60  # between deaths, where each worker is killed in turn
@@ -20,6 +21,17 @@ class Lie(Enum):
     HANG = auto()
     WITHHOLD = auto()  # the right vote, and then no bytes for anyone
     FEIGN = auto()  # says that a value has come, or is coming, or that its holders are unreachable
+    LAZY = auto()  # never computes, and votes for and produces whatever it gets to see
+    DIE = auto()  # as soon as it begins, and comes back at once
+    DESERT = auto()  # the right vote, and then it dies, and comes back at once
+    BLAME = auto()  # says that it reaches nobody, and vouches for as few as it can
+    FLOOD = auto()  # does its work, and says all that a worker can say, about anything
+    DECLINE = auto()
+    QUEUE = auto()  # never says that it has begun, and hangs
+
+
+UNRELIABLE_HOLDERS = {Lie.WITHHOLD, Lie.FEIGN, Lie.DIE, Lie.DESERT, Lie.FLOOD}
+HARMFUL = (Lie.WRONG, Lie.FAIL, Lie.HANG, Lie.WITHHOLD, Lie.DIE, Lie.QUEUE)
 
 
 class Code(Enum):
@@ -28,11 +40,13 @@ class Code(Enum):
     COIN = auto()  # one of two results
     RANDOM = auto()  # never the same result
     KILLS = auto()  # its worker
+    ENDLESS = auto()  # it has a time limit
+    EXOTIC = auto()  # it needs a module that some workers lack
 
 
 @dataclass(frozen=True)
 class Seat:
-    """A place for a worker. A worker that is restarted has a new name, and the same seat."""
+    """A place for a worker. One that is restarted has a new name, unless the grid is a pool."""
 
     name: str
     domain: str
@@ -42,6 +56,9 @@ class Seat:
     faulty: bool = False
     hidden: bool = False  # behind NAT
     joins_at: float = 0.0
+    listens: bool = True  # only a hidden one may say that it does not
+    busy_until: float = 0.0  # with other work, behind which replicas wait in the backend
+    lacks_module: bool = False
 
 
 @dataclass(frozen=True)
@@ -70,6 +87,31 @@ class Scenario:
     lies: list[Lie] = field(default_factory=list)
     mishaps: list[Mishap] = field(default_factory=list)
     delayed: float = 0.03  # the share of messages that are slow
+    pool: bool = False  # the rules are strict, and workers obey Halt and come back as themselves
+    handling_s: float = 0.0  # that each transfer or copy takes of each node, one after the other
+    narrow: bool = False  # a node may have few of those open
+
+    @property
+    def rules(self):
+        limits = {"open_transfers": 2, "open_copies": 1} if self.narrow else {}
+        return Rules(self.faulty, redial_s=10.0, strict=self.pool, **limits)
+
+    @property
+    def is_steady(self):
+        """No honest worker dies, pauses or is slow, unless a call kills it."""
+        return not self.mishaps and all(seat.slowness == 1 for seat in self.seats)
+
+    @property
+    def is_series(self):
+        return self.calls == _series(self.faulty)
+
+    @property
+    def spares_holders(self):
+        """One call may kill its workers, but nothing else goes wrong, so no value may be lost."""
+        return self.faulty and self.is_steady and not self.has_liars and self.count(Code.KILLS) < 2
+
+    def count(self, *codes):
+        return sum(call.code in codes for call in self.calls)
 
     @property
     def has_liars(self):
@@ -79,7 +121,8 @@ class Scenario:
     def is_calm(self):
         """Nothing at all goes wrong."""
         plain = all(s.slowness == 1 and not s.hidden and not s.joins_at for s in self.seats)
-        plain = plain and self.delayed < 0.1
+        plain = plain and self.delayed < 0.1 and not self.handling_s
+        plain = plain and not any(seat.busy_until for seat in self.seats)
         sound = all(call.code is Code.SOUND for call in self.calls)
         brief = sum(call.seconds for call in self.calls) < 3  # or a queued replica may be late
         return plain and sound and brief and not self.has_liars and not self.mishaps
@@ -87,13 +130,13 @@ class Scenario:
     @property
     def is_survivable(self):
         """Every sound call must succeed: deaths are few, or each is mended before the next."""
-        if any(call.code is Code.KILLS for call in self.calls):
+        if self.count(Code.KILLS):
             return False
         deaths = [mishap for mishap in self.mishaps if mishap.kills]
         if len(deaths) <= (0 if self.has_liars else self.faulty):
             return True
         # A death may take the only honest copy of a value that the others only claim to hold.
-        if not self.faulty or (self.has_liars and {Lie.WITHHOLD, Lie.FEIGN} & set(self.lies)):
+        if not self.faulty or (self.has_liars and UNRELIABLE_HOLDERS & set(self.lies)):
             return False
         times = sorted(death.at for death in deaths)
         spaced = all(later - earlier > SPACING_S - 5 for earlier, later in pairwise(times))
@@ -104,7 +147,7 @@ class Scenario:
         dead = {mishap.seat for mishap in self.mishaps if mishap.kills}
         left = {s.domain for s in self.seats if not (s in dead or s.faulty or s.joins_at)}
         deaths = sum(mishap.kills for mishap in self.mishaps)
-        killer = any(call.code is Code.KILLS for call in self.calls)
+        killer = self.count(Code.KILLS)
         alone = not plan.inputs and plan.consumers == (DRIVER,)
         return alone and len(left) >= plan.quorum and deaths <= plan.replicas and not killer
 
@@ -122,26 +165,90 @@ def steady(workers, tasks, liar):
 
 
 def draw(chance, extra_liars=0):
+    """Most are a mix of everything. The rest press on one rule, which a mix would seldom reach."""
+    scenario, luck = _mix(chance, extra_liars), chance.random()
+    for share, theme in ((0.01, _fan_in), (0.05, _repeats), (0.1, _killer), (0.16, _copycat)):
+        if luck < share and scenario.faulty and not extra_liars:
+            seats = [replace(s, slowness=1, busy_until=0, joins_at=0) for s in scenario.seats]
+            late = sum(bool(seat.joins_at) for seat in scenario.seats)
+            return theme(chance, replace(scenario, seats=seats[: len(seats) - late], mishaps=[]))
+    return scenario
+
+
+def _mix(chance, extra_liars):
     faulty = chance.choice((1, 1, 1, 1, 2, 0))
     seats = _seats(chance, faulty, extra_liars)
+    # A pool waits for ever for owners, so all its workers come back.
+    pool = len({s.domain for s in seats if not s.joins_at}) > 2 * faulty and chance.random() < 0.3
     mishaps = [
         Mishap(
             chance.choice(seats),
             chance.random() * chance.choice((0.5, 3, 20)),
             kills := chance.random() < 0.7,
-            None if kills and chance.random() < 0.4 else chance.choice((0.5, 5, 25)),
+            None if kills and chance.random() < 0.4 * (not pool) else chance.choice((0.5, 5, 25)),
         )
-        for _ in range(chance.choice((0, 0, 0, 1, 1, 2, 3, 6)))
+        for _ in range(chance.choice((0, 0, 0, 0, 0, 1, 1, 2, 3, 6)))
     ]
-    lies = chance.sample(list(Lie), chance.randint(1, 3))
+    lies = chance.sample(list(Lie), chance.choice((1, 1, 2, 3)))
     if rolling := chance.random() < 0.1:
         mishaps = [
             Mishap(seat, SPACING_S * k + chance.random() * chance.choice((0.2, 2)), True, 5)
             for k, seat in enumerate(chance.sample(seats, len(seats)))
         ]
     pauses = (0, SPACING_S, SPACING_S) if rolling else (0, 0, 0, 0.3, 4)
+    delayed, narrow = chance.choice((0.03, 0.3)), chance.random() < 0.3
     calls = _calls(chance, faulty, seats, pauses)
-    return Scenario(faulty, seats, calls, lies, mishaps, delayed=chance.choice((0.03, 0.3)))
+    return Scenario(faulty, seats, calls, lies, mishaps, delayed, pool, narrow=narrow)
+
+
+def _plan(name, faulty, inputs=(), **options):
+    return Plan(name, (f"{name}-0",), tuple(inputs), faulty, 2 * faulty + 1, **options)
+
+
+def _fan_in(chance, scenario):
+    """More kept results into one call than a node could handle at once in time."""
+    faulty, standby = scenario.faulty, chance.random() < 0.8
+    calls = [Call(_plan(f"t{k}", faulty, standby=standby), seconds=0.01) for k in range(24)]
+    inputs = [call.plan.outputs[0] for call in calls]
+    calls.append(Call(_plan("sum", faulty, inputs, consumers=(DRIVER,))))
+    return replace(scenario, calls=calls, handling_s=1.5, narrow=True)
+
+
+def _series(faulty):
+    return [Call(_plan(f"t{k}", faulty, consumers=(DRIVER,)), 40 * k) for k in range(8)]
+
+
+def _repeats(chance, scenario):
+    """One call after another, and a faulty worker that does the same harm in each."""
+    return replace(scenario, calls=_series(scenario.faulty), lies=[chance.choice(HARMFUL)])
+
+
+def _killer(chance, scenario):
+    """Nobody is faulty, but one call kills its workers, which hold a kept result."""
+    faulty, at = scenario.faulty, chance.choice((0, 0, 0.15, 10))
+    options = {"consumers": (DRIVER,), "standby": chance.random() < 0.7}
+    killer = _plan("t1", faulty, chance.choice(((), ("t0-0",))), **options)
+    calls = [
+        Call(_plan("t0", faulty)),
+        Call(killer, at, chance.choice((0.01, 0.05, 1)), Code.KILLS),
+        Call(_plan("t2", faulty, ["t0-0"], **options), 200),
+    ]
+    seats = [replace(seat, faulty=False) for seat in scenario.seats]
+    return replace(scenario, seats=seats, calls=calls)
+
+
+def _copycat(chance, scenario):
+    """Each call takes the last one's result, for which a lazy worker could still be paid."""
+    calls, standby = [], chance.random() < 0.3
+    for k in range(4):
+        options = {"consumers": chance.choice(((), (DRIVER,))), "standby": standby}
+        if calls:
+            last = calls[-1].plan
+            options["carried" if last.consumers else "inputs"] = last.outputs
+        calls.append(Call(_plan(f"t{k}", scenario.faulty, **options), 0.5 * k))
+    seats = [replace(seat, slots=2) for seat in scenario.seats]
+    lies = chance.choice(([Lie.LAZY], [Lie.LAZY, Lie.FLOOD]))
+    return replace(scenario, seats=seats, calls=calls, lies=lies)
 
 
 def _seats(chance, faulty, extra_liars):
@@ -153,7 +260,7 @@ def _seats(chance, faulty, extra_liars):
     # With too few domains for a team, the bound is on workers.
     guilty = chance.sample(range(domains if domains >= team else len(places)), liars)
     kinds, hiding = chance.choice((1, 1, 2)), chance.choice((0, 0, 0, 0.4, 1))
-    slow = chance.choice((0, 0, 0.3))
+    slow, busy = chance.choice((0, 0, 0, 0.3)), chance.choice((0, 0, 0, 0, 0.3))
     return [
         Seat(
             f"s{k}",
@@ -162,15 +269,18 @@ def _seats(chance, faulty, extra_liars):
             slots=chance.choice((1, 1, 2)),
             slowness=chance.choice((5, 100)) if chance.random() < slow else 1,
             faulty=(domain if domains >= team else k) in guilty,
-            hidden=chance.random() < hiding,
+            hidden=(hidden := chance.random() < hiding),
             joins_at=0 if k < len(places) else chance.uniform(0.01, 5),
+            listens=not hidden or chance.random() < 0.7,
+            busy_until=chance.choice((8, 50)) if chance.random() < busy else 0,
+            lacks_module=chance.random() < 0.5,
         )
         for k, domain in enumerate(places + late)
     ]
 
 
 def _calls(chance, faulty, seats, pauses):
-    calls, values, at = [], [], 0.0
+    calls, values, results, at = [], [], [], 0.0
     odd, standby = chance.choice((0, 0, 0.3)), chance.random() < 0.8
     for k in range(chance.choice((1, 2, 3, 4, 8))):
         at += chance.choice(pauses)
@@ -180,8 +290,13 @@ def _calls(chance, faulty, seats, pauses):
         options = {"consumers": () if kept else (DRIVER,), "calls": 1 if kept else 1 + k % 2}
         if chance.random() < 0.1:
             options = _given_team(chance, faulty, seats) or options
-        plan = Plan(f"t{k}", outputs, tuple(inputs), faulty, 2 * faulty + 1, standby, **options)
         code = chance.choice(list(Code)) if chance.random() < odd else Code.SOUND
+        if code is Code.ENDLESS or chance.random() < 0.05:
+            options["time_limit_s"] = 20 if code is Code.ENDLESS else 1000
+        if results and chance.random() < 0.3:
+            options["carried"] = (results[-1],)
+        plan = Plan(f"t{k}", outputs, tuple(inputs), faulty, 2 * faulty + 1, standby, **options)
+        results += outputs if plan.consumers == (DRIVER,) else ()
         cancelled = chance.random() * 2 if chance.random() < 0.07 else None
         seconds = chance.choice((0.01, 0.1, 1, 8))
         calls.append(Call(plan, at, seconds, code, chance.random() < 0.6, cancelled))
@@ -192,7 +307,7 @@ def _calls(chance, faulty, seats, pauses):
 def _given_team(chance, faulty, seats):
     """As `run` names its producers and consumers."""
     first = {seat.domain: seat for seat in seats if not seat.joins_at}
-    names = [f"{seat.name}.0" for seat in first.values()]
+    names = [seat.name for seat in first.values()]
     if len(names) < 2 * faulty + 1:
         return None
     consumers = chance.sample(names, 2 * faulty + 1) if chance.random() < 0.5 else [DRIVER]

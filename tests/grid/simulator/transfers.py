@@ -1,6 +1,7 @@
 """Certified transfers, reduced to who has what. `nbart.sim` simulates the protocol itself."""
 
 from dataclasses import dataclass, field
+from itertools import product
 
 from nbart.grid.engine import effects as fx
 from nbart.grid.engine import events as ev
@@ -12,22 +13,30 @@ from tests.grid.simulator.scenario import Lie
 @dataclass
 class Transfer:
     shipment: fx.Shipment
-    not_awaited: tuple  # producers
-    excused: tuple = ()  # consumers
+    standby: tuple
+    excused_producers: tuple = ()
+    excused_consumers: tuple = ()
+    listening: set = field(default_factory=set)  # consumers that have got round to it
     dissenters: set = field(default_factory=set)
-    vouched: set = field(default_factory=set)
-    reported: set = field(default_factory=set)
+    vouches: dict = field(default_factory=dict)  # producers, by the consumer that has reported
 
     @property
-    def certifiable(self):
-        return len(self.reported) >= len(self.shipment.consumers) - self.shipment.faulty_consumers
+    def certified(self):
+        """The producers for whom enough consumers vouch, if they are enough."""
+        shipment, rows = self.shipment, self.vouches.values()
+        needed = len(shipment.consumers) - shipment.faulty_consumers
+        found = [p for p in shipment.producers if sum(p in row for row in rows) >= needed]
+        return found if len(found) >= len(shipment.producers) - shipment.faulty_producers else []
 
     @property
     def complete(self):
-        heard = {*self.not_awaited, *self.dissenters, *self.vouched}
-        reported = {*self.excused, *self.reported}
-        shipment = self.shipment
-        return heard.issuperset(shipment.producers) and reported.issuperset(shipment.consumers)
+        owed = set(self.shipment.producers).difference(
+            self.standby, self.excused_producers, self.dissenters
+        )
+        return all(
+            name in self.excused_consumers or (name in self.vouches and self.vouches[name] >= owed)
+            for name in self.shipment.consumers
+        )
 
 
 class Observer:
@@ -44,12 +53,21 @@ class Observer:
         assert shipment.faulty_consumers < len(shipment.consumers), shipment
         for side in (shipment.producers, shipment.consumers):
             assert len(set(side)) == len(side), shipment
+        deaf = {n for n, node in self.world.nodes.items() if not node.seat.listens}
+        pairs = product(
+            deaf.intersection(shipment.producers), deaf.intersection(shipment.consumers)
+        )
+        assert all(one == other for one, other in pairs), f"nobody can dial: {shipment}"
         self.open[name] = Transfer(shipment, standby)
+        self.world.accounts.opened(shipment)
+        for consumer in shipment.consumers:  # producers send it the manifest unasked
+            self.world.show(consumer, shipment.value, shipment.fingerprint)
 
     def expect(self, expected):
         if transfer := self.open.get(expected.transfer):
-            transfer.not_awaited = expected.standby + expected.excused_producers
-            transfer.excused = expected.excused_consumers
+            transfer.standby = expected.standby
+            transfer.excused_producers = expected.excused_producers
+            transfer.excused_consumers = expected.excused_consumers
             self._judge(transfer)
 
     def expire(self, name):
@@ -62,8 +80,10 @@ class Observer:
             node.later(self.world.travel_s(), self._carry, shipment.name)
 
     def wanted(self, node, shipment):
-        if not self.certified.get(shipment.name):
-            node.consuming[shipment.name] = shipment
+        if self.certified.get(shipment.name):
+            node.leave(shipment.name)
+        elif transfer := self.open.get(shipment.name):
+            transfer.listening.add(node)
             node.later(self.world.travel_s(), self._carry, shipment.name)
 
     def _carry(self, name):
@@ -73,26 +93,29 @@ class Observer:
         members = [nodes[member] for member in (*shipment.producers, *shipment.consumers)]
         if pauses := [node.paused_until for node in members if node.paused_until > now]:
             self.world.at(min(pauses), self._carry, name)
-        awake = [node for node in members if node.alive and node.paused_until <= now]
-        producers = {node: None for node in awake if name in node.producing}
-        for consumer in dict.fromkeys(node for node in awake if name in node.consuming):
-            if consumer.lie(shipment.value) is not Lie.FEIGN:
-                self._feed(transfer, consumer, list(producers))
+        awake = dict.fromkeys(node for node in members if node.alive and node.paused_until <= now)
+        producers = [node for node in awake if name in node.producing]
+        for consumer in awake:
+            takes = consumer in transfer.listening and name in consumer.consuming
+            if takes and consumer.lie(shipment.value) is not Lie.FEIGN:
+                self._feed(transfer, consumer, producers)
         self._judge(transfer)
 
     def _feed(self, transfer, consumer, producers):
         shipment, value = transfer.shipment, transfer.shipment.value
         near = [node for node in producers if consumer.reaches(node)]
         sources = [n.name for n in near if n.produces(value, shipment.fingerprint)]
-        if consumer.name not in transfer.reported:
-            if len(sources) < len(shipment.producers) - shipment.faulty_producers:
+        blocks = len(shipment.producers) - shipment.faulty_producers
+        if consumer.name not in transfer.vouches:
+            if len(sources) < blocks:
                 for node in producers:
                     if node not in near:
                         consumer.later(NOTICE_S, self._complain, consumer, node, shipment)
                 return
-            transfer.reported.add(consumer.name)
+            transfer.vouches[consumer.name] = set(sources[:blocks])
             consumer.receive(value, shipment.fingerprint)
-        transfer.vouched.update(sources)
+        if consumer.lie(value) is not Lie.BLAME:
+            transfer.vouches[consumer.name].update(sources)
         right = (None, shipment.fingerprint)
         transfer.dissenters.update(n.name for n in near if n.computed.get(value) not in right)
 
@@ -101,15 +124,17 @@ class Observer:
             consumer.say(ev.Unreachable(shipment.value, consumer.name, peer.name))
 
     def _judge(self, transfer):
-        if transfer.certifiable and transfer.complete:
+        if transfer.complete and transfer.certified:
             self._close(transfer)
 
     def _close(self, transfer):
-        shipment, world = transfer.shipment, self.world
+        shipment, world, paid = transfer.shipment, self.world, transfer.certified
         del self.open[shipment.name]
-        certified = self.certified[shipment.name] = transfer.certifiable
-        if certified:
+        self.certified[shipment.name] = bool(paid)
+        if paid:
             world.caller.paid(shipment)
+            world.accounts.paid(transfer, paid)
             for member in (*shipment.producers, *shipment.consumers):
                 world.nodes[member].leave(shipment.name)
-        world.nodes[DRIVER].say(ev.TransferEnded(shipment.value, certified))
+        unpaid = tuple(name for name in shipment.producers if name not in paid)
+        world.nodes[DRIVER].say(ev.TransferEnded(shipment.value, bool(paid), unpaid))

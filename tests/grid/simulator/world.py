@@ -5,16 +5,17 @@ import itertools
 import math
 import random
 from collections import Counter
+from dataclasses import replace
 
 from nbart.grid.engine import effects as fx
 from nbart.grid.engine import events as ev
-from nbart.grid.engine import invariants
+from nbart.grid.engine.core import invariants
 from nbart.grid.engine.engine import Engine
-from nbart.grid.engine.rules import Rules
 from nbart.grid.steps import DRIVER
+from tests.grid.simulator.accounts import Accounts
 from tests.grid.simulator.caller import Caller
 from tests.grid.simulator.nodes import NOTICE_S, Node
-from tests.grid.simulator.scenario import Code, Seat, draw
+from tests.grid.simulator.scenario import Seat, draw
 from tests.grid.simulator.transfers import Observer
 
 MAX_EVENTS_PER_CALL = 3000
@@ -34,8 +35,12 @@ class World:
         self.scenario, self.chance = scenario, chance
         self._thorough, self._narrate = thorough, narrate
         self.now, self.events = 0.0, 0
-        self.engine = Engine(Rules(faulty=scenario.faulty, redial_s=10.0))
+        self.engine = Engine(scenario.rules)
         self.caller, self.observer = Caller(self, scenario), Observer(self)
+        self.accounts = Accounts(self, scenario)
+        self._apart = (
+            len({s.domain for s in scenario.seats if not s.joins_at}) > 2 * scenario.faulty
+        )
         self.nodes = {DRIVER: Node(self, DRIVER, Seat(DRIVER, DRIVER))}
         self._agenda, self._order = [], itertools.count()
         self._seated, self._restarts, self._lies = {}, Counter(), {}
@@ -59,11 +64,21 @@ class World:
             self._lies[task] = self.chance.choice(self.scenario.lies)
         return self._lies[task]
 
+    def party(self, node):
+        """Who fails or lies as one."""
+        return node.seat.domain if self._apart else node.seat.name
+
+    def show(self, name, value, fingerprint):
+        seer = self.nodes[name]
+        for node in list(self.nodes.values()) if seer.seat.faulty else ():
+            if node.alive and self.party(node) == self.party(seer):
+                node.later(0, node.see, value, fingerprint)
+
     def run(self):
         if self._narrate:
             for part in (*self.scenario.seats, *self.scenario.calls, *self.scenario.mishaps):
                 self._narrate(part)
-            self._narrate(self.scenario.lies)
+            self._narrate(replace(self.scenario, seats=[], calls=[], mishaps=[]))
         for seat in self.scenario.seats:
             self.at(seat.joins_at, self._join, seat)
         for call in self.scenario.calls:
@@ -81,6 +96,11 @@ class World:
                 self.tell(ev.Tick())
         self._check_at_the_end()
 
+    def hear(self, node, event):
+        """The driver does not take a dead node's words for those of its successor."""
+        if self.nodes[node.name] is node:
+            self.tell(event)
+
     def tell(self, event):
         self.events += 1
         if self._narrate:
@@ -90,15 +110,27 @@ class World:
                 self._narrate(f"{'':14}{effect}")
             self._carry_out(effect)
         if self._thorough:
-            invariants.check(self.engine)
+            invariants.check(self.engine._state)
 
     def _carry_out(self, effect):
         match effect:
-            case fx.Drop() | fx.Produce() | fx.Consume() | fx.Copy() | fx.Abandon():
+            case fx.Drop() | fx.Produce() | fx.Consume() | fx.Abandon():
                 self.nodes[effect.node].order(effect)
+            case fx.Copy(node=node, value=value, fingerprint=fingerprint):
+                self.nodes[node].order(effect)
+                self.show(node, value, fingerprint)
+            case fx.Probe(node=node, peer=peer):
+                self.nodes[node].order(effect)
+                self.nodes[peer].order(effect)
+            case fx.Halt(worker=worker):
+                self.nodes[worker].order(effect)
+                self.accounts.hear(effect)
             case fx.Start(task=task, worker=worker, inputs=inputs):
-                self.caller.started(task)
                 self.nodes[worker].start(self.caller.calls[task], inputs)
+                for value, fingerprint in (inputs | self.caller.started(task)).items():
+                    self.show(worker, value, fingerprint)
+            case fx.StandingChanged():
+                pass
             case fx.Observe(shipment=shipment, standby=standby):
                 self.observer.observe(shipment, standby)
             case fx.Expect():
@@ -107,14 +139,21 @@ class World:
                 self.observer.expire(transfer)
             case _:
                 self.caller.hear(effect)
+                self.accounts.hear(effect)
 
     # Workers.
 
     def _join(self, seat):
-        name = f"{seat.name}.{self._restarts[seat.name]}"
+        """A faulty worker comes back as another, as far as it can: of another kind."""
+        count, kind = self._restarts[seat.name], seat.kind
         self._restarts[seat.name] += 1
+        name = f"{seat.name}.{count}" if count and not self.scenario.pool else seat.name
+        if count and seat.faulty and self.chance.random() < 0.2:
+            kind = f"new{count}"
+        if name in self.nodes:  # the driver may learn of its death only by its return
+            self._report_death(self.nodes[name])
         self.nodes[name] = self._seated[seat.name] = Node(self, name, seat)
-        self.tell(ev.WorkerJoined(name, seat.domain, seat.name, seat.kind, seat.slots))
+        self.tell(ev.WorkerJoined(name, seat.domain, seat.name, kind, seat.slots, {}, seat.listens))
 
     def _befall(self, mishap):
         node = self._seated.get(mishap.seat.name)
@@ -125,34 +164,39 @@ class World:
             return
         node.paused_until = self.now + mishap.over_after_s
         if mishap.over_after_s > NOTICE_S:
-            self.later(NOTICE_S, self.tell, ev.WorkerSilent(node.name, True))
-            self.at(node.paused_until, self.tell, ev.WorkerSilent(node.name, False))
+            self.later(NOTICE_S, self.hear, node, ev.WorkerSilent(node.name, True))
+            self.at(node.paused_until, self.hear, node, ev.WorkerSilent(node.name, False))
 
     def kill(self, node, restart_s):
         """The backend reports it at once, or only well after its node has fallen silent."""
         node.alive, reported_s = False, self.chance.choice((0.01, 0.01, 1, 30))
         if reported_s > NOTICE_S:
-            self.later(NOTICE_S, self.tell, ev.WorkerSilent(node.name, True))
+            self.later(NOTICE_S, self.hear, node, ev.WorkerSilent(node.name, True))
         self.later(reported_s, self._report_death, node)
         if restart_s is not None:
             self.later(restart_s, self._join, node.seat)
 
     def _report_death(self, node):
-        self.caller.lost_replicas(node.running)
-        self.tell(ev.WorkerLeft(node.name))
+        if not node.seat.faulty:
+            self.caller.lost_replicas(list(node.running))
+        node.running.clear()
+        self.hear(node, ev.WorkerLeft(node.name))
 
     def _check_at_the_end(self):
         self.caller.check_at_the_end()
-        invariants.check(self.engine)
+        self.accounts.check_at_the_end()
+        invariants.check(self.engine._state)
         state = self.engine._state
-        held = [*state.tasks, *state.values, *self.observer.open]
+        held = [
+            *state.tasks,
+            *state.values,
+            *self.observer.open,
+            *state.queued,
+            *state.awaiting_probes,
+        ]
         for node in self.nodes.values():
             if node.alive and not node.seat.faulty:
                 things = [*node.computed, *node.values, *node.copies]
                 things += [*node.consuming, *node.producing]
                 held += [f"{thing} on {node.name}" for thing in things]
         assert not held, f"left held: {held}"
-        if all(call.code not in (Code.COIN, Code.RANDOM) for call in self.scenario.calls):
-            for worker in state.pool.workers.values():
-                honest = not self.nodes[worker.name].seat.faulty
-                assert not (honest and worker.outvoted), f"wrongly blamed: {worker.name}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import CancelledError, Future
+from dataclasses import replace
 from typing import Protocol
 
 from nbart.errors import Error
@@ -71,7 +72,10 @@ class Batch:
         own = (call.packed().classes for call in self._calls)
         self._classes = _merged([*(it.classes for it in self.inputs), *own])
         names = dict.fromkeys(it.form for it in self.inputs if isinstance(it.form, str))
-        plan = self.plan = self._calls[0].plan(self._driver, self._count, tuple(names))
+        plan = self._calls[0].plan(self._driver, self._count, tuple(names))
+        if carried := tuple({it.origin for it in self.inputs if it.origin}):
+            plan = replace(plan, carried=carried)
+        self.plan = plan
         self.certificates = {value: Future() for value in plan.outputs}
         self._calls[0].submitted(plan, self._classes)
         self._driver.submit(plan, self)
@@ -102,10 +106,10 @@ class Batch:
             self._driver.results.post(calls[0].future._fail, error)
 
     def failed(self, value: str, fault: Fault) -> None:
-        if self._count > 1 and fault.cause is not Cause.STARVED:
+        if self._count > 1 and fault.cause is not Cause.TOO_FEW_WORKERS:
             self._split_or_fail(CancelledError())
             return
-        if fault.cause is Cause.STARVED and self.plan:
+        if fault.cause is Cause.TOO_FEW_WORKERS and self.plan:
             self._origin.starved(self.plan.replicas, _error_of(fault, ()))
         calls, inputs, self._calls, self.inputs = self._calls, self.inputs, (), ()
         # An input's exception is read on that thread too, and so is known by then.

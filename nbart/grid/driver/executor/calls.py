@@ -176,6 +176,7 @@ def resolve(future: GridFuture[Any], arrival: Arrival, outcome: Outcome) -> bool
     if outcome.error is None:
         result.classes, result.fingerprint = arrival.classes, arrival.fingerprint
         result.form, result.on_driver = outcome.value or arrival.name, True
+        result.origin = arrival.name if outcome.value else ""
     future._resolve(outcome.result, outcome.error)
     return outcome.error is None and outcome.value is None
 

@@ -1,17 +1,19 @@
 """What holds between any two events. Checking it takes time in proportion to the whole state."""
 
-from nbart.grid.engine.engine import Engine
-from nbart.grid.engine.records import Stage, Task, Value, Worker, camp
-from nbart.grid.engine.state import State
+from collections import Counter
+
+from nbart.grid.engine.core.limits import Limit
+from nbart.grid.engine.core.records import Stage, Task, Value, Worker, camp
+from nbart.grid.engine.core.state import State
 
 
-def check(engine: Engine) -> None:
+def check(state: State) -> None:
     """Raises AssertionError."""
-    state = engine._state
     assert not state.changed
-    for queue in (state.ready, state.starved, state.hungry):
+    for queue in (state.ready, state.awaiting_workers, state.short_of_replicas):
         assert queue.keys() <= state.tasks.keys()
-    for worker in state.pool.workers.values():
+    _check_limits(state)
+    for worker in state.workers.by_name.values():
         _check_worker(state, worker)
     for task in state.tasks.values():
         _check_task(state, task)
@@ -19,16 +21,31 @@ def check(engine: Engine) -> None:
         _check_value(state, value)
 
 
+def _check_limits(state: State) -> None:
+    counts = Counter[Limit[Value]]()
+    for value in state.values.values():
+        if value.transfer:
+            counts.update(member.transfers for member in value.transfer.members.values())
+        for need in value.needs.values():
+            if need.source:
+                counts.update((need.source.copies_out, need.node.copies_in))
+    for node in (state.driver, *state.workers.living):
+        for limit in (node.transfers, node.copies_in, node.copies_out):
+            assert limit.open == counts[limit], node.name
+            assert limit.full or not limit.front, node.name
+            assert not limit.queue or limit.open + limit.tickets >= limit.most, node.name
+
+
 def _check_worker(state: State, worker: Worker) -> None:
-    pool = state.pool
-    usable = worker.responsive and not pool.is_benched(worker)
-    assert (worker in pool.usable[None]) == usable, worker.name
-    assert (worker in pool.free[worker.kind]) == (usable and worker.free), worker.name
+    workers = state.workers
+    usable = worker.responsive and not workers.is_benched(worker)
+    assert (worker in workers.usable[None]) == usable, worker.name
+    assert (worker in workers.free[None]) == (usable and worker.load < worker.slots), worker.name
     assert len(worker.running) <= worker.slots, worker.name
     assert worker.alive or not (worker.teams or worker.running or worker.values), worker.name
     assert worker.asked.keys() <= worker.teams.keys() <= state.tasks.keys(), worker.name
     assert worker.values.keys() <= state.values.keys(), worker.name
-    idle = len(worker.running) < worker.slots
+    idle = len(worker.running) < worker.slots and worker not in state.held_back
     assert not idle or all(replica.missing for replica in worker.asked.values()), worker.name
 
 
@@ -36,11 +53,15 @@ def _check_task(state: State, task: Task) -> None:
     name = task.plan.name
     voters = [task.voter(replica.worker) for replica in task.team.values()]
     assert len(set(voters)) == len(voters), f"two members of {name} share a domain"
-    assert task.unsettled == sum(not value.settled for value in task.outputs) > 0, name
-    assert task.placed or task.unready or name in state.ready or name in state.starved, name
+    assert task.unfinished == sum(value.maker is task for value in task.outputs) > 0, name
+    assert task.placed or task.unready or name in state.ready or name in state.awaiting_workers, (
+        name
+    )
     assert all(value.users[name] is task for value in task.inputs), name
+    named = {*task.named, *(task.party(replica.worker) for replica in task.team.values())}
+    assert task.unpaid or task.informed.isdisjoint(named), f"a producer of {name} has seen it"
     if agreed := task.agreed:
-        backers = sum(camp(vote) == camp(agreed) for _, vote in task.votes.values())
+        backers = sum(bool(r.vote and camp(r.vote) == camp(agreed)) for r in task.votes.values())
         assert backers > task.plan.faulty, f"{name} is agreed by too few"
     for worker, replica in task.team.items():
         assert replica.worker.teams[name] is replica, name
@@ -50,11 +71,11 @@ def _check_task(state: State, task: Task) -> None:
 
 
 def _check_value(state: State, value: Value) -> None:
-    assert value.wanted or not value.settled, f"{value.name} is held for nobody"
+    assert value.wanted or value.maker, f"{value.name} is held for nobody"
     assert value.holders.keys() | value.needs.keys() <= value.nodes.keys(), value.name
     assert not value.holders.keys() & value.needs.keys(), value.name
     assert all(value.name in node.values for node in value.nodes.values()), value.name
-    assert value.holders or value.fault or not value.settled, f"{value.name} is nowhere"
+    assert value.holders or value.fault or value.maker, f"{value.name} is nowhere"
     assert not (value.transfer and value.settled), value.name
     if value.transfer:
         faulty = value.transfer.shipment.faulty_producers

@@ -1,0 +1,1 @@
+"""What the engine knows, and the changes to it that all its parts make."""

@@ -1,0 +1,140 @@
+"""What each voter has done right and wrong, and what follows from that.
+
+A lie is an offence at once. What can befall an honest worker too, such as a hang or a death, is an
+accident the first time, and an offence when it is repeated. An offender is distrusted for a while.
+It is benched for that time if the grid can spare it. If not, and its harm is of a kind that
+keeps others waiting, its teams ask a standby from the start.
+"""
+
+from nbart.grid.engine.core.records import Worker
+from nbart.grid.engine.core.state import Record, State
+from nbart.grid.engine.effects import Standing, StandingChanged, Warn
+from nbart.grid.engine.notes import Harm, Harmed
+from nbart.grid.steps import DRIVER
+
+BENCH_S = 60.0  # doubled for each offence that is not forgiven
+FORGIVEN_AFTER = 100  # agreements, for each offence
+MEMORY_S = 600.0  # for an accident, or an absence
+MAX_ABSENCES = 3
+
+
+def restore(state: State, voter: str, standing: Standing) -> None:
+    state.records[voter] = Record(standing.agreements, standing.offences, standing.offences)
+    if standing.benched_s > 0:
+        _distrust(state, voter, standing.benched_s)
+
+
+def may_stall(state: State, worker: Worker) -> bool:
+    return worker.domain in state.stallers or worker.place in state.stallers
+
+
+def agreed(state: State, worker: Worker) -> None:
+    if worker.name != DRIVER:
+        record = state.records[voter := state.workers.voter(worker)]
+        record.agreements += 1
+        if record.unforgiven and not record.agreements % FORGIVEN_AFTER:
+            record.unforgiven -= 1
+        _publish(state, voter)
+
+
+def accident(
+    state: State, worker: Worker, harm: Harm, title: str, since: float, at: float | None = None
+) -> None:
+    """The harm was done at `at`, or now, in work that the worker was given at `since`."""
+    record, at = state.records[state.workers.voter(worker)], state.now if at is None else at
+    if since > record.harmed_at + MEMORY_S:
+        record.harmed_at = at
+    else:
+        offence(state, worker, harm, title, since, at)
+
+
+def offence(
+    state: State, worker: Worker, harm: Harm, detail: str, since: float, at: float | None = None
+) -> None:
+    """Work that was under way at the last harm adds nothing, so one power cut counts once."""
+    record = state.records[voter := state.workers.voter(worker)]
+    # An accident was only noted, so it must not hide a lie that was told in the meantime.
+    last_at = record.offended_at if harm is Harm.LIED else record.harmed_at
+    if since < last_at or worker.name == DRIVER:
+        return
+    record.harmed_at = record.offended_at = state.now if at is None else at
+    record.offences += 1
+    was_benched = voter in state.workers.benched
+    # A voter that cannot be benched offends task after task. If each of those doubled its time, one
+    # function that is not deterministic could cost an honest voter years.
+    if voter not in state.distrusted:
+        record.unforgiven += 1
+    seconds = BENCH_S * 2.0 ** min(max(0, record.unforgiven - 1), 30)
+    benched = _distrust(state, voter, seconds)
+    if harm in (Harm.HUNG, Harm.WITHHELD):
+        state.stallers.add(voter)
+    _publish(state, voter)
+    record.warnings_due -= 1
+    if (benched and not was_benched) or record.warnings_due <= 0:
+        record.warnings_due = 4 * record.offences
+        _warn(state, worker, harm, detail, record.offences, seconds if benched else 0.0)
+
+
+def differed(state: State, worker: Worker, title: str) -> None:
+    if state.is_news(Harm.DIFFERED, state.workers.voter(worker)):
+        _warn(state, worker, Harm.DIFFERED, title, 0, 0.0)
+
+
+def absent(state: State, worker: Worker, title: str) -> None:
+    """A replica never began. That is no offence, but whoever keeps doing it is left alone a while.
+
+    Otherwise a faulty worker could delay all its tasks, by never saying that it has begun.
+    """
+    record = state.records[voter := state.workers.voter(worker)]
+    record.absences = 1 + record.absences * (state.now < record.absent_at + MEMORY_S)
+    record.absent_at = state.now
+    if record.absences >= MAX_ABSENCES and voter not in state.distrusted:
+        benched = _distrust(state, voter, BENCH_S)
+        state.stallers.add(voter)
+        _publish(state, voter)
+        if state.is_news(Harm.NEVER_BEGAN, voter):
+            _warn(state, worker, Harm.NEVER_BEGAN, title, 0, BENCH_S if benched else 0.0)
+
+
+def refused_copy(state: State, source: Worker, node: Worker, title: str, since: float) -> None:
+    """The node has got from another what the source did not send. It takes F + 1 to be believed."""
+    node.bad_sources.add(source.place)
+    accusers = state.records[state.workers.voter(source)].accusers
+    accusers.add(state.workers.voter(node))
+    if node.name == DRIVER or len(accusers) > state.most_faulty:
+        accusers.clear()
+        accident(state, source, Harm.WITHHELD, title, since)
+
+
+def review(state: State, voter: str) -> None:
+    if state.now < state.distrusted.get(voter, 0.0):
+        state.timers.wake(voter, state.distrusted[voter])
+    elif state.distrusted.pop(voter, None) is not None:
+        state.stallers.discard(voter)
+        state.workers.lift(voter)
+
+
+def bench_the_distrusted(state: State) -> None:
+    """A worker has joined, so the grid may be able to spare one that it could not before."""
+    for voter in state.distrusted:
+        if state.workers.has_living(voter):
+            state.workers.bench(voter)
+
+
+def _distrust(state: State, voter: str, seconds: float) -> bool:
+    """Whether it is benched too."""
+    state.distrusted[voter] = max(state.distrusted.get(voter, 0.0), state.now + seconds)
+    state.timers.wake(voter, state.distrusted[voter])
+    return state.workers.bench(voter)
+
+
+def _publish(state: State, voter: str) -> None:
+    record, left_s = state.records[voter], state.distrusted.get(voter, state.now) - state.now
+    state.do(StandingChanged(voter, Standing(record.agreements, record.offences, max(0.0, left_s))))
+
+
+def _warn(
+    state: State, worker: Worker, harm: Harm, detail: str, offences: int, benched_s: float
+) -> None:
+    domain = worker.domain if state.workers.voter(worker) == worker.domain else None
+    state.do(Warn(Harmed(worker.name, domain, harm, detail, offences, benched_s)))

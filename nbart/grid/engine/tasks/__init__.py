@@ -1,0 +1,1 @@
+"""How a task gets from its submission to an agreed result."""

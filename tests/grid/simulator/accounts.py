@@ -1,0 +1,75 @@
+"""What the workers are promised: pay for what they compute, and blame only for what they do."""
+
+from collections import Counter, defaultdict
+
+from nbart.grid.engine import effects as fx
+from nbart.grid.engine import notes
+from nbart.grid.steps import DRIVER
+from tests.grid.simulator.scenario import HARMFUL, Code, Lie
+
+
+class Accounts:
+    def __init__(self, world, scenario):
+        self.world, self.scenario = world, scenario
+        self._computed = defaultdict(set)  # nodes, by task
+        self._harms = defaultdict(set)  # tasks, by party
+        self._named, self._halted = Counter(), set()
+        self._calm = scenario.is_steady and not scenario.count(Code.KILLS)
+        self._sound = not scenario.count(Code.COIN, Code.RANDOM)
+
+    def began(self, node, call, lie):
+        if lie in HARMFUL:
+            self._harms[self.world.party(node)].add(call.plan.name)
+
+    def computed(self, node, call):
+        self._computed[call.plan.name].add(node)
+
+    def opened(self, shipment):
+        plan = self.world.caller.plan_of(shipment.value)
+        call = self.world.caller.calls[plan.name]
+        direct = not any(seat.hidden or seat.joins_at for seat in self.scenario.seats)
+        only_words = set(self.scenario.lies) <= {Lie.BLAME, Lie.FLOOD, Lie.FEIGN, Lie.NONE}
+        kept = not plan.consumers and not call.fetched and call.code is Code.SOUND
+        # Two workers may agree that they cannot connect, so this holds against one only.
+        if self._calm and direct and only_words and kept and plan.faulty < 2:
+            assert DRIVER not in shipment.consumers, f"rerouted: {shipment}"
+
+    def paid(self, transfer, certified):
+        world, shipment = self.world, transfer.shipment
+        task = world.caller.plan_of(shipment.value).name
+        earners = {world.party(node) for node in self._computed[task]}
+        for name in shipment.producers:
+            node = world.nodes[name]
+            if name in certified:
+                assert world.party(node) in earners, f"paid for nothing: {name} in {shipment}"
+            elif not node.seat.faulty and self._calm and self._sound:
+                owed = node in self._computed[task] and (task, name) not in self._halted
+                fair = name in transfer.standby or (task, name) not in self._halted
+                assert not owed or name in transfer.standby, f"honest unpaid: {name} in {shipment}"
+                assert fair, f"honest unpaid: {name} is given up in {shipment}"
+
+    def hear(self, effect):
+        match effect:
+            case fx.Halt(task=task, worker=worker):
+                self._halted.add((task, worker))
+            case fx.Warn(about=notes.Harmed(worker=worker, offences=offences)):
+                node = self.world.nodes[worker]
+                self._named[self.world.party(node)] += 1
+                blameless = not node.seat.faulty and self.scenario.is_steady and self._sound
+                assert not (blameless and offences), f"wrongly blamed: {effect}"
+            case fx.Settled(value=value, transfer=""):
+                used = self.world.caller.was_needed(value) and self._calm and self._sound
+                # A withheld block takes a standby to replace it, and those may all be busy.
+                busy = any(seat.busy_until for seat in self.scenario.seats)
+                used = used and not (busy and Lie.WITHHOLD in self.scenario.lies)
+                assert not used, f"honest unpaid: nobody is paid for {value}"
+
+    def check_at_the_end(self):
+        world, scenario = self.world, self.scenario
+        for worker in world.engine.snapshot().workers if self._sound else ():
+            honest = not world.nodes[worker.name].seat.faulty
+            assert not (honest and worker.outvoted), f"wrongly blamed: {worker.name}"
+        assert max(self._named.values(), default=0) <= 8, f"too many warnings: {self._named}"
+        if scenario.is_series and self._calm and len(scenario.lies) == 1:
+            for party, tasks in self._harms.items():
+                assert len(tasks) < 3 or self._named[party], f"never named: {party}"

@@ -218,7 +218,7 @@ class _Books:
 
     def _is_extra(self, register: RegisterCopy) -> bool:
         """Whether it is a member's, beside the observer's own, and has none of what is counted."""
-        own = {other.observer for other in self._survey.registers.all if other.own}
+        own = {r.observer for r in self._survey.registers.all if r.own and r.signed_lines}
         if register.own or register.stands_for_own or register.observer not in own:
             return False
         counted = {each.digest for each in self._transfers}

@@ -132,6 +132,16 @@ def test_no_later_ledger_needs_the_register_of_another_state_folder_again(site, 
     assert chain(site, site.folder / "inbox")[0] == HONEST
 
 
+def test_an_unsigned_register_cannot_keep_the_observers_out_of_the_checkpoint(site):
+    for name in ("feb", "mar", "apr"):
+        shutil.rmtree(site.log(transfer=name).parent)  # paid for, and archived
+    folder = site.folder / "inbox/observer"
+    put(folder / ".register", extended(b"", [next(closings(PAST))], KEY))
+    (folder / ".write-ahead").mkdir()
+    totals = site.ledger(site.register.parent, folder, since="2026-05")
+    assert [mark.line for mark in totals.checkpoint.registers] == [4]
+
+
 def test_a_forged_register_takes_nothing_from_an_observer_that_has_none(site):
     site.register.unlink()
     put(site.folder / "inbox/.register", extended(b"", closings(PAST), KEY))

@@ -1,25 +1,32 @@
-"""What `Grid` costs as an executor: beside Dask's own calls, and over very many calls.
+"""What `Grid` costs as an executor: beside Dask, over very many calls, and beside release 2.
 
 CPU is that of every process: the driver, Dask's scheduler and the workers.
-Run `python -m benchmarks.executor [dask] [many]`.
+Run `python -m benchmarks.executor [dask] [kept] [many] [wide] [memory] [release]`.
 """
 
+import json
+import subprocess
 import sys
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from statistics import median
 from typing import Any
 
+import numpy as np
 import psutil
 
 from benchmarks.cpu import Cost, cost_of, dask_client
 from benchmarks.report import MIB, ROUNDS, heading, show, target
 from nbart.grid import Grid
+from tests.releases import history
 
 WORKERS = 3
 SUBMITS, MAPPED, CALL_S = 200, 120, 0.1
 FEW, MANY = 10_000, 100_000
+KEPT_BYTES, READS = 240 * 10**6, 100
+WORKLOADS = Path(__file__).with_name("workloads.py")
 
 
 def against_dask() -> None:
@@ -66,6 +73,79 @@ def against_dask() -> None:
         target("CPU, nbart / Dask alone", ratio, "×", most=most)
 
 
+def kept_array() -> None:
+    heading(f"A call that reads one element of a kept array of {KEPT_BYTES // 10**6} MB")
+
+    def reads(submit: Callable[..., Any], array: Any, count: int = READS) -> None:
+        for place in range(count):
+            assert submit(lambda array, place: float(array[place]), array, place).result() == 1
+
+    def plain() -> Cost:
+        submit = partial(client.submit, pure=False)
+        reads(submit, array := submit(np.ones, KEPT_BYTES // 8), 10)
+        return cost_of(partial(reads, submit, array))
+
+    def checked() -> Cost:
+        with Grid(client, progress=False) as grid:
+            (array := grid.keep(np.ones, KEPT_BYTES // 8)).certificate()
+            reads(grid.submit, array, 10)
+            return cost_of(partial(reads, grid.submit, array))
+
+    with dask_client(WORKERS) as client:
+        rounds = [(plain().cpu_s, checked().cpu_s) for _ in range(ROUNDS)]
+    for who, cpu_s in zip(("Dask alone", "nbart"), zip(*rounds, strict=True), strict=True):
+        show(who, f"{median(cpu_s) / READS * 1e3:.1f} ms of CPU")
+    target("CPU, nbart / Dask alone", median(ours / theirs for theirs, ours in rounds), "×", most=5)
+
+
+def wide_call() -> None:
+    heading(f"One call that takes many kept results, on {WORKERS} local processes")
+
+    def total(count: int) -> None:
+        kept = [grid.keep(abs, number) for number in range(count)]
+        assert grid.submit(sum, kept).result() == sum(range(count))
+
+    with Grid(WORKERS, progress=False) as grid:
+        total(10)
+        few, many = (cost_of(partial(total, count)).cpu_s for count in (FEW // 10, FEW))
+    show(f"{FEW // 10:,} and {FEW:,} inputs", f"{few:.1f} and {many:.1f} s of CPU")
+    target("CPU for ten times the inputs", many / few, "×", most=11)  # a tenth is noise
+
+
+def _workloads(release: history.Release, *names: str) -> dict[str, float]:
+    command = [*release.prefix, sys.executable, str(WORKLOADS), *names]
+    figures: dict[str, float] = json.loads(subprocess.check_output(command))
+    return figures
+
+
+def _earlier() -> history.Release | None:
+    try:
+        return history.release(2)
+    except history.NoHistory as error:
+        show("release 2", f"left out: it {error}")
+        return None
+
+
+def memory() -> None:
+    heading("Copies of 500 MB that the driver holds at its peak, beyond the caller's own")
+    earlier = _earlier()
+    for name in ("large result", "large argument"):
+        if earlier:
+            show(f"{name}, release 2", f"{_workloads(earlier, name)[name]:.2f}")
+        target(name, _workloads(history.Release(history.ROOT), name)[name], "", most=1)
+
+
+def against_release() -> None:
+    heading(f"CPU against release 2, on {WORKERS} local processes")
+    if earlier := _earlier():
+        trees = (earlier, history.Release(history.ROOT))
+        rounds = [[_workloads(tree) for tree in trees] for _ in range(ROUNDS)]
+        for name in rounds[0][0]:
+            before_s = median(before[name] for before, _ in rounds)
+            ratio = median(now[name] / before[name] for before, now in rounds)
+            target(f"{name} ({before_s:.2f} s)", ratio, "×", most=1.1)  # a tenth is noise
+
+
 def many_calls() -> None:
     heading(f"Short calls through map, on {WORKERS} local processes")
     driver, peaks_mib = psutil.Process(), {}
@@ -87,10 +167,20 @@ def many_calls() -> None:
     target("the driver's memory", peaks_mib[MANY] / peaks_mib[FEW], "×", most=1.1)
 
 
-def main(cases: tuple[str, ...] = ("dask", "many")) -> None:
-    for case in cases:
-        {"dask": against_dask, "many": many_calls}[case]()
+CASES = {
+    "dask": against_dask,
+    "kept": kept_array,
+    "many": many_calls,
+    "wide": wide_call,
+    "memory": memory,
+    "release": against_release,
+}
+
+
+def main(*cases: str) -> None:
+    for case in cases or CASES:
+        CASES[case]()
 
 
 if __name__ == "__main__":
-    main(tuple(sys.argv[1:]) or ("dask", "many"))
+    main(*sys.argv[1:])

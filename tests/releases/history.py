@@ -13,7 +13,10 @@ from functools import cache
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-COMMITS = {1: "a3933e0706cfd9d8c1561cb71635b003b2bb0937"}
+COMMITS = {
+    1: "a3933e0706cfd9d8c1561cb71635b003b2bb0937",
+    2: "e7346e4577ec8befb779073691d542aa830efb15",
+}
 
 
 class NoHistory(Exception):

@@ -8,14 +8,15 @@ which keeps its arrays aligned when the file is mapped.
 import io
 import shutil
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from enum import IntEnum
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, cast
 
 from nbart.errors import Malformed
 from nbart.grid import values
-from nbart.grid.exchange.holdings import Content, Spool, reader
+from nbart.grid.exchange.holdings import Content, Spool
 from nbart.grid.values import Classes
 from nbart.grid.values import plain as plain_data
 from nbart.store import files
@@ -74,9 +75,19 @@ class Writer:
         self._file.write(self._table)
 
 
+def _opened(content: Content) -> AbstractContextManager[BinaryIO]:
+    return io.BytesIO(content) if isinstance(content, bytes) else _opened_file(content)
+
+
+@contextmanager
+def _opened_file(path: Path) -> Iterator[BinaryIO]:
+    with files.failing_as("read", path), path.open("rb") as file:
+        yield file
+
+
 def entries(content: Content, count: int) -> list[Entry]:
     found, offset = [], 0
-    with files.failing_as("read", Path("a result")), reader(content) as file:
+    with _opened(content) as file:
         end = file.seek(0, io.SEEK_END) - count * _ROW.size
         file.seek(max(0, end))
         try:
@@ -92,7 +103,7 @@ def entries(content: Content, count: int) -> list[Entry]:
 
 def alone(content: Content, entry: Entry) -> bytes:
     """A value that holds this outcome and no other."""
-    with files.failing_as("read", Path("a result")), reader(content) as file:
+    with _opened(content) as file:
         file.seek(entry.offset)
         return file.read(entry.size_bytes) + _ROW.pack(entry.kind, entry.size_bytes)
 
@@ -116,7 +127,7 @@ def read(
             if plain:
                 return plain_data.load_mapped(content, entry.offset, entry.size_bytes)
             return values.load_mapped(content, entry.offset, entry.size_bytes, classes)
-    with files.failing_as("read", Path("a result")), reader(content) as file:
+    with _opened(content) as file:
         file.seek(entry.offset)
         if plain and entry.kind is Kind.RETURNED:
             return plain_data.load(file, entry.size_bytes)

@@ -3,7 +3,7 @@
 import itertools
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from pickle import PickleBuffer
@@ -15,7 +15,7 @@ from blake3 import blake3
 
 from nbart.grid import values
 from nbart.grid.exchange import outcomes
-from nbart.grid.exchange.holdings import Content, Stored, copy_to, reader
+from nbart.grid.exchange.holdings import SMALL_BYTES, Content, Stored, copy_to, reader
 from nbart.grid.values import Classes
 from nbart.grid.worker.work import Part
 from nbart.store import files
@@ -43,7 +43,6 @@ class Inputs:
         self._loaded: list[Any] = []  # what the last part's arguments became
         self._folder: Path | None = None
         self._lent: dict[str, Path] = {}
-        self._loans = ExitStack()
 
     @contextmanager
     def entered(self) -> Iterator[None]:
@@ -56,8 +55,9 @@ class Inputs:
 
     def take_back(self) -> None:
         """Remove the files that the last call was given."""
-        self._loans.close()
-        self._folder, self._lent = None, {}
+        if self._folder:
+            files.remove_tree(self._folder)
+            self._folder, self._lent = None, {}
 
     def load(self, part: Part) -> Any:
         """Unpickle it, with a fresh copy of each input that it refers to."""
@@ -72,6 +72,14 @@ class Inputs:
     def can_change(self) -> bool:
         """Whether a call could change any input of the last part."""
         return not all(type(it) in _CONSTANTS for it in self._loaded)
+
+    @property
+    def are_small(self) -> bool:
+        sizes = (
+            len(it) if isinstance(it, bytes) else self.stored[it].fingerprint.size_bytes
+            for it in self._arguments
+        )
+        return sum(sizes) <= SMALL_BYTES
 
     def digest(self) -> bytes | None:
         """Of those inputs as they are now. None if a digest would not show every change."""
@@ -116,5 +124,4 @@ class Inputs:
         if self._folder is None:
             with files.failing_as("make a folder in", self._parent):
                 self._folder = Path(tempfile.mkdtemp(prefix="inputs-", dir=self._parent))
-            self._loans.callback(files.remove_tree, self._folder)
         return self._folder / f"input{next(self._numbers)}"

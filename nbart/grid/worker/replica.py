@@ -20,6 +20,7 @@ from nbart.grid.exchange.holdings import (
     fingerprint_of,
     new_path,
 )
+from nbart.grid.values.exceptions import WorkerPaths
 from nbart.grid.worker.child.forks import ForksEndHere
 from nbart.grid.worker.context import Context, entered, scratch
 from nbart.grid.worker.inputs import Inputs
@@ -112,19 +113,23 @@ class _Replica:
                 self._made.append((spool.finish(), False))
 
     def _run_part(self, part: Part, writer: outcomes.Writer) -> None:
-        """Each call gets inputs of its own, unless they are slow to load and stay as they are."""
+        """A call that may see an earlier one's changes to the inputs gets them loaded again."""
         inputs, started = self._inputs, time.perf_counter()
         function, rows, keywords = inputs.load(part)
         self._loaded_at = self._loaded_at or time.perf_counter()
         count, slow = len(rows), time.perf_counter() - started > QUICK_LOAD_S
-        reload = count > 1 and inputs.can_change
-        digest = inputs.digest() if reload and slow and self._may_share else None
+        # Small inputs are compared before each call. Large ones that load quickly are mapped, and
+        # are simply mapped again. The rest are too slow for either, and are compared twice.
+        guarded, small = count > 1 and inputs.can_change, inputs.are_small
+        digest = inputs.digest() if guarded and (small or (slow and self._may_share)) else None
         for place in range(count):
-            if digest and place in (1, count - 1) and inputs.digest() != digest:
-                raise _InputChanged
+            if digest and place and (small or place in (1, count - 1)):
+                digest = digest if inputs.digest() == digest else None
+                if not digest and not small and place > 1:
+                    raise _InputChanged
             if place:
                 inputs.take_back()
-            if place and reload and not digest:
+            if place and guarded and not digest:
                 del function, rows, keywords
                 function, rows, keywords = inputs.load(part)
             self._call(writer, function, rows[place], keywords, len(self._work.parts) == count == 1)
@@ -166,4 +171,5 @@ class _Replica:
         self._failure = self._failure or failure
         self._traces_chars += len(failure.details)
         if self._traces_chars <= MAX_TRACES_CHARS:
-            self._traces[self._place] = failure.details
+            # Only the lines that every replica has are shown, so none may name its own folder.
+            self._traces[self._place] = WorkerPaths(self._folder).hidden(failure.details)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from nbart.errors import Malformed, UsageError
-from nbart.grid import current_worker
+from nbart.grid import current_worker, scratch
 from nbart.grid.driver.executor.arrivals import bounded_traces, common_trace
 from nbart.grid.driver.executor.queue import Pace
 from nbart.grid.exchange import outcomes
@@ -87,6 +87,17 @@ def test_the_driver_keeps_no_more_traces_than_a_batch_can_have():
     flood = dict.fromkeys(range(-5, 250), "x" * 1000)
     assert list(bounded_traces(flood, 1)) == [0]
     assert len(bounded_traces(dict.fromkeys(range(250), "x" * 15_000), 250)) == 17
+
+
+def test_a_traceback_that_names_a_scratch_folder_is_whole(grid):
+    cause = str(grid.submit(lambda: (scratch() / "mesh").read_text()).exception().__cause__)
+    assert cause.endswith("No such file or directory: '<scratch>/mesh'")
+
+
+def test_a_buffered_map_batches_too(grid):
+    before = sum(worker.ran for worker in grid.status())
+    assert sum(grid.map(abs, range(2000), buffersize=400)) == sum(range(2000))
+    assert sum(worker.ran for worker in grid.status()) - before < 2 * 200
 
 
 def test_a_worker_that_votes_rightly_cannot_make_up_the_traceback(grid, monkeypatch):

@@ -9,7 +9,7 @@ from itertools import count, islice
 
 import pytest
 
-from nbart.grid import Grid, scratch
+from nbart.grid import Grid, JobFailed, scratch
 from nbart.grid.exchange.holdings import in_this_process
 from tests.grid.scenes import held_until, wait_for
 from tests.grid.threads import Threads
@@ -65,6 +65,18 @@ def test_what_still_needs_the_grid_keeps_it_going(hold, use):
     assert use(held) == 1
     del held
     wait_for(lambda: ended() and not any(it.name == "nbart-end" for it in threading.enumerate()))
+
+
+def test_a_delivery_that_is_lost_fails_only_the_calls_that_take_it():
+    with Grid(backend := Threads(4), progress=False) as grid:
+        delivery = grid.run(bytes, 1, producers=["w3"], consumers=["w3"])
+        assert delivery.certificate
+        backend.workers.pop()
+        wait_for(lambda: grid.status().workers[3].state == "gone")
+        for _ in range(2):
+            with pytest.raises(JobFailed, match="is lost"):
+                grid.submit(lambda: delivery.path().read_bytes()).result()
+        assert grid.submit(abs, -1).result() == 1
 
 
 def test_the_files_of_a_forgotten_grid_go_when_the_program_ends(tmp_path):

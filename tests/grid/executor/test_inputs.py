@@ -92,8 +92,8 @@ def test_a_kept_array_is_mapped_and_each_call_may_write_to_its_own(grid):
 
 
 class Slow:
-    def __init__(self, tally):
-        self.tally, self.items = tally, []
+    def __init__(self, tally, size_bytes=100_000):
+        self.tally, self.items, self.ballast = tally, [], bytes(size_bytes)
 
     def __setstate__(self, state):
         vars(self).update(state)
@@ -109,13 +109,14 @@ def test_an_input_that_is_slow_to_load_is_loaded_once_for_a_batch(grid, tmp_path
 
 
 @pytest.mark.parametrize("changing", [range(8), [0], [5]])
-def test_but_a_change_to_it_does_not_reach_the_next_call(grid, tmp_path, changing):
+@pytest.mark.parametrize("size_bytes", [0, 100_000])
+def test_but_a_change_to_it_does_not_reach_the_next_call(grid, tmp_path, changing, size_bytes):
     def look(slow, number):
         length = len(slow.items)
         slow.items += [0] * (number in changing)
         return length
 
-    kept = grid.keep(Slow, Tally(tmp_path / "tally"))
+    kept = grid.keep(Slow, Tally(tmp_path / "tally"), size_bytes)
     assert set(grid.map(look, repeat(kept), range(8), chunksize=8)) == {0}
 
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from nbart.errors import Error
@@ -14,6 +15,7 @@ from nbart.grid.exchange.holdings import SMALL_BYTES, Content, Holdings
 from nbart.grid.exchange.outcomes import Entry, Kind
 from nbart.grid.values import Classes
 from nbart.grid.worker.replica import MAX_TRACES_CHARS
+from nbart.store import files
 
 MAX_TRACE_LINES = 400
 
@@ -41,6 +43,9 @@ class Arrival:
             content = self.holdings.get(self.name, self.fingerprint.digest)
             if self.fingerprint.raw:
                 return [Outcome(self.holdings.give(self.name, self.fingerprint.digest))] * count
+            if count > 1 and isinstance(content, Path) and self.fingerprint.size_bytes < 2**22:
+                with files.failing_as("read", content):  # in one go, and not once for each call
+                    content = content.read_bytes()
             as_inputs &= count > 1 or self.fingerprint.size_bytes <= SMALL_BYTES
             entries = enumerate(outcomes.entries(content, count))
             return [self._outcome(content, place, entry, as_inputs) for place, entry in entries]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from concurrent.futures import CancelledError, Future
 from dataclasses import replace
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 from nbart.errors import Error
 from nbart.grid import explain, references, values
@@ -19,24 +19,15 @@ from nbart.grid.results import PendingCertificate
 from nbart.grid.values import NO_CLASSES, Classes
 from nbart.grid.worker.work import Work
 
-
-class Origin(Protocol):
-    """Where a batch's calls came from."""
-
-    def learn(self, calls: int, calls_s: float, task_s: float, size_bytes: int) -> None: ...
-
-    def split(self, calls: Sequence[Call]) -> None:
-        """Run them again, in smaller batches."""
-
-    def starved(self, replicas: int, error: BaseException) -> None:
-        """The grid has waited in vain for enough workers for a team of this size."""
+if TYPE_CHECKING:
+    from nbart.grid.driver.executor.queue import Series
 
 
 class Batch:
     """It belongs to the engine's loop. Its calls are of one kind, and have the same options."""
 
-    def __init__(self, driver: Driver, calls: Sequence[Call], origin: Origin) -> None:
-        self._driver, self._calls, self._origin = driver, calls, origin
+    def __init__(self, driver: Driver, calls: Sequence[Call], series: "Series") -> None:
+        self._driver, self._calls, self._series = driver, calls, series
         self.prefix = calls[0].prefix
         self.plan: Plan | None = None
         self.certificates: dict[str, PendingCertificate] = {}
@@ -101,16 +92,18 @@ class Batch:
         """The call at fault, if one is, ends up failing alone."""
         several, calls = self._count > 1, self._let_go()
         if several:
-            self._origin.split(calls)
+            self._series.split(calls)
         elif calls:
             self._driver.results.post(calls[0].future._fail, error)
 
     def failed(self, value: str, fault: Fault) -> None:
+        if not self._calls:  # it was delivered, and later calls may still name the value
+            return
         if self._count > 1 and fault.cause is not Cause.TOO_FEW_WORKERS:
             self._split_or_fail(CancelledError())
             return
         if fault.cause is Cause.TOO_FEW_WORKERS and self.plan:
-            self._origin.starved(self.plan.replicas, _error_of(fault, ()))
+            self._series.fail_queued(self.plan.replicas, _error_of(fault, ()))
         calls, inputs, self._calls, self.inputs = self._calls, self.inputs, (), ()
         # An input's exception is read on that thread too, and so is known by then.
         self._driver.results.post(self._fail, calls, inputs, fault)
@@ -160,7 +153,7 @@ class Batch:
         calls_s = min(agreed.seconds, max(seconds for seconds, _ in votes))
         sent_bytes = sum(call.own_bytes() for call in self._calls)
         size_bytes = max(fingerprint.size_bytes, sent_bytes)
-        self._origin.learn(self._count, calls_s, agreed.seconds, size_bytes)
+        self._series.learn(self._count, calls_s, agreed.seconds, size_bytes)
         self.inputs = ()
         for call in self._calls:
             future = call.future

@@ -137,6 +137,10 @@ class GridExecutor(futures.Executor):
         while wait and (unfinished := self._unfinished()):
             futures.wait(unfinished)
 
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        interrupted = kind is not None and not issubclass(kind, Exception)  # by Ctrl-C
+        self.shutdown(wait=not interrupted, cancel_futures=interrupted)
+
     def _unfinished(self) -> list[GridFuture[Any]]:
         found = self._driver.unfinished.futures()
         return [it for it in found if it._options is self._call_options and not it.done()]

@@ -34,6 +34,7 @@ class Pace:
     """What has been seen of one function's calls."""
 
     most: int = MAX_CALLS
+    inputs: int = -1  # that the first call takes
     largest: int = 0
     seconds_each: float = math.inf
     bytes_each: float = 0.0
@@ -67,8 +68,8 @@ class Series:
         self._calls: deque[Call] = deque()
         self.waiting = 0
         self.queued = False
-        self._most_inputs = -1  # as many as its first call takes
-        self._last_inputs: Sequence[Input] = ()
+        # By id, since a failed input holds an exception, and that holds the caller's variables.
+        self._last_unmade: list[int] = []
         self._ahead = 0
 
     def add(self, call: Call) -> None:
@@ -89,18 +90,18 @@ class Series:
             size = max(1, min(size, self.waiting // WAITING_PER_BATCHED_CALL))
         if not (calls := self.take(size)):
             return ()
-        if not self._chunk and calls[0].count > 1 and _inputs_of(calls[0]) > self._most_inputs:
+        if not self._chunk and calls[0].count > 1 and _inputs_of(calls[0]) > self._pace.inputs:
             # Each call takes a result of its own, and should run where that is.
             self._pace.most = 1
             for call in reversed([calls[0].cut(1), *calls[1:]]):
                 self._calls.appendleft(call)
                 self.waiting += call.count
             del calls[1:]
-        if self._most_inputs < 0:
-            self._most_inputs = _inputs_of(calls[0])
+        if self._pace.inputs < 0:
+            self._pace.inputs = _inputs_of(calls[0])
         unmade = [it for it in self.launch(calls).inputs if not (it.ended or it.on_driver)]
-        self._ahead = self._ahead + 1 if unmade and unmade == self._last_inputs else 1
-        self._last_inputs = unmade
+        before, self._last_unmade = self._last_unmade, list(map(id, unmade))
+        self._ahead = self._ahead + 1 if unmade and self._last_unmade == before else 1
         return unmade if self._ahead >= AHEAD else ()
 
     def take(self, count: int) -> list[Call]:
@@ -124,6 +125,7 @@ class Series:
         self._pace.learn(calls, calls_s, task_s, size_bytes)
 
     def split(self, calls: Sequence[Call]) -> None:
+        """Run them again, in smaller batches."""
         rest = Series(self._queue)
         for call in calls:
             rest.add(call)
@@ -131,8 +133,8 @@ class Series:
         while piece := rest.take(size):
             self.launch(piece)
 
-    def starved(self, replicas: int, error: BaseException) -> None:
-        """What is queued has waited for workers as long as the task that has given up."""
+    def fail_queued(self, replicas: int, error: BaseException) -> None:
+        """What is queued has waited for workers as long as a task with so many replicas has."""
         for series in self._queue.series:
             for call in series.take(series.waiting) if series.needs(replicas) else ():
                 self._queue.driver.results.post(call.future._fail, error)
@@ -157,8 +159,8 @@ class Queue:
     def add(self, call: Call, function: Hashable) -> None:
         """A call of `submit`. It may share a batch with those before it that are like it."""
         arguments = call.packed().arguments
-        # By their ids, so that the key keeps nothing alive. A chance match would do no harm.
-        key = function, id(call.future._options), frozenset(map(id, arguments))
+        # Inputs count by id, so that the key keeps none alive. A chance match would do no harm.
+        key = function, call.future._options, frozenset(map(id, arguments))
         if self._last and self._last[0] == key and (arguments or self._last[1].queued):
             self.add_to(self._last[1], call)
             return

@@ -29,7 +29,8 @@ def pool() -> None:
 @click.argument("path", metavar="POOL", type=PATH)
 @click.option("--address", required=True, metavar="HOST:PORT", help="Where workers reach it.")
 @click.option("--bind", metavar="HOST:PORT", help="Where it listens, behind a forwarded port.")
-def init(path: Path, address: str, bind: str | None) -> None:
+@json_option
+def init(path: Path, address: str, bind: str | None, as_json: bool) -> None:
     """Make a pool in the folder POOL. A program then runs on it with Grid(POOL).
 
     \b
@@ -39,6 +40,8 @@ def init(path: Path, address: str, bind: str | None) -> None:
     from nbart.grid.pool import operating
 
     driver = operating.init(path, address, bind)
+    if as_json:
+        return print_json({"address": driver.endpoint, "key": driver.key})
     say(f"{path} is a pool at {driver.endpoint}")
     note(f"Invite each machine with: nbart pool invite {shlex.quote(str(path))} OWNER")
 
@@ -53,7 +56,8 @@ def init(path: Path, address: str, bind: str | None) -> None:
     show_default=True,
     help="How long it can be used.",
 )
-def invite(path: Path, owner: str, days: float) -> None:
+@json_option
+def invite(path: Path, owner: str, days: float, as_json: bool) -> None:
     """Print an invitation for one machine of OWNER.
 
     All the machines of one owner have one vote, so give each owner one name. Send the invitation
@@ -66,6 +70,9 @@ def invite(path: Path, owner: str, days: float) -> None:
     from nbart.grid.pool import operating
 
     invitation = operating.invite(path, owner, days * 24 * 3600)
+    if as_json:
+        text, expires = invitation.reveal(), invitation.expires
+        return print_json({"invitation": text, "owner": owner, "expires": expires})
     say(invitation.reveal())
     note(
         f"It is good for one machine of {owner}, until {_when(invitation.expires)}. "
@@ -77,7 +84,8 @@ def invite(path: Path, owner: str, days: float) -> None:
 @click.argument("path", metavar="HOME", type=PATH)
 @click.argument("name")
 @click.option("--undo", is_flag=True, help="Let it in again.")
-def revoke(path: Path, name: str, undo: bool) -> None:
+@json_option
+def revoke(path: Path, name: str, undo: bool, as_json: bool) -> None:
     """Shut out an owner, a domain or a worker, also from a running driver.
 
     What it has earned, and its standing, stay on record.
@@ -89,6 +97,8 @@ def revoke(path: Path, name: str, undo: bool) -> None:
     from nbart.grid.pool import operating
 
     workers = operating.revoke(path, name, undo)
+    if as_json:
+        return print_json({"name": name, "revoked": not undo, "workers": workers})
     others = f", with {listed(workers)}" if workers and workers != [name] else ""
     say(f"{name} is {'let in again' if undo else 'shut out'}{others}")
 
@@ -107,7 +117,7 @@ def status(path: Path, as_json: bool) -> None:
 
     report = operating.status(path)
     if as_json:
-        print_json({"format": 1, **asdict(report)})
+        print_json(asdict(report))
     else:
         say("\n".join(_lines(report)))
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-from nbart.cli.common import ONLY_FOR_PEOPLE, PATH, Bytes, note, printable
+from nbart.cli.common import ONLY_FOR_PEOPLE, PATH, Bytes, json_option, note, print_json, printable
 
 MAX_PASTED_CHARS = 2**20
 REPEAT_S = 60.0  # how often new figures are worth a line in a log
@@ -29,7 +29,10 @@ REPEAT_S = 60.0  # how often new figures are worth a line in a log
 @click.option(
     "--disk", type=Bytes(), default="10GB", show_default=True, help="The most that it may store."
 )
-def work(words: tuple[str, ...], home: Path, slots: int, listen: str | None, disk: float) -> None:
+@json_option
+def work(
+    words: tuple[str, ...], home: Path, slots: int, listen: str | None, disk: float, as_json: bool
+) -> None:
     """Lend this machine to a pool, until Ctrl-C.
 
     The first time, give the INVITATION that the pool's operator sent, or - to paste it. Joining
@@ -50,8 +53,12 @@ def work(words: tuple[str, ...], home: Path, slots: int, listen: str | None, dis
         text = sys.stdin.buffer.read(MAX_PASTED_CHARS).decode(errors="replace")
     invitation = Invitation.parse(text) if words else None
     offer, line = Offer(slots, Endpoint.parse(listen) if listen else None, disk), _Line()
-    working.work(home.absolute(), invitation, offer, Voice(line.say, line.show))
+    last = working.work(home.absolute(), invitation, offer, Voice(line.say, line.show))
     line.say("This worker has stopped. The same command starts it again.")
+    if as_json:
+        print_json(
+            {"name": last.name or None, "owner": last.owner or None, "certified": last.earned()}
+        )
 
 
 class _Line:

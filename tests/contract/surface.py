@@ -95,7 +95,14 @@ def _parameters(path, function):
 
 def commands():
     context = click.Context(main)
-    return {name: main.get_command(context, name) for name in main.list_commands(context)}
+    found = {}
+    for name in main.list_commands(context):
+        command = main.get_command(context, name)
+        if isinstance(command, click.Group):
+            found |= {f"{name} {word}": inner for word, inner in command.commands.items()}
+        else:
+            found[name] = command
+    return found
 
 
 def flags():

@@ -24,7 +24,7 @@ from nbart.service.supervisor import Supervisor, caught_signals
 from nbart.service.suspects import Gate
 
 
-def work(path: Path, invitation: Invitation | None, offer: Offer, voice: Voice) -> None:
+def work(path: Path, invitation: Invitation | None, offer: Offer, voice: Voice) -> WorkerHome:
     """Until SIGINT or SIGTERM. Raises what keeps it from starting, or why the pool refuses it."""
     # One that has been tried may have been accepted in time, and only the pool knows that.
     if invitation and time.time() > invitation.expires and not WorkerHome.load(path):
@@ -37,6 +37,7 @@ def work(path: Path, invitation: Invitation | None, offer: Offer, voice: Voice) 
                 f"key, {home.pool.key[:26]}..., to run any program here, as this user."
             )
         _WorkerSupervisor(signals, path, offer, voice, under_nohup).run()
+        return WorkerHome.accept(path, None)
 
 
 class _WorkerSupervisor(Supervisor):

@@ -1,12 +1,13 @@
 """`grid.options`, and what else differs from one call to the next."""
 
+import concurrent.futures as cf
 import time
 
 import pytest
 
 from nbart import UsageError
-from nbart.grid import Grid, current_worker
-from tests.grid.scenes import PATIENT_S, add, held_until, words
+from nbart.grid import Grid, JobFailed, current_worker
+from tests.grid.scenes import PATIENT_S, add, held_until, wait_for, words
 from tests.grid.threads import Threads
 
 
@@ -71,6 +72,40 @@ def test_more_faults_than_the_domains_allow_are_refused():
         pytest.raises(UsageError, match="3 domains, and it takes 5"),
     ):
         grid.options(faulty=2)
+
+
+def test_a_call_past_its_time_limit_fails_alone(gate):
+    def slow_at_two(number):
+        return held_until(gate, number) if number == 2 else number
+
+    with Grid(Threads(9), time_limit=0.5, grace=PATIENT_S, progress=False) as grid:
+        try:
+            results = grid.map(slow_at_two, range(4), chunksize=4)
+            assert [next(results), next(results)] == [0, 1]
+            with pytest.raises(JobFailed, match="time") as caught:
+                next(results)
+            assert isinstance(caught.value, TimeoutError)
+            patient = grid.options(time_limit=float("inf"))
+            assert patient.submit(lambda: time.sleep(0.7) or "slept").result() == "slept"
+        finally:
+            gate.touch()
+
+
+def test_a_running_call_can_be_cancelled_where_replicas_can_be_halted(gate, monkeypatch):
+    with Grid(Threads(3), progress=False) as grid:
+        members = grid._driver.members
+        monkeypatch.setattr(members.recruiter, "can_halt", True)
+        monkeypatch.setattr(members, "halt", (halted := []).append)
+        running = grid.submit(held_until, gate, 1)
+        wait_for(running.running)
+        dependent = grid.submit(abs, running)
+        assert running.cancel()
+        assert not running.running()
+        assert cf.wait([running, dependent]).not_done == set()
+        assert dependent.cancelled()
+        wait_for(lambda: len(halted) == 2)
+        gate.touch()
+        assert grid.submit(abs, -1).result() == 1
 
 
 def test_mapreduce_tolerates_what_its_grid_does_or_says_that_it_cannot(five, caplog):

@@ -28,15 +28,18 @@ _context: ContextVar[Context | None] = ContextVar("nbart_task", default=None)
 
 
 @contextmanager
-def entered(context: Context) -> Iterator[Context]:
-    """The time of one call. In a ChildProcess, what it did to the process is undone at its end."""
+def entered(context: Context, may_skip: bool = False) -> Iterator[Context]:
+    """The time of one call. In a ChildProcess, what it did to the process is undone at its end.
+
+    `may_skip` is as in `state.restore`.
+    """
     token = _context.set(context)
     try:
         with ForksEndHere():
             yield context
     finally:
         _context.reset(token)
-        state.restore(in_batch=True)
+        state.restore(may_skip=may_skip and not context.folder)
         if context.folder:
             _leave(context.folder, context.came_from)
             shutil.rmtree(context.folder, ignore_errors=True)

@@ -21,6 +21,7 @@ from nbart.grid.exchange.holdings import (
     new_path,
 )
 from nbart.grid.values.exceptions import WorkerPaths
+from nbart.grid.worker.child import state
 from nbart.grid.worker.child.forks import ForksEndHere
 from nbart.grid.worker.context import Context, entered, scratch
 from nbart.grid.worker.inputs import Inputs
@@ -31,8 +32,8 @@ MAX_TRACES_CHARS = 256_000  # for a whole batch
 QUICK_LOAD_S = 0.001
 
 
-class _InputChanged(Exception):
-    """A call has changed an input that its batch shared, so the batch is run again."""
+class _SharedChanged(Exception):
+    """A call has changed an input or a setting that its batch shared, so the batch runs again."""
 
 
 def run(work: Work, stored: Mapping[str, Stored], folder: Path, worker: str) -> Report:
@@ -40,7 +41,7 @@ def run(work: Work, stored: Mapping[str, Stored], folder: Path, worker: str) -> 
     try:
         inputs = Inputs(stored, folder, work.classes, work.plain)
         with inputs.entered():
-            with suppress(_InputChanged):
+            with suppress(_SharedChanged):
                 return _Replica(work, inputs, folder, worker, may_share=True).run()
             return _Replica(work, inputs, folder, worker, may_share=False).run()
     except BaseException as error:  # `sys.exit` in a task must not end the grid's worker
@@ -107,6 +108,8 @@ class _Replica:
             for part in self._work.parts:
                 with entered(Context(self._worker, self._folder)):
                     self._run_part(part, writer)
+                if state.leaked() and self._may_share:
+                    raise _SharedChanged
                 self._inputs.take_back()
             if not self._made:
                 writer.finish()
@@ -126,7 +129,7 @@ class _Replica:
             if digest and place and (small or place in (1, count - 1)):
                 digest = digest if inputs.digest() == digest else None
                 if not digest and not small and place > 1:
-                    raise _InputChanged
+                    raise _SharedChanged
             if place:
                 inputs.take_back()
             if place and guarded and not digest:
@@ -138,7 +141,7 @@ class _Replica:
         self, writer: outcomes.Writer, function: Any, args: Any, keywords: Any, alone: bool
     ) -> None:
         classes = self._inputs.classes
-        with entered(Context(self._worker, self._folder)) as context:
+        with entered(Context(self._worker, self._folder), self._may_share) as context:
             try:
                 with ForksEndHere():
                     result = function(*args, **keywords)

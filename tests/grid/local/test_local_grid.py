@@ -21,6 +21,18 @@ def grid():
         assert grid.workers == ("w0", "w1", "w2")
 
 
+def test_a_change_by_one_of_many_quick_calls_reaches_none_of_the_rest(grid):
+    """It comes first, since a worker that has seen any change looks after every call."""
+
+    def quick(number):
+        found = os.environ.get("LEFT_BY")
+        if number % 97 == 5:
+            os.environ["LEFT_BY"] = str(number)
+        return found or ""
+
+    assert set(grid.map(quick, range(500), chunksize=500)) == {""}
+
+
 def test_no_call_of_a_batch_sees_what_the_one_before_did(grid):
     def changes_unseen(change):
         before = deeds.state()

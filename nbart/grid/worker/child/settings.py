@@ -32,8 +32,7 @@ class Setting(NamedTuple):
     write: Callable[[Sequence[Any]], object]
 
 
-def behaviour() -> list[Setting]:
-    """Those that change what a call computes."""
+def all_settings() -> list[Setting]:
     first_folder, environment = os.open(".", getattr(os, "O_PATH", os.O_RDONLY)), _Environment()
     os.umask(umask := os.umask(0o077))
     return [
@@ -43,12 +42,6 @@ def behaviour() -> list[Setting]:
         Setting(partial(_umask, umask), lambda value: os.umask(*value)),
         Setting(lambda: sys.path[:], lambda value: setattr(sys, "path", list(value))),
         Setting(lambda: (_locale.setlocale(_locale.LC_ALL),), _set_locale),
-    ]
-
-
-def allowances() -> list[Setting]:
-    """Those that say how much of the machine it may use."""
-    return [
         Setting(lambda: tuple(map(resource.getrlimit, _LIMITS)), _set_limits),
         Setting(lambda: (os.nice(0),), lambda value: os.setpriority(os.PRIO_PROCESS, 0, *value)),
     ]

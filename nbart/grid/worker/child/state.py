@@ -21,64 +21,61 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from nbart.grid.worker.child.settings import SIGNALS, Setting, allowances, behaviour
+from nbart.grid.worker.child.settings import SIGNALS, all_settings
 from nbart.grid.worker.child.streams import Stream
 
-ALLOWANCES_EVERY_S = 0.001  # between a batch's calls, which may be quicker than looking is
+LOOK_EVERY_S = 0.001
 
 _TIMERS = (signal.ITIMER_REAL, signal.ITIMER_VIRTUAL, signal.ITIMER_PROF)
-
-
-class _Kept:
-    """Some settings, and the values that they go back to."""
-
-    def __init__(self, settings: list[Setting]) -> None:
-        self._settings = settings
-        self._values = self.read()
-
-    def read(self) -> list[Sequence[Any]]:
-        return [read() for read, _ in self._settings]
-
-    def restore(self) -> None:
-        if (found := self.read()) != self._values:
-            for setting, now, wanted in zip(self._settings, found, self._values, strict=True):
-                if now != wanted:
-                    with suppress(OSError, ValueError):  # only root may undo some changes
-                        setting.write(wanted)
-            self._values = self.read()
-
-    def keep_changes_since(self, before: list[Sequence[Any]]) -> None:
-        self._values = list(map(_with_changes, self._values, before, self.read()))
 
 
 class _State:
     def __init__(self) -> None:
         self.thread = threading.get_ident()
+        self.leaked = False  # a change was found after a call at whose end nobody looked
         libc = ctypes.CDLL(None)
         flush_c = partial(libc.fflush, ctypes.c_void_p.in_dll(libc, "stdout"))
         self._streams = Stream("stdin", 0), Stream("stdout", 1, flush_c), Stream("stderr", 2)
-        self._behaviour, self._allowances = _Kept(behaviour()), _Kept(allowances())
+        self._settings = all_settings()
+        self._values = self._read()
         self._environ = os.environ
         self._open_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-        self._allowances_due = 0.0
+        self._due, self._skipped, self._ever_changed = 0.0, False, False
 
-    def restore(self, in_batch: bool) -> None:
-        _quiet_signals()
-        os.environ = self._environ  # noqa: B003
-        self._behaviour.restore()
-        if not in_batch or time.monotonic() >= self._allowances_due:
-            self._allowances_due = time.monotonic() + ALLOWANCES_EVERY_S
-            self._restore_allowances()
-        for stream in self._streams:
-            stream.restore()
+    def _read(self) -> list[Sequence[Any]]:
+        return [read() for read, _ in self._settings]
 
-    def _restore_allowances(self) -> None:
-        self._allowances.restore()
-        # A node raises this limit for its sockets, so it is put back only if it has fallen.
-        if (open_files := resource.getrlimit(resource.RLIMIT_NOFILE))[0] < self._open_files[0]:
-            open_files = min(self._open_files[0], open_files[1]), open_files[1]
-            resource.setrlimit(resource.RLIMIT_NOFILE, open_files)
-        self._open_files = open_files
+    def restore(self, may_skip: bool) -> None:
+        # An alarm cannot wait, since it would end the process during a long call that came next.
+        if may_skip and time.monotonic() < self._due and not signal.setitimer(_TIMERS[0], 0)[0]:
+            self._skipped = True
+            return
+        changes = [_quiet_signals(), self._restore_settings(), self._restore_open_files()]
+        changes += [stream.restore() for stream in self._streams]
+        if any(changes):
+            self._ever_changed, self.leaked = True, self.leaked or self._skipped
+        self._skipped = False
+        self._due = time.monotonic() + LOOK_EVERY_S if may_skip and not self._ever_changed else 0.0
+
+    def _restore_settings(self) -> bool:
+        replaced, os.environ = os.environ is not self._environ, self._environ
+        if (found := self._read()) == self._values:
+            return replaced
+        for setting, now, wanted in zip(self._settings, found, self._values, strict=True):
+            if now != wanted:
+                with suppress(OSError, ValueError):  # only root may undo some changes
+                    setting.write(wanted)
+        self._values = self._read()
+        return True
+
+    def _restore_open_files(self) -> bool:
+        """A node raises this limit for its sockets, so it is put back only if it has fallen."""
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if fallen := soft < self._open_files[0]:
+            soft = min(self._open_files[0], hard)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
+        self._open_files = soft, hard
+        return fallen
 
     def watch_imports(self) -> None:
         """Python has no public hook at the end of an import, so this wraps its own function."""
@@ -88,14 +85,13 @@ class _State:
         def watched(name: str, *rest: Any) -> Any:
             if name in sys.modules or threading.get_ident() != self.thread:
                 return load(name, *rest)
-            before = [(kept, kept.read()) for kept in (self._behaviour, self._allowances)]
+            before = self._read()
             bootstrap._find_and_load = load  # the imports within this one need no watching
             try:
                 return load(name, *rest)
             finally:
                 bootstrap._find_and_load = watched
-                for kept, values in before:
-                    kept.keep_changes_since(values)
+                self._values = list(map(_with_changes, self._values, before, self._read()))
 
         bootstrap._find_and_load = watched
 
@@ -110,16 +106,16 @@ def _with_changes(kept: Sequence[Any], before: Sequence[Any], after: Sequence[An
     return removed_by_call + [item for item in after if item in kept or item not in before]
 
 
-def _quiet_signals() -> None:
+def _quiet_signals() -> bool:
     """Before the handlers go back, since a signal that came after that could be deadly."""
-    for timer in _TIMERS:
-        signal.setitimer(timer, 0)
+    changes = [signal.setitimer(timer, 0)[0] for timer in _TIMERS]
     faulthandler.cancel_dump_traceback_later()
-    signal.set_wakeup_fd(-1)
-    if _signal.pthread_sigmask(_signal.SIG_BLOCK, ()):
+    woken = signal.set_wakeup_fd(-1) != -1
+    if blocked := _signal.pthread_sigmask(_signal.SIG_BLOCK, ()):
         for number in signal.sigpending():
             signal.signal(number, signal.SIG_IGN)  # which drops it
         signal.pthread_sigmask(signal.SIG_SETMASK, ())
+    return any(changes) or woken or bool(blocked)
 
 
 _state: _State | None = None
@@ -148,10 +144,23 @@ def _forget() -> None:
     _state = None
 
 
-def restore(*, in_batch: bool = False) -> None:
-    """It does nothing on a worker of another kind, whose process is not nbart's to change."""
+def restore(*, may_skip: bool = False) -> None:
+    """It does nothing on a worker of another kind, whose process is not nbart's to change.
+
+    Looking takes longer than some calls do. With `may_skip` it looks after the first of a series,
+    and then every LOOK_EVERY_S, for as long as no call has changed anything. The caller must end
+    the series with a plain `restore`, and run it again if `leaked`.
+    """
     if _state and _state.thread == threading.get_ident():
-        _state.restore(in_batch)
+        _state.restore(may_skip)
+
+
+def leaked() -> bool:
+    """Whether, since this was last asked, one call's changes may have reached another."""
+    if not _state or _state.thread != threading.get_ident():
+        return False
+    found, _state.leaked = _state.leaked, False
+    return found
 
 
 def interruptible(running: bool) -> None:

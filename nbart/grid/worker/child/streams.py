@@ -27,8 +27,8 @@ class Stream:
         self._settings = _settings(self._file)
         self._install()
 
-    def restore(self) -> None:
-        """What the call has printed goes out first, to wherever the call sent it."""
+    def restore(self) -> bool:
+        """Returns whether it had changed. What the call has printed goes where the call sent it."""
         try:
             if (
                 getattr(sys, self._name) is self._file is getattr(sys, self._first_name)
@@ -38,10 +38,11 @@ class Stream:
             ):
                 self._file.flush()
                 self._flush_c()
-                return
+                return False
         except Exception:  # it is closed or broken
             pass
         self._renew()
+        return True
 
     def _renew(self) -> None:
         with suppress(OSError):

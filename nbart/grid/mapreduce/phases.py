@@ -71,17 +71,16 @@ def collect(outputs: Iterable[Path], *, plain: bool) -> dict[Any, Any]:
     """The results in the reduce tasks' outputs, by key."""
     results: dict[Any, Any] = {}
     decode = items.codec(plain).decode
-    batches: Iterable[tuple[list[str], list[Any], list[Item]]] = (
-        (encoded, keys.decode_all(encoded, plain), found)
-        for encoded, found in chain.from_iterable(map(runs.read, outputs))
+    batches: Iterable[tuple[list[str], list[Any], list[Item], bool]] = (
+        (encoded, keys.decode_all(encoded, plain), found, counts_only)
+        for (encoded, found), counts_only in chain.from_iterable(map(runs.read, outputs))
     )
     if plain:
         batches = list(batches)
         keys.check_hashes([batch[:2] for batch in batches])
-    for encoded, decoded, found in batches:
+    for encoded, decoded, found, counts_only in batches:
         if decoded is not encoded:
             _check_distinct(decoded, results)
-        counts_only = items.are_counts(found)
         results.update(zip(decoded, found if counts_only else map(decode, found), strict=True))
     return results
 

@@ -91,33 +91,39 @@ def _write_batch(file: BinaryIO, keys: list[str], found: list[Item]) -> None:
     file.write(encoded)
 
 
-def read(path: Path) -> Iterator[Records]:
-    """The file may be anyone's. Keys that were out of order could make a merge go on for ever."""
+def read(path: Path) -> Iterator[tuple[Records, bool]]:
+    """Each batch, and whether it has only counts.
+
+    The file may be anyone's. Keys that were out of order could make a merge go on for ever.
+    """
     with path.open("rb") as file:
         size_bytes, last = os.fstat(file.fileno()).st_size, ""
         while length := file.read(_LENGTH_BYTES):
             batch = _batch(file.read(min(int.from_bytes(length), size_bytes)))
-            if not batch or batch.keys[0] < last or batch.keys != sorted(batch.keys):
+            kinds = set(map(type, batch.items))
+            in_order = kinds and batch.keys[0] >= last and batch.keys == sorted(batch.keys)
+            if not in_order or len(batch.keys) != len(batch.items) or kinds - {int, bytes}:
                 raise Malformed("a MapReduce task's output is not in the form that nbart writes.")
             last = batch.keys[-1]
-            yield batch
+            yield batch, bytes not in kinds
 
 
-def _batch(data: bytes) -> Records | None:
-    """cbor2 must meet no tag or map. First bytes rule those out, and among items, the depth."""
+def _batch(data: bytes) -> Records:
+    """It has no records if these bytes are no batch.
+
+    cbor2 must meet no tag or map. First bytes rule those out, and among the items, the depth does.
+    """
     with suppress(IndexError, cbor2.CBORDecodeError):
         if data[0] in _ARRAYS and data[1] != FORMAT and data[1] < 24:
             raise NewerFormat.of("a map task's output", data[1], FORMAT)
         if data[:2] != bytes([0x83, FORMAT]) or data[2] not in _TEXTS:
-            return None
+            return Records([], [])
         width = 1 << data[2] - 0x78 if data[2] >= 0x78 else 0
         text_bytes = int.from_bytes(data[3 : 3 + width]) if width else data[2] & 31
         if data[3 + width + text_bytes] in _ARRAYS:
             _, text, found = cbor2.loads(data, max_depth=2)
-            keys = text.split(SEPARATOR)
-            if len(keys) == len(found) and {int, bytes}.issuperset(map(type, found)):
-                return Records(keys, found)
-    return None
+            return Records(text.split(SEPARATOR), found)
+    return Records([], [])
 
 
 def merge(runs: Sequence[Path], folder: Path) -> Iterator[Groups | Stream]:
@@ -163,8 +169,8 @@ class _Reader:
 
     def has_more(self) -> bool:
         if self._start == len(self.batch.keys):
-            self.batch, self._start = next(self._batches, Records([], [])), 0
-            self.counts_only = items.are_counts(self.batch.items)
+            self.batch, self.counts_only = next(self._batches, (Records([], []), True))
+            self._start = 0
         return bool(self.batch.keys)
 
     def take(self, stop: int) -> Records:

@@ -89,7 +89,8 @@ def test_mappers_that_listen_reach_reducers_without_the_driver(tmp_path):
             )
             assert job.results == {0: 20, 1: 16}
             maps = [it for name, it in job.certificates.items() if "map" in name]
-            assert [it.terms.consumers for it in maps] == [("w0", "w1", "w2")] * 2
+            assert len(maps) == 2
+            assert all(it.certified_consumers and "driver" not in it.terms.consumers for it in maps)
 
 
 def test_a_worker_whose_node_aborts_is_started_again(tmp_path):

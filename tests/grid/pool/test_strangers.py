@@ -94,7 +94,7 @@ def test_the_driver_does_not_dial_a_worker_that_listens(pool, grid):
     with Stranger(driver, key) as stranger:
         stranger.join("tcp://127.0.0.1:1")
         wait_for(lambda: state_of(grid, answer.name))
-        grid.run(bytes, 1, producers=["w0"], consumers=["driver", answer.name])
+        grid.run(bytes, 1, producers=["w0", "w1", answer.name])
         assert not grid._driver.exchange.node._loop.peers._transport._board.dials
     wait_for(lambda: state_of(grid, answer.name) == "gone")
 

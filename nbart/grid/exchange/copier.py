@@ -6,22 +6,26 @@ A copy earns nothing and is in no log. It needs no vote either, as its digest is
 import itertools
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from blake3 import blake3
 
-from nbart.errors import Malformed
+from nbart.errors import Error, Malformed
 from nbart.grid.engine.effects import Copy
 from nbart.grid.engine.events import Arrived, Missed
+from nbart.grid.exchange import folders
 from nbart.grid.exchange.channel import Channel
-from nbart.grid.exchange.holdings import SMALL_BYTES, Holdings, reader
+from nbart.grid.exchange.holdings import SMALL_BYTES, Holdings, copy_to, fingerprint_of, reader
 from nbart.grid.exchange.messages import Notice, Piece, Pull
+from nbart.grid.steps import DRIVER
 from nbart.store import files
 
 PIECE_BYTES = 256 * 1024
 WINDOW = 8  # pieces asked of one source at a time
 MAX_UNACKNOWLEDGED = 4 * WINDOW  # a peer that has more on their way pulls, and does not read
+FROM_DISK_BYTES = range(2**23, 2**30)  # a larger copy would keep the node's orders waiting too long
 
 
 @dataclass
@@ -48,6 +52,8 @@ class Copier:
 
     def start(self, order: Copy, now: float) -> None:
         self.cancel(order.value)
+        if self._copy_from_disk(order):
+            return
         small = order.fingerprint.size_bytes <= SMALL_BYTES
         copy = _Incoming(order, None if small else self._holdings.new_path(order.value), now)
         number = next(self._numbers)
@@ -56,6 +62,22 @@ class Copier:
             self._pull(order.source)
         else:
             self._finish(copy)
+
+    def _copy_from_disk(self, order: Copy) -> bool:
+        """On the driver's machine, that takes a fraction of the time that encrypting it does."""
+        size_bytes, digest, raw = order.fingerprint
+        if order.source != DRIVER or size_bytes not in FROM_DISK_BYTES:
+            return False
+        for origin in folders.nearby(self._holdings.folder, f"{order.value}.*.value"):
+            path = self._holdings.new_path(order.value)
+            with suppress(Error, OSError):
+                whole = origin.stat().st_size == size_bytes
+                if whole and fingerprint_of(copy_to(path, origin), raw) == order.fingerprint:
+                    self._holdings.put(order.value, digest, path)
+                    self._tell(Arrived(order.value, order.node))
+                    return True
+            files.remove(path)
+        return False
 
     def cancel(self, value: str) -> None:
         if place := self._of.pop(value, None):

@@ -81,6 +81,16 @@ def spare(path: Path) -> None:
         _spared[path] = folder
 
 
+def nearby(path: Path, pattern: str) -> list[Path]:
+    """The files that match, in the Folders that this grid and user have beside this one."""
+    with suppress(OSError):
+        if path in _folders:
+            others = path.parent.glob(f"{path.name.rpartition('-')[0]}-*")
+            own = (it for it in others if it != path and it.lstat().st_uid == os.getuid())
+            return [file for folder in own for file in folder.glob(pattern)]
+    return []
+
+
 def sweep(parent: str | None) -> None:
     """Remove the folders of this machine's dead workers and drivers."""
     with suppress(OSError):

@@ -13,6 +13,7 @@ import pytest
 
 from nbart.grid import Grid, scratch
 from nbart.grid.driver.executor import calls
+from nbart.grid.exchange import copier
 from tests.grid.scenes import Tally, add, held_until, wait_for
 from tests.grid.threads import Threads
 
@@ -150,6 +151,24 @@ def test_a_large_call_goes_from_node_to_node_and_is_then_dropped(monkeypatch, tm
         assert grid.mapreduce(lambda it: [(len(it), 1)], add, [array]).results == {200_000: 1}
         assert len(pickle.dumps(backend.traffic)) < 200_000
         wait_for(lambda: not list(tmp_path.rglob("*.value")))
+
+
+@pytest.mark.parametrize("spoilt", [False, True])
+def test_on_the_drivers_machine_it_is_copied_on_disk_and_checked(grid, monkeypatch, spoilt):
+    honest_copy, honest_take, pieces = copier.copy_to, copier.Copier.take, []
+
+    def copy_to(path, origin):
+        with honest_copy(path, origin).open("r+b") as file:
+            file.seek(100_000)
+            file.write(b"\1" * spoilt)
+        return path
+
+    monkeypatch.setattr(calls, "LARGE_CALL_BYTES", 100_000)
+    monkeypatch.setattr(copier, "FROM_DISK_BYTES", range(100_000, 2**30))
+    monkeypatch.setattr(copier, "copy_to", copy_to)
+    monkeypatch.setattr(copier.Copier, "take", lambda *it: pieces.append(honest_take(*it)))
+    assert grid.submit(max, bytes(200_000)).result() == 0
+    assert bool(pieces) == spoilt
 
 
 @pytest.mark.parametrize("chunksize", [1, 2])

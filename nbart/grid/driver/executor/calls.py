@@ -19,6 +19,7 @@ from nbart.grid.exchange.holdings import Content, Spool, fingerprint_of
 from nbart.grid.references import Input
 from nbart.grid.steps import DRIVER
 from nbart.grid.values import Classes
+from nbart.store import files
 from nbart.grid.worker.work import Part, Work
 
 # A larger pickle goes to a file, and from there to the workers' nodes. In a task of the backend,
@@ -81,6 +82,9 @@ class _Counter:
 def share(driver: Driver, content: Content, raw: bool, result: Input, holder: object) -> None:
     """Make it a value that workers copy from the driver, for as long as `holder` lives."""
     name, fingerprint = driver.new_name("shared"), fingerprint_of(content, raw)
+    if isinstance(content, Path):  # workers on this machine look for it by its name
+        with files.failing_as("rename", content):
+            content = content.rename(driver.exchange.holdings.new_path(name))
     driver.exchange.holdings.put(name, fingerprint.digest, content)
 
     def announce() -> None:

@@ -19,6 +19,7 @@ class Input:
     fingerprint: Fingerprint | None = None  # of a value in the engine, once that is agreed
     ended: bool = False  # its call has
     on_driver: bool = False
+    own: bool = False  # the driver made it, so it is a pickle even where results are plain data
     origin: str = ""  # the value in which a small one came to the driver
     error: BaseException | None = None  # with which every call that takes it fails
     waiting: list[Callable[["Input"], None]] = field(default_factory=list)

@@ -123,7 +123,7 @@ def test_a_file_stays_a_file_and_its_scratch_folder_goes(grid, tmp_path):
     assert not any(map(os.path.exists, folders.read_text().splitlines()))
     texts = [str(number) for number in range(40)]
     assert [path.read_text() for path in grid.map(write, texts, chunksize=20)] == texts
-    assert "is not a file" in str(grid.submit(scratch).exception())
+    assert not list(grid.submit(scratch).result().iterdir())
     with pytest.raises(UsageError, match="a function that a grid runs"):
         scratch()
 

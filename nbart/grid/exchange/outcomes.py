@@ -15,19 +15,22 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, cast
 
 from nbart.errors import Malformed
-from nbart.grid import values
+from nbart.grid import texts, values
 from nbart.grid.exchange.holdings import Content, Spool
-from nbart.grid.values import Classes
+from nbart.grid.values import Classes, attachments
 from nbart.grid.values import plain as plain_data
 from nbart.store import files
+from nbart.store.values import packing, unpacking
 
 _ROW = struct.Struct(">BQ")
+_SIZE = struct.Struct(">Q")
 
 
 class Kind(IntEnum):
     RETURNED = 1  # a canonical pickle, or on a grid that takes no pickles, plain data
     RAISED = 2  # the same
-    FILE = 3  # the bytes of a file that the call returned
+    FILE = 3  # the bytes of a file that the call returned, from outside its own folders
+    WITH_FILES = 4  # as RETURNED, then an archive of its attachments, then the first part's size
 
 
 class Entry(NamedTuple):
@@ -45,11 +48,23 @@ class Writer:
         self._plain = plain
         self._file, self._table, self._end = cast(BinaryIO, spool), bytearray(), 0
 
-    def add_returned(self, result: Any, classes: Classes) -> None:
-        if self._plain:
-            self._add(Kind.RETURNED, lambda: plain_data.dump(result, self._file))
-        else:
-            self._add(Kind.RETURNED, lambda: values.dump(result, self._file, classes))
+    def add_returned(self, result: Any, classes: Classes, roots: attachments.Roots = dict) -> None:
+        """The files of the paths that it holds go with it, if they are in `roots`."""
+        self._add(Kind.RETURNED, lambda: self._write_returned(result, classes, roots))
+
+    def _write_returned(self, result: Any, classes: Classes, roots: attachments.Roots) -> Kind:
+        with attachments.Attachments(roots) as attached:
+            if self._plain:
+                plain_data.dump(result, self._file)
+            else:
+                values.dump(result, self._file, classes)
+        if not (chosen := attached.outermost()):
+            return Kind.RETURNED
+        size_bytes = self._file.tell() - self._end
+        for piece in packing.pack_some(chosen):
+            self._file.write(piece)
+        self._file.write(_SIZE.pack(size_bytes))
+        return Kind.WITH_FILES
 
     def add_raised(self, error: BaseException, classes: Classes, folder: Path) -> None:
         if self._plain:
@@ -62,8 +77,10 @@ class Writer:
             self._add(Kind.FILE, lambda: shutil.copyfileobj(origin, self._file))
 
     def _add(self, kind: Kind, write: Callable[[], object]) -> None:
+        """`write` may return another kind."""
         try:
-            write()
+            if isinstance(written := write(), Kind):
+                kind = written
         except BaseException:
             self._file.seek(self._end)
             self._file.truncate()
@@ -122,6 +139,10 @@ def read(
     So `plain` is the reader's own setting, and the bytes have no say in it.
     With `mapped`, large arrays are not read, and what is written to them stays in this one copy.
     """
+    if entry.kind is Kind.WITH_FILES:
+        with attachments.reading(folder := new_path()):
+            value = _unpack(content, entry, folder)
+            return read(content, value, classes, new_path, plain=plain, mapped=mapped)
     if mapped and isinstance(content, Path) and entry.kind is Kind.RETURNED:
         with files.failing_as("read", content):
             if plain:
@@ -139,3 +160,20 @@ def read(
             for start in range(0, entry.size_bytes, 2**20):
                 copy.write(file.read(min(2**20, entry.size_bytes - start)))
         return path
+
+
+def _unpack(content: Content, entry: Entry, folder: Path) -> Entry:
+    """Make the folder, with the outcome's files. Returns where the value that names them lies."""
+    with _opened(content) as file:
+        file.seek(entry.offset + max(0, entry.size_bytes - _SIZE.size))
+        size_bytes = int.from_bytes(file.read(_SIZE.size))
+    try:
+        if size_bytes > entry.size_bytes - _SIZE.size:
+            raise Malformed("there is no archive")
+        with files.failing_as("write", folder):
+            folder.mkdir()
+            unpacking.unpack_confined(content, entry.offset + size_bytes, folder)
+    except Malformed as error:
+        files.remove_tree(folder)
+        raise Malformed(f"a result's files are refused: {texts.brief(error)}.") from None
+    return Entry(Kind.RETURNED, entry.offset, size_bytes)

@@ -2,11 +2,12 @@
 
 import copyreg
 from collections.abc import Callable, Collection
+from pathlib import Path
 from types import FunctionType
 from typing import Any, ClassVar, TypeVar
 from weakref import WeakSet
 
-from nbart.grid.values import definitions, exceptions, libraries, registered
+from nbart.grid.values import attachments, definitions, exceptions, libraries, registered
 from nbart.grid.values.sections import PROTOCOL
 from nbart.grid.values.shipping import Classes, KeepMasked, unship
 
@@ -62,6 +63,8 @@ class Reducing(definitions.Pickler):
             if reduced is NotImplemented and (reducer := self.callers.reducer_for(kind)):
                 return reducer(thing)  # for its metaclass
             return reduced
+        if isinstance(thing, Path) and (name := attachments.name_of(thing)):
+            return attachments.path_of, (name,)
         callers = self.callers
         if reducer := callers.reducer_for(kind) or libraries.reducer_for(kind, callers.keep_masked):
             return reducer(thing)

@@ -67,7 +67,7 @@ def current_worker() -> str | None:
 def scratch() -> Path:
     """In a task, an empty folder for this call alone. It is removed when the call has ended.
 
-    To keep a file from it, return the file's path.
+    To keep it, or a file or folder in it, return the path.
     """
     context = _context.get()
     if context is None or context.parent is None:

@@ -25,11 +25,14 @@ _CONSTANTS = frozenset({type(None), bool, int, float, complex, str, bytes, range
 current: ContextVar["Inputs | None"] = ContextVar("nbart_inputs", default=None)
 
 
-def argument(place: int) -> Any:
-    """What a future or a kept result is unpickled as."""
+def argument(place: int, own: bool = False) -> Any:
+    """What a future or a kept result is unpickled as. `own` says that the driver made the value.
+
+    That is the driver's word, in the call's pickle. Nothing in a value can make it count as such.
+    """
     inputs = current.get()
     assert inputs
-    return inputs.argument(place)
+    return inputs.argument(place, own)
 
 
 class Inputs:
@@ -57,7 +60,7 @@ class Inputs:
         """Remove the files that the last call was given."""
         if self._folder:
             files.remove_tree(self._folder)
-            self._folder, self._lent = None, {}
+            self._folder, self._lent, self._numbers = None, {}, itertools.count()
 
     def load(self, part: Part) -> Any:
         """Unpickle it, with a fresh copy of each input that it refers to."""
@@ -93,18 +96,22 @@ class Inputs:
             return None
         return hasher.digest()
 
-    def argument(self, place: int) -> Any:
-        self._loaded.append(loaded := self._load_argument(self._arguments[place]))
+    def argument(self, place: int, own: bool) -> Any:
+        self._loaded.append(loaded := self._load_argument(self._arguments[place], own))
         return loaded
 
-    def _load_argument(self, form: bytes | str) -> Any:
+    def _load_argument(self, form: bytes | str, own: bool) -> Any:
         content = self._content(form)
         if isinstance(form, str) and self.stored[form].fingerprint.raw:
             return self.lend(form, content)
         (entry,) = outcomes.entries(content, 1)
-        return outcomes.read(
-            content, entry, self.classes, self._new_path, plain=self._plain, mapped=True
-        )
+        plain = self._plain and not own
+        return outcomes.read(content, entry, self.classes, self._new_path, plain=plain, mapped=True)
+
+    def given(self) -> list[Path]:
+        """The running call's files, and the top entries of the archives that came with values."""
+        made = sorted(self._folder.iterdir()) if self._folder else []
+        return [it for path in made for it in (sorted(path.iterdir()) if path.is_dir() else [path])]
 
     def lend(self, name: str, content: Content) -> Path:
         """A copy for the running call alone."""

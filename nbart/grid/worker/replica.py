@@ -4,10 +4,10 @@ import os
 import time
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from nbart.errors import UsageError
 from nbart.grid import texts, values
 from nbart.grid.engine.events import Failure
 from nbart.grid.exchange import outcomes
@@ -20,6 +20,7 @@ from nbart.grid.exchange.holdings import (
     fingerprint_of,
     new_path,
 )
+from nbart.grid.values.attachments import Attachments
 from nbart.grid.values.exceptions import WorkerPaths
 from nbart.grid.worker.child import state
 from nbart.grid.worker.child.forks import ForksEndHere
@@ -145,8 +146,11 @@ class _Replica:
             try:
                 with ForksEndHere():
                     result = function(*args, **keywords)
-                if not self._is_file(result):
-                    writer.add_returned(result, classes)
+                roots, is_path = partial(self._roots, context), isinstance(result, Path)
+                if is_path and Attachments(roots).name_of(own := Path(os.path.abspath(result))):
+                    writer.add_returned(own, classes, roots)
+                elif not is_path or not os.path.isfile(result):
+                    writer.add_returned(result, classes, roots)
                 elif alone:
                     self._made.append((self._raw(self._work.outputs[0], result, context), True))
                 else:
@@ -160,15 +164,10 @@ class _Replica:
                 writer.add_raised(error, classes, self._folder)
         self._place += 1
 
-    def _is_file(self, result: Any) -> bool:
-        if not isinstance(result, Path):
-            return False
-        if not os.path.isfile(result) and result.absolute().is_relative_to(self._folder):
-            raise UsageError(
-                "the function returned a path in its scratch folder that is not a file. "
-                "The folder goes with the call: return one file, such as an archive."
-            )
-        return os.path.isfile(result)
+    def _roots(self, context: Context) -> dict[str, Path]:
+        """What goes when the call ends, so that a path in it is of use only with its file."""
+        roots = {f"input{place}": it for place, it in enumerate(self._inputs.given())}
+        return {"scratch": context.folder, **roots} if context.folder else roots
 
     def _note(self, failure: Failure) -> None:
         self._failure = self._failure or failure

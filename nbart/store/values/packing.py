@@ -12,7 +12,7 @@ agree on these bytes, also across releases, so they never change:
 import os
 import stat
 import tarfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from nbart.errors import TransferFailed, UsageError
@@ -32,28 +32,63 @@ def pack(folder: Path) -> Iterator[bytes]:
     yield bytes(end + -(total + end) % tarfile.RECORDSIZE)
 
 
-def _entries(folder: bytes, prefix: bytes) -> Iterator[bytes]:
-    path = folder
+def pack_some(chosen: Mapping[bytes, Path]) -> Iterator[bytes]:
+    """An archive of files and folders, by their names in it. No link may leave its folder."""
+    for name, path in chosen.items():
+        real = os.fsencode(os.path.realpath(path))
+        yield from _entry(real, name, root=name + b"/")
+    yield bytes(2 * tarfile.BLOCKSIZE)
+
+
+def stays_inside(link: bytes, target: bytes) -> bool:
+    """Whether a link, named from some folder, leads to a place in it, if all its other links do.
+
+    After a name, `..` could go up from wherever another link has led, so it may only come first.
+    """
+    steps = [step for step in target.split(b"/") if step not in (b"", b".")]
+    ups = steps.count(b"..")
+    return not target.startswith(b"/") and ups <= link.count(b"/") and b".." not in steps[ups:]
+
+
+def _entries(folder: bytes, prefix: bytes, root: bytes | None = None) -> Iterator[bytes]:
+    """`root` is the prefix of the folder that links may not leave."""
     if prefix.count(b"/") > MAX_DEPTH:
         raise UsageError(f"cannot pack {os.fsdecode(folder)}: it is over {MAX_DEPTH} folders deep.")
     try:
-        for name in sorted(os.listdir(folder)):
-            path = os.path.join(folder, name)
-            mode = os.lstat(path).st_mode
-            if stat.S_ISREG(mode):
-                yield from _file(path, prefix + name)
-            elif stat.S_ISLNK(mode):
-                yield _header(prefix + name, tarfile.SYMTYPE, 0o777, link=os.readlink(path))
-            elif stat.S_ISDIR(mode):
-                yield _header(prefix + name, tarfile.DIRTYPE, 0o755)
-                yield from _entries(path, prefix + name + b"/")
-            else:
-                raise UsageError(
-                    f"cannot pack {os.fsdecode(path)}: it is a pipe, a socket or a device. "
-                    "A folder may hold files, folders and links."
-                )
+        names = sorted(os.listdir(folder))
     except OSError as error:
-        raise UsageError(f"cannot read {os.fsdecode(path)}: {files.cause(error)}.") from None
+        raise _unreadable(folder, error) from None
+    for name in names:
+        yield from _entry(os.path.join(folder, name), prefix + name, root)
+
+
+def _entry(path: bytes, name: bytes, root: bytes | None) -> Iterator[bytes]:
+    try:
+        mode = os.lstat(path).st_mode
+        if stat.S_ISREG(mode):
+            yield from _file(path, name)
+        elif stat.S_ISLNK(mode):
+            target = os.readlink(path)
+            if root is not None and not stays_inside(name.removeprefix(root), target):
+                raise UsageError(
+                    f"cannot pack {os.fsdecode(path)}: it is a link that may lead out of the "
+                    "folder. Make it a relative link within the folder, or a copy."
+                )
+            yield _header(name, tarfile.SYMTYPE, 0o777, link=target)
+        elif stat.S_ISDIR(mode):
+            yield _header(name, tarfile.DIRTYPE, 0o755)
+            yield from _entries(path, name + b"/", root)
+        else:
+            raise UsageError(
+                f"cannot pack {os.fsdecode(path)}: it is a pipe, a socket or a device. "
+                "A folder may hold files, folders and links."
+            )
+    except OSError as error:
+        raise _unreadable(path, error) from None
+
+
+def _unreadable(path: bytes, error: OSError) -> UsageError:
+    return UsageError(f"cannot read {os.fsdecode(path)}: {files.cause(error)}.")
 
 
 def _file(path: bytes, name: bytes) -> Iterator[bytes]:

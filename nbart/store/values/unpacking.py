@@ -13,12 +13,12 @@ import tarfile
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 from nbart.errors import Malformed
 from nbart.store import files
 from nbart.store.interrupt import Interrupt
-from nbart.store.values.packing import MAX_DEPTH, PIECE_BYTES
+from nbart.store.values.packing import MAX_DEPTH, PIECE_BYTES, stays_inside
 
 SYNCED_SINGLY = 64  # past this many files, one sync of the whole file system is quicker
 
@@ -31,14 +31,26 @@ def unpack(archive: Path, folder: Path, interrupt: Interrupt) -> None:
     # Opened first: a file system's sync reports only the failures since then.
     with files.opened(folder, os.O_RDONLY) as fd, _Archive(io.FileIO(archive)) as file:
         tree = _Tree(os.fsencode(folder), file, interrupt)
-        try:
-            with tarfile.open(fileobj=file, mode="r:", encoding="utf-8") as tar:
-                for entry in _entries(tar, file):
-                    tree.add(entry, end=tar.offset)
-        except (tarfile.TarError, ValueError, OverflowError, RecursionError) as error:
-            raise Malformed(f"it is not a whole, plain tar archive ({error})") from None
+        _fill(tree, file)
         if tree.syncs_singly or not files.sync_file_system(fd):
             _sync_each(folder, with_files=not tree.syncs_singly)
+
+
+def unpack_confined(archive: bytes | Path, offset: int, folder: Path) -> None:
+    """As `unpack`, from an offset and with no sync. No link may leave the archive's top entries."""
+    raw: Any = io.BytesIO(archive) if isinstance(archive, bytes) else io.FileIO(archive)
+    with _Archive(raw) as file:
+        file.seek(offset)
+        _fill(_ConfinedTree(os.fsencode(folder), file, Interrupt()), file)
+
+
+def _fill(tree: "_Tree", file: "_Archive") -> None:
+    try:
+        with tarfile.open(fileobj=file, mode="r:", encoding="utf-8") as tar:
+            for entry in _entries(tar, file):
+                tree.add(entry, end=tar.offset)
+    except (tarfile.TarError, ValueError, OverflowError, RecursionError) as error:
+        raise Malformed(f"it is not a whole, plain tar archive ({error})") from None
 
 
 def _sync_each(folder: Path, with_files: bool) -> None:
@@ -77,7 +89,8 @@ def _true_name(entry: tarfile.TarInfo, file: _Archive) -> str:
     """tarfile misreads two kinds of name, and would put those files in folders that never were."""
     if sparse_name := entry.pax_headers.get("GNU.sparse.name"):
         return sparse_name
-    header = files.read_at(file.fileno(), tarfile.BLOCKSIZE, entry.offset_data - tarfile.BLOCKSIZE)
+    file.seek(entry.offset_data - tarfile.BLOCKSIZE)
+    header = file.read(tarfile.BLOCKSIZE)
     # GNU's format may have times where the others have the start of the name.
     if header[_MAGIC] == tarfile.GNU_MAGIC and header[_NAME_START][0]:
         start, name = (header[field].partition(b"\0")[0] for field in (_NAME_START, _NAME))
@@ -169,6 +182,20 @@ class _Tree:
             files.write_all(fd, piece, offset)
             files.write_behind(fd, offset, len(piece), file_bytes)
             offset += len(piece)
+
+
+class _ConfinedTree(_Tree):
+    @property
+    def syncs_singly(self) -> bool:
+        return False
+
+    def add(self, entry: tarfile.TarInfo, end: int) -> None:
+        below_top = b"/".join(_parts(entry.name)[1:])
+        stays = entry.issym() and below_top and stays_inside(below_top, _raw(entry.linkname))
+        # A hard link to a symbolic one would repeat that at another depth.
+        if entry.islnk() or (entry.issym() and not stays):
+            raise Malformed(f"{entry.name!r:.200} is a link that may lead outside the folder")
+        super().add(entry, end)
 
 
 def _is_folder(path: bytes) -> bool:

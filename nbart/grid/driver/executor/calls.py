@@ -244,7 +244,7 @@ def fetch(kept: Kept) -> GridFuture[Any]:
     ended, result = kept._ended, kept._input
     driver = ended._driver
     future: GridFuture[Any] = GridFuture(driver, ended._options, calls=0)
-    future._holds = kept
+    future._holds, future._input.own = kept, result.own
 
     def deliver() -> None:
         kept, future._holds = future._holds, None
@@ -260,7 +260,7 @@ def fetch(kept: Kept) -> GridFuture[Any]:
                 result.form,
                 result.fingerprint,
                 result.classes,
-                driver.options.plain,
+                driver.options.plain and not result.own,
             )
             (outcome,) = arrival.outcomes(1)
             if outcome.value is None and not arrival.fingerprint.raw:

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from nbart.errors import Error, UsageError
 from nbart.grid import texts
 from nbart.grid.driver import lifetime
-from nbart.grid.driver.executor import calls, mapping, once_calls
+from nbart.grid.driver.executor import calls, mapping, once_calls, sharing
 from nbart.grid.driver.executor.batch import Batch
 from nbart.grid.driver.executor.calls import Call, KeptCall, Packed
 from nbart.grid.driver.executor.futures import GridFuture, Kept
@@ -82,6 +82,18 @@ class GridExecutor(futures.Executor):
             # Weakly, since a call's exception holds the caller's variables once it is raised.
             weakref.finalize(kept, _drop, loop, weakref.ref(batch)).atexit = False
             loop.post(batch.launch)
+        return kept
+
+    def share(self, value: Any) -> Kept:
+        """A copy of a value, or of the file or folder at a Path, for later calls to take.
+
+        It goes to each worker once, however many calls take it.
+        """
+        ended: GridFuture[None] = GridFuture(self._driver, self._call_options, calls=0)
+        ended._input.own = True
+        ended._resolve()
+        kept = Kept(ended, self._fetch)
+        sharing.offer(self._driver, value, ended._input, kept)
         return kept
 
     def map(

@@ -58,7 +58,7 @@ class GridFuture(Future[T]):
         except TimeoutError:
             raise NotFinished(f"the call is not finished after {timeout:g} s.") from None
         if self._certificate is None:
-            raise error or UsageError("the call ran once, on the driver, so it has no certificate.")
+            raise error or UsageError("this value comes from the driver, so it has no certificate.")
         left_s = None if timeout is None else max(0.0, started + timeout - time.monotonic())
         return results.wait_for(self._certificate, self._value, left_s)
 
@@ -80,7 +80,8 @@ class GridFuture(Future[T]):
         super().add_done_callback(fn)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return argument, (references.refer(self, self._driver.options.grid, self._input),)
+        place = references.refer(self, self._driver.options.grid, self._input)
+        return argument, (place, self._input.own)
 
     def _start(self, can_halt: bool = False) -> bool:
         """Whether its call may run. From now on it can be cancelled only if it can be halted."""
@@ -161,7 +162,8 @@ class Kept:
         return self._ended.certificate(timeout)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return argument, (references.refer(self, self._ended._driver.options.grid, self._input),)
+        place = references.refer(self, self._ended._driver.options.grid, self._input)
+        return argument, (place, self._input.own)
 
     def __repr__(self) -> str:
         name = f" {self._input.form}" if isinstance(self._input.form, str) else ""

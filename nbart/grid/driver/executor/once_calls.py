@@ -112,7 +112,8 @@ def _load(driver: Driver, holder: GridFuture[Any] | Kept) -> Any:
             return copy_to(new_path(), content)
     assert isinstance(content, bytes | Path)
     (entry,) = outcomes.entries(content, 1)
-    return outcomes.read(content, entry, result.classes, new_path, plain=driver.options.plain)
+    plain = driver.options.plain and not result.own
+    return outcomes.read(content, entry, result.classes, new_path, plain=plain)
 
 
 def _offer(driver: Driver, result: Any, offered: Input, holder: object) -> None:

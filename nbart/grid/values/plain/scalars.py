@@ -7,8 +7,11 @@ from collections.abc import Callable
 from datetime import date, datetime, time, timedelta, timezone, tzinfo
 from fractions import Fraction
 from functools import cache
+from pathlib import PosixPath
 from typing import Any, NamedTuple
 
+from nbart.errors import Malformed
+from nbart.grid.values import attachments
 from nbart.grid.values.plain import layout
 from nbart.grid.values.plain.layout import Cursor, NotPlain, blob, decoded, encoded
 
@@ -113,6 +116,19 @@ def _zones() -> frozenset[str]:
     return frozenset(zoneinfo.available_timezones() - {"localtime"})
 
 
+def _write_path(path: PosixPath) -> bytes:
+    if (name := attachments.name_of(path)) is None:
+        raise NotPlain(f"is of type {layout.name_of(PosixPath)}, and is not in scratch()")
+    return encoded(name)
+
+
+def _read_path(data: memoryview) -> Any:
+    try:
+        return attachments.path_of(decoded(data))
+    except Malformed:
+        raise NotPlain("names a file that did not come with it") from None
+
+
 BY_TYPE: dict[type, Scalar] = {
     int: Scalar(layout.INT, _write_int, _read_int),
     str: Scalar(layout.TEXT, encoded, decoded),
@@ -133,5 +149,6 @@ BY_TYPE: dict[type, Scalar] = {
     time: Scalar(layout.TIME, _write_time, _read_time),
     datetime: Scalar(layout.DATETIME, lambda at: _write_date(at) + _write_time(at), _read_datetime),
     timedelta: Scalar(layout.TIMEDELTA, _write_timedelta, _read_timedelta),
+    PosixPath: Scalar(layout.PATH, _write_path, _read_path),
 }
 BY_TAG = {scalar.tag: scalar for scalar in BY_TYPE.values()}

@@ -109,6 +109,7 @@ def _silent(state: State, event: ev.WorkerSilent) -> None:
     if not (worker := state.node(event.name)):
         return
     worker.silent = event.silent
+    worker.woke_at = worker.woke_at if event.silent else state.now
     state.workers.refresh(worker)
     for replica in worker.teams.values():
         state.review(replica.task)

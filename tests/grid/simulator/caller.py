@@ -35,6 +35,8 @@ class Caller:
             self._awaited.update(plan.outputs)
         # A batch is given up at the death of F + 1, to be split. A given team has no replacements.
         frail = (plan.calls > 1 or plan.team) and any(each.kills for each in self.scenario.mishaps)
+        # A call with a time limit does not wait for workers that an endless one has taken.
+        frail = frail or (plan.time_limit_s and self.scenario.count(Code.ENDLESS))
         if frail or call.code is not Code.SOUND or not self._may_fail.isdisjoint(plan.inputs):
             self._may_fail.update(plan.outputs)
         tell(ev.Submitted(plan))

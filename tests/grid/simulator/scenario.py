@@ -164,10 +164,19 @@ def steady(workers, tasks, liar):
     return Scenario(1, seats, calls, [Lie.WRONG])
 
 
+def fan_in(workers, values, faulty=1, standby=True):
+    """Many kept results, and one call that takes them all."""
+    calls = [Call(_plan(f"t{k}", faulty, standby=standby), seconds=0.01) for k in range(values)]
+    inputs = [call.plan.outputs[0] for call in calls]
+    calls.append(Call(_plan("sum", faulty, inputs, consumers=(DRIVER,))))
+    seats = [Seat(f"s{k}", f"host{k}") for k in range(workers)]
+    return Scenario(faulty, seats, calls, handling_s=0.03)
+
+
 def draw(chance, extra_liars=0):
     """Most are a mix of everything. The rest press on one rule, which a mix would seldom reach."""
     scenario, luck = _mix(chance, extra_liars), chance.random()
-    for share, theme in ((0.01, _fan_in), (0.05, _repeats), (0.1, _killer), (0.16, _copycat)):
+    for share, theme in ((0.01, _crowd), (0.05, _repeats), (0.1, _killer), (0.16, _copycat)):
         if luck < share and scenario.faulty and not extra_liars:
             seats = [replace(s, slowness=1, busy_until=0, joins_at=0) for s in scenario.seats]
             late = sum(bool(seat.joins_at) for seat in scenario.seats)
@@ -205,12 +214,9 @@ def _plan(name, faulty, inputs=(), **options):
     return Plan(name, (f"{name}-0",), tuple(inputs), faulty, 2 * faulty + 1, **options)
 
 
-def _fan_in(chance, scenario):
+def _crowd(chance, scenario):
     """More kept results into one call than a node could handle at once in time."""
-    faulty, standby = scenario.faulty, chance.random() < 0.8
-    calls = [Call(_plan(f"t{k}", faulty, standby=standby), seconds=0.01) for k in range(24)]
-    inputs = [call.plan.outputs[0] for call in calls]
-    calls.append(Call(_plan("sum", faulty, inputs, consumers=(DRIVER,))))
+    calls = fan_in(0, 24, scenario.faulty, chance.random() < 0.8).calls
     return replace(scenario, calls=calls, handling_s=1.5, narrow=True)
 
 

@@ -42,7 +42,7 @@ class Transfer:
 class Observer:
     def __init__(self, world):
         self.world = world
-        self.open = {}
+        self.open, self.most_open = {}, 0
         self.certified = {}  # whether each transfer that has ended was
 
     def observe(self, shipment, standby):
@@ -59,6 +59,7 @@ class Observer:
         )
         assert all(one == other for one, other in pairs), f"nobody can dial: {shipment}"
         self.open[name] = Transfer(shipment, standby)
+        self.most_open = max(self.most_open, len(self.open))
         self.world.accounts.opened(shipment)
         for consumer in shipment.consumers:  # producers send it the manifest unasked
             self.world.show(consumer, shipment.value, shipment.fingerprint)

@@ -46,6 +46,7 @@ class Worker:
     alive: bool = True
     left_because: str = ""
     silent: bool = False
+    woke_at: float = 0.0  # when its last silence ended
     # Its replicas, by task.
     teams: dict[str, "Replica"] = field(default_factory=dict)
     asked: dict[str, "Replica"] = field(default_factory=dict)

@@ -71,6 +71,7 @@ class Workers:
         self.free: defaultdict[str | None, Ring] = defaultdict(Ring)
         self.kinds: Counter[str] = Counter()  # of the living
         self.benched: dict[str, None] = {}  # voters
+        self.stuck: set[Worker] = set()
         self._last_of_domain: dict[str, Worker] = {}
         self._last_of_place: dict[str, Worker] = {}
         self._living_of: defaultdict[str, dict[str, Worker]] = defaultdict(dict)  # by voter
@@ -98,7 +99,12 @@ class Workers:
         """Call this after any change to a worker's load or health."""
         if worker.name == DRIVER:
             return
-        usable = worker.responsive and not (self.benched and self.is_benched(worker))
+        usable = worker.responsive
+        if not usable and worker.alive and worker.stuck:
+            self.stuck.add(worker)
+        elif self.stuck:
+            self.stuck.discard(worker)
+        usable = usable and not (self.benched and self.is_benched(worker))
         free = usable and worker.load < worker.slots
         for kind in (None, worker.kind):
             self.usable[kind].put(worker, usable)
@@ -128,6 +134,10 @@ class Workers:
 
     def has_living(self, voter: str) -> bool:
         return bool(self._living_of.get(voter))
+
+    def stuck_voters(self, apart: bool) -> set[str]:
+        voters = {worker.domain if apart else worker.place for worker in self.stuck}
+        return {voter for voter in voters if self.stuck.issuperset(self.of(voter))}
 
     def is_benched(self, worker: Worker) -> bool:
         return worker.domain in self.benched or worker.place in self.benched

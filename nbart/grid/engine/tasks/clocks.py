@@ -78,6 +78,8 @@ def review_straggler(state: State, replica: Replica) -> None:
     longest_s = task.longest_s or 0.0
     due = max(replica.since + longest_s, task.agreed_at if task.agreed else 0.0)
     due = min(due + longest_s + state.rules.grace_s, _limit(replica))
+    if _is_queued(replica) and not worker.silent and task.agreed:  # it has no run to wait out
+        due = min(due, max(replica.since, task.agreed_at, worker.woke_at) + state.rules.grace_s)
     if state.now < due and not replica.hung and not (asked and worker.stuck):
         state.timers.wake(replica, due)
     elif asked:
@@ -99,8 +101,9 @@ def _stop_waiting(state: State, replica: Replica) -> None:
     replica.hung, worker = True, replica.worker
     state.workers.refresh(worker)
     state.review(replica.task)
-    for other in worker.asked.values() if worker.stuck else ():
-        state.review(other.task)
+    if worker.stuck:
+        for task in (*(r.task for r in worker.asked.values()), *state.short_of_replicas.values()):
+            state.review(task)
 
 
 def blame_hang(state: State, replica: Replica) -> None:

@@ -68,12 +68,18 @@ def _place_given(state: State, task: Task) -> None:
     _placed(state, task)
 
 
+def written_off(state: State, task: Task, apart: bool) -> set[str]:
+    """Voters whose slots are all hung. A caller who has set a time limit does not wait for them."""
+    return set() if task.plan.time_limit_s is None else state.workers.stuck_voters(apart)
+
+
 def can_host(state: State, task: Task) -> bool:
     """Terms may name the dead, so unless the rules are strict, enough to agree will do."""
     workers, plan = state.workers, task.plan
     apart = workers.apart(plan.replicas)
     least = plan.replicas if state.rules.strict else plan.quorum
-    return len(workers.seen(apart)) >= plan.replicas and workers.living.voters(apart) >= least
+    present = workers.living.voters(apart) - len(written_off(state, task, apart))
+    return len(workers.seen(apart)) >= plan.replicas and present >= least
 
 
 def _place(state: State, task: Task, eager: bool) -> bool:
@@ -205,7 +211,7 @@ def _next_replica(state: State, task: Task) -> Replica | None:
 def _pass_over_losers(state: State, task: Task, others: list[Worker]) -> None:
     """A worker that dies at once is always the first to be free, and must not get every turn."""
     assert task.setbacks
-    for most in range(1, max_losses(task) + 1):
+    for most in range(0 if task.agreed else 1, max_losses(task) + 1):
         task.setbacks.most_losses = most
         if state.workers.usable[task.kind].choose(others, not task.apart, _eligible(task)):
             return

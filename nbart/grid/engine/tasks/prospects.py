@@ -55,7 +55,7 @@ def _review_open(state: State, task: Task) -> int:
         or (task.setbacks and _too_many(task, task.setbacks))
     )
     if hopeless or not _has_hope(state, task, plan.quorum - best - len(pending), budget):
-        state.give_up(task, task.input_fault or _failure(task))
+        state.give_up(task, task.input_fault or _failure(state, task))
         return 0
     if task.setbacks and len(task.setbacks.deaths) > plan.faulty and not votes:
         budget = min(budget, 1 - on_time)  # it may be what kills them, so risk one at a time
@@ -119,6 +119,7 @@ def _has_hope(state: State, task: Task, short: int, budget: int, silent: int = 0
     elif short > 0:
         used = _used_up(state, task)
         living = workers.living.voters(task.apart) - sum(map(workers.has_living, used))
+        living -= len(placement.written_off(state, task, task.apart) - used)
         # Once an honest worker has declined, it is the task that asks too much.
         ever = living if _is_declined(task) else len(workers.seen(task.apart)) - len(used)
     if short <= min(living, budget):
@@ -179,11 +180,11 @@ def _wait_s(state: State, task: Task) -> float:
 def _shortage(state: State, task: Task) -> Shortage:
     plan = task.plan
     apart = task.apart if task.placed else state.workers.apart(plan.replicas)
-    present = state.workers.living.voters(apart)
+    present = state.workers.living.voters(apart) - len(placement.written_off(state, task, apart))
     return Shortage(plan.title, plan.replicas, plan.faulty, apart, present, _wait_s(state, task))
 
 
-def _failure(task: Task) -> Fault:
+def _failure(state: State, task: Task) -> Fault:
     """Why a task's replicas have not agreed."""
     plan, setbacks = task.plan, task.set_back()
     votes = [(r.worker, r.vote) for r in task.votes.values() if r.vote]
@@ -215,4 +216,6 @@ def _failure(task: Task) -> Fault:
     }
     found = [cause for cause, count in causes.items() if count > plan.faulty]
     found += [cause for cause, count in causes.items() if count]
+    if not found and not troubles:  # nothing went wrong, but nobody was left to ask
+        return Fault(Cause.TOO_FEW_WORKERS, _shortage(state, task))
     return Fault(found[0] if found else Cause.KILLED, reason)

@@ -89,6 +89,8 @@ def _note_death(state: State, replica: Replica, death: Death) -> None:
 
 
 def _free_slot(state: State, replica: Replica) -> None:
+    for task in state.awaiting_workers.values() if replica.hung else ():
+        state.review(task)
     replica.stage = Stage.ENDED
     del replica.worker.running[replica.task.plan.name]
     state.timers.cancel(replica)

@@ -73,6 +73,11 @@ class Channel:
                 self._marks.popleft()
             return len(self._marks)
 
+    def complain(self, why: str) -> None:
+        """Tell `offended` of something that the channel's user has found. Call it on `loop`."""
+        if not self._closed:
+            self._offended(self, why)
+
     def close(self) -> None:
         self._closed = True
         self.link.close()

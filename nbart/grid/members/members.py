@@ -194,7 +194,7 @@ class Members:
         for membership in with_orders:
             self._send(membership)
             if membership.channel.link.unsent_bytes > MAX_UNSENT_BYTES:
-                self.loop.post(self.offended, membership.channel, "it does not take its orders")
+                self.loop.post(membership.channel.complain, "it does not take its orders")
 
     def _send(self, membership: Membership) -> None:
         orders, membership.orders = membership.orders, []

@@ -10,7 +10,7 @@ from nbart.crypto.keys import SecretKey
 from nbart.grid.engine.events import Arrived, Fingerprint, Vote
 from nbart.grid.exchange import codec
 from nbart.grid.exchange.channel import Channel
-from nbart.grid.exchange.messages import Enrol, Enrolled, Join, Knock, Refused, Run, Voted, Welcome
+from nbart.grid.exchange.messages import Enrol, Enrolled, Join, Knock, Part, Refused, Run, Voted, Welcome
 from nbart.grid.loop import Loop
 from nbart.grid.pool.invitation import Invitation, enrolment_digest
 from tests.grid import packets
@@ -97,6 +97,31 @@ def test_the_driver_does_not_dial_a_worker_that_listens(pool, grid):
         grid.run(bytes, 1, producers=["w0", "w1", answer.name])
         assert not grid._driver.exchange.node._loop.peers._transport._board.dials
     wait_for(lambda: state_of(grid, answer.name) == "gone")
+
+
+def test_an_endpoint_that_the_others_could_not_read_is_turned_down(pool, grid, caplog):
+    driver, answer = enrol(pool, "garbler", key := SecretKey.generate())
+    with Stranger(driver, key) as stranger:
+        stranger.join("tcp://[1%lo]:1")
+        wait_for(lambda: state_of(grid, answer.name) or "is left out" in caplog.text)
+        assert list(grid.map(abs, range(8))) == list(range(8))
+        assert not state_of(grid, answer.name)
+
+
+def test_a_worker_that_does_not_take_its_orders_stays_out(pool, grid):
+    driver, answer = enrol(pool, "deaf", key := SecretKey.generate())
+    with Stranger(driver, key) as stranger:
+        stranger.join()
+        wait_for(lambda: state_of(grid, answer.name))
+        members = grid._driver.members
+
+        def overload():
+            members.present[answer.name].channel.link._sent_bytes += 2**26
+            members.order(answer.name, Part("nobody"))
+
+        members.loop.post(overload)
+        wait_for(lambda: not stranger.node.connected(driver))
+        assert state_of(grid, answer.name) == "gone"
 
 
 def test_votes_from_before_and_after_a_restart_are_one_vote(pool, grid):

@@ -96,8 +96,10 @@ class Spool:
 
     def write(self, data: Any) -> int:
         try:
-            if not self._path and self.tell() + memoryview(data).nbytes > self._small_bytes:
-                self._spill()
+            if not self._path:
+                size_bytes = len(data) if type(data) is bytes else memoryview(data).nbytes
+                if self._file.tell() + size_bytes > self._small_bytes:
+                    self._spill()
             return self._file.write(data)
         except OSError as error:
             raise Spool.Failed(*error.args) from None

@@ -106,8 +106,9 @@ class _Replica:
         (name,) = self._work.outputs
         with Spool(self._folder, name) as spool:
             writer = outcomes.Writer(spool, self._work.plain)
-            for part in self._work.parts:
-                with entered(Context(self._worker, self._folder)):
+            for number, part in enumerate(self._work.parts, 1):
+                may_skip = self._may_share and number < len(self._work.parts)
+                with entered(Context(self._worker, self._folder), may_skip):
                     self._run_part(part, writer)
                 if state.leaked() and self._may_share:
                     raise _SharedChanged

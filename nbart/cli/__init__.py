@@ -20,6 +20,7 @@ from nbart.errors import Error
 
 _COMMANDS = (
     "demo",
+    "map",
     "pool",
     "work",
     "init",

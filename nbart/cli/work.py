@@ -29,14 +29,26 @@ REPEAT_S = 60.0  # how often new figures are worth a line in a log
 @click.option(
     "--disk", type=Bytes(), default="10GB", show_default=True, help="The most that it may store."
 )
+@click.option(
+    "--only",
+    multiple=True,
+    metavar="PROGRAM",
+    help="Run nothing but this installed program, for `nbart map`. May be repeated.",
+)
 @json_option
 def work(
-    words: tuple[str, ...], home: Path, slots: int, listen: str | None, disk: float, as_json: bool
+    words: tuple[str, ...],
+    home: Path,
+    slots: int,
+    listen: str | None,
+    disk: float,
+    only: tuple[str, ...],
+    as_json: bool,
 ) -> None:
     """Lend this machine to a pool, until Ctrl-C.
 
     The first time, give the INVITATION that the pool's operator sent, or - to paste it. Joining
-    lets that operator run programs here, as the user that runs this.
+    lets that operator run programs here, as the user that runs this. --only limits which.
 
     \b
     Example:
@@ -44,6 +56,7 @@ def work(
     """
     from nbart.grid.pool import working
     from nbart.grid.pool.invitation import Invitation
+    from nbart.grid.pool.permission import Permission, installed
     from nbart.grid.pool.worker import Offer, Voice
     from nbart.model.endpoint import Endpoint
 
@@ -52,7 +65,8 @@ def work(
     if text == "-":
         text = sys.stdin.buffer.read(MAX_PASTED_CHARS).decode(errors="replace")
     invitation = Invitation.parse(text) if words else None
-    offer, line = Offer(slots, Endpoint.parse(listen) if listen else None, disk), _Line()
+    permission, line = Permission(installed(only)), _Line()
+    offer = Offer(slots, Endpoint.parse(listen) if listen else None, disk, permission)
     last = working.work(home.absolute(), invitation, offer, Voice(line.say, line.show))
     line.say("This worker has stopped. The same command starts it again.")
     if as_json:

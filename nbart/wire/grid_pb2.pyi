@@ -370,12 +370,14 @@ class Welcome(_message.Message):
 class Work(_message.Message):
     __slots__ = ["classes", "commands", "files", "is_step", "key", "messages", "outputs", "parts", "plain", "task"]
     class Command(_message.Message):
-        __slots__ = ["files", "words"]
+        __slots__ = ["files", "time_limit_s", "words"]
         FILES_FIELD_NUMBER: _ClassVar[int]
+        TIME_LIMIT_S_FIELD_NUMBER: _ClassVar[int]
         WORDS_FIELD_NUMBER: _ClassVar[int]
         files: _containers.RepeatedCompositeFieldContainer[Work.File]
+        time_limit_s: float
         words: _containers.RepeatedScalarFieldContainer[bytes]
-        def __init__(self, words: _Optional[_Iterable[bytes]] = ..., files: _Optional[_Iterable[_Union[Work.File, _Mapping]]] = ...) -> None: ...
+        def __init__(self, words: _Optional[_Iterable[bytes]] = ..., files: _Optional[_Iterable[_Union[Work.File, _Mapping]]] = ..., time_limit_s: _Optional[float] = ...) -> None: ...
     class File(_message.Message):
         __slots__ = ["content", "executable", "is_folder", "name"]
         CONTENT_FIELD_NUMBER: _ClassVar[int]

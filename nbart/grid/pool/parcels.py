@@ -65,12 +65,12 @@ def unpack(data: bytes) -> Work:
 
 def _write_command(command: Command) -> dict[str, Any]:
     files = [{**vars(it), "content": _write_form(it.content)} for it in command.files]
-    return {"words": command.words, "files": files}
+    return {"words": command.words, "files": files, "time_limit_s": command.time_limit_s}
 
 
 def _read_command(it: pb.Work.Command) -> Command:
     files = (File(f.name, _read_form(f.content), f.executable, f.is_folder) for f in it.files)
-    return Command(tuple(it.words), tuple(files))
+    return Command(tuple(it.words), tuple(files), it.time_limit_s)
 
 
 def _write_form(form: bytes | str) -> dict[str, Any]:

@@ -1,29 +1,64 @@
 """What a machine's owner lets the pool run there."""
 
+import os
+import shutil
 import sys
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 from nbart.errors import UsageError
-from nbart.grid.worker.work import Work
+from nbart.grid.worker.work import Command, Work
+from nbart.model.names import listed
 
 
 @dataclass(frozen=True)
 class Permission:
     """By default, any Python call and any command."""
 
+    only: tuple[str, ...] = ()  # the absolute paths of the only programs that commands may run
+
     @property
     def restricted(self) -> bool:
         """Whether the worker runs only its owner's programs, and so unpickles nothing."""
-        return False
+        return bool(self.only)
+
+    @property
+    def trust(self) -> str:
+        """What the holder of the pool's key may do."""
+        if self.only:
+            return f"run only {listed(self.only, len(self.only))} here, as this user, on any arguments and files"
+        return "run any program here, as this user"
 
     def admit(self, work: Work, python: str) -> Work:
         """The work as it may run here, for a driver with that Python. Raises why it may not."""
         if work.messages:
             raise UsageError("its owner has not connected a pipeline's worker with --feed")
         if work.commands:
-            raise UsageError("it cannot run commands")
+            return replace(work, commands=tuple(map(self._admit_command, work.commands)))
         if self.restricted:
             raise UsageError("its owner allows no Python calls")
         if python != (own := sys.implementation.cache_tag):
             raise UsageError(f"it has Python {own}, and the driver has {python}")
         return work
+
+    def _admit_command(self, command: Command) -> Command:
+        if not self.restricted:
+            return command
+        word = os.fsdecode(command.words[0]) if command.words else ""
+        for path in self.only:
+            if word in (path, os.path.basename(path)):
+                return replace(command, installed=path)
+        names = listed(map(os.path.basename, self.only)) or "its own pipeline"
+        raise UsageError(f"its owner allows only {names}, as installed there, and not {word}")
+
+
+def installed(programs: Iterable[str]) -> tuple[str, ...]:
+    """They are looked for once, so a later change of folder or PATH finds no others."""
+    paths: dict[str, str] = {}
+    for program in programs:
+        if not (found := shutil.which(program)):
+            raise UsageError(f"--only {program}: there is no such program. Give its path.")
+        path = os.path.abspath(found)
+        if (other := paths.setdefault(os.path.basename(path), path)) != path:
+            raise UsageError(f"--only: {other} and {path} have one name. Leave one out.")
+    return tuple(paths.values())

@@ -34,8 +34,10 @@ def work(path: Path, invitation: Invitation | None, offer: Offer, voice: Voice) 
         if (home := WorkerHome.accept(path, invitation)).invitation:
             voice.say(
                 f"Joining the pool at {home.pool.endpoint}. This trusts whoever holds the pool's "
-                f"key, {home.pool.key[:26]}..., to run any program here, as this user."
+                f"key, {home.pool.key[:26]}..., to {offer.permission.trust}."
             )
+        else:  # what an earlier start has allowed does not last
+            voice.say(f"This worker lets its pool {offer.permission.trust}.")
         _WorkerSupervisor(signals, path, offer, voice, under_nohup).run()
         return WorkerHome.accept(path, None)
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from nbart.grid import texts, values
+from nbart.grid.commands import running
 from nbart.grid.engine.events import Failure
 from nbart.grid.exchange import outcomes
 from nbart.grid.exchange.holdings import (
@@ -40,6 +41,8 @@ class _SharedChanged(Exception):
 def run(work: Work, stored: Mapping[str, Stored], folder: Path, worker: str) -> Report:
     """It never raises. Large outputs are new files in `folder`, and inputs are only read."""
     try:
+        if work.commands:
+            return running.run(work, stored, folder)
         inputs = Inputs(stored, folder, work.classes, work.plain)
         with inputs.entered():
             with suppress(_SharedChanged):

@@ -29,6 +29,9 @@ class File:
 class Command:
     words: tuple[bytes, ...]  # the program and its arguments
     files: tuple[File, ...] = ()
+    time_limit_s: float = 0.0  # or none
+    # The path of the owner's program, on a worker that runs no other. A driver cannot send this.
+    installed: str = ""
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,8 @@ from nbart.grid.exchange.holdings import Content, Spool, fingerprint_of
 from nbart.grid.references import Input
 from nbart.grid.steps import DRIVER
 from nbart.grid.values import Classes
-from nbart.store import files
 from nbart.grid.worker.work import Part, Work
+from nbart.store import files
 
 # A larger pickle goes to a file, and from there to the workers' nodes. In a task of the backend,
 # it would be copied in memory for each replica.
@@ -79,9 +79,19 @@ class _Counter:
         self._place = place
 
 
-def share(driver: Driver, content: Content, raw: bool, result: Input, holder: object) -> None:
-    """Make it a value that workers copy from the driver, for as long as `holder` lives."""
-    name, fingerprint = driver.new_name("shared"), fingerprint_of(content, raw)
+def share(
+    driver: Driver,
+    content: Content,
+    raw: bool,
+    result: Input,
+    holder: object,
+    known: Fingerprint | None = None,
+) -> None:
+    """Make it a value that workers copy from the driver, for as long as `holder` lives.
+
+    `known` is its fingerprint, if the caller has taken that.
+    """
+    name, fingerprint = driver.new_name("shared"), known or fingerprint_of(content, raw)
     if isinstance(content, Path):  # workers on this machine look for it by its name
         with files.failing_as("rename", content):
             content = content.rename(driver.exchange.holdings.new_path(name))

@@ -1,0 +1,194 @@
+"""One run of `nbart map`: the inputs that are not done go to the grid, a few at a time."""
+
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from queue import Empty, SimpleQueue
+from typing import Any, NamedTuple
+
+from nbart.errors import Error, UsageError
+from nbart.grid import texts
+from nbart.grid.commands.calls import CommandCall, Failed, Sent
+from nbart.grid.commands.output import OWN, Output
+from nbart.grid.commands.template import Given, Template, name_of
+from nbart.grid.driver.options import CallOptions
+from nbart.grid.driver.progress import REPEAT_EVERY_S, ProgressLine, display_for
+from nbart.grid.exchange.holdings import discard
+from nbart.grid.grid import Grid
+
+# The commands of a batch end together, and quick inputs say little of those that follow them.
+MAX_BATCH = 32
+LARGE_BYTES = 2**20  # a larger input has a task of its own
+SMALL_AHEAD = 512  # how many small inputs are read before their results are in
+
+
+@dataclass(frozen=True)
+class Request:
+    words: Sequence[str]
+    ship: Sequence[str]
+    output: Path
+    options: CallOptions
+    # A number of local processes, a pool's folder, or the address of a Dask scheduler.
+    where: int | Path | str
+
+
+class _Ended(NamedTuple):
+    name: str
+    weight: float
+    future: Future[Any]
+
+
+class Mapping:
+    """It belongs to the caller's thread. `stack` ends it."""
+
+    def __init__(self, request: Request, stack: ExitStack) -> None:
+        self._request, self._stack = request, stack
+        self._display = display_for(True)
+        stack.callback(self._display.show, ())
+        self._show_every_s = 0.2 if sys.stderr and sys.stderr.isatty() else REPEAT_EVERY_S
+        self._output = Output(request.output, self._say, stack)
+        self._template = Template(request.words, request.ship, self._output.given)
+        if isinstance(request.where, int):
+            self._template.check_runs_here()
+        self._grid: Grid | None = None  # a run that has nothing to do needs no workers
+        self._ended: SimpleQueue[_Ended] = SimpleQueue()
+        self._under_way, self._weight, self._shown_at = 0, 0.0, 0.0
+        self.total = self.made = self.unchanged = self.failed = 0
+
+    def run(self, paths: Iterable[str]) -> None:
+        records = self._output.records
+        self.total = records.add_inputs((self._name(path), path) for path in paths)
+        for batch in records.take_started():
+            self._submit(batch, together=True)
+        for path in records.other_paths():
+            self._submit([path], together=False)
+            self._wait(lambda: self._weight >= 1)
+        self._wait(lambda: self._under_way > 0)
+        self._output.finish()
+        if self._grid:
+            self._grid.shutdown()
+        self._display.show(())
+
+    def failures(self) -> Iterator[tuple[str, str]]:
+        return self._output.records.failures()
+
+    def _name(self, path: str) -> str:
+        name = "" if not path or "\0" in path else name_of(path)
+        if name in ("", OWN):
+            raise UsageError(f"{path!r:.200} cannot be an input: its result could have no folder.")
+        if name in self._template.shipped:
+            raise UsageError(
+                f"the input {path} has the name of a shipped file, and both go into the command's "
+                "working folder. Rename one, or leave it out."
+            )
+        return name
+
+    # Submitting.
+
+    def _submit(self, paths: Sequence[str], together: bool) -> None:
+        if not (wanted := list(filter(None, map(self._read, paths)))):
+            return
+        grid = self._grid or self._start_grid()
+        made = [self._call(grid, given) for given in wanted]
+        if together or wanted[0].fingerprint.size_bytes > LARGE_BYTES:
+            self._calls.add_batch(made)
+        else:
+            self._calls.add(*made)
+
+    def _read(self, path: str) -> Given | None:
+        """None if there is nothing to run for it."""
+        given = None
+        try:
+            given = Given.read(path, self._output.given, copy=False)
+            key, faulty = self._template.key_for(given), self._request.options.faulty
+            if not self._output.has(given.name, key, faulty):
+                return given
+            self.unchanged += 1
+        except Error as error:
+            self._fail(name_of(path), Failed(str(error)))
+        if given:
+            discard(given.content)
+        return None
+
+    def _call(self, grid: Grid, given: Given) -> CommandCall:
+        template, future = self._template, self._calls.new_future()
+        slots = grid._driver.members.slots
+        large = given.fingerprint.size_bytes > LARGE_BYTES
+        weight = 1 / (2 * slots + 4 if large else max(SMALL_AHEAD, 4 * slots))
+        self._under_way, self._weight = self._under_way + 1, self._weight + weight
+        future.add_done_callback(partial(self._note_end, given.name, weight))
+        sent = [Sent(grid._driver, given, inline=True), *self._shipped]
+        words = template.words_for(given.name)
+        return CommandCall(future, words, sent, template.key_for(given), self._output)
+
+    def _start_grid(self) -> Grid:
+        where, options = self._request.where, self._request.options
+        backend = self._stack.enter_context(_client(where)) if isinstance(where, str) else where
+        grid = self._grid = Grid(
+            backend, faulty=options.faulty, time_limit=options.time_limit, progress=self._pass_on
+        )
+        self._stack.callback(grid._ending.abandon)
+        self._calls = grid._typed_calls(MAX_BATCH)
+        shipped = self._template.shipped.values()
+        self._shipped = [Sent(grid._driver, given, inline=False) for given in shipped]
+        return grid
+
+    # Results.
+
+    def _note_end(self, name: str, weight: float, future: Future[Any]) -> None:
+        self._ended.put(_Ended(name, weight, future))
+
+    def _wait(self, must: Callable[[], bool]) -> None:
+        """Take the results that are in, and wait for more while it must."""
+        while must() or not self._ended.empty():
+            self._show()
+            with suppress(Empty):
+                self._take(self._ended.get(timeout=0.2))
+        self._show()
+
+    def _take(self, ended: _Ended) -> None:
+        self._under_way, self._weight = self._under_way - 1, self._weight - ended.weight
+        error = ended.future.exception()
+        if failed := Failed(str(error)) if error else ended.future.result():
+            self._fail(ended.name, failed)
+        else:
+            self.made += 1
+
+    def _fail(self, name: str, failed: Failed) -> None:
+        self.failed += 1
+        self._output.records.note_failed(name, failed.why)
+        lines = [f"{texts.line(name)} failed: {texts.lines(failed.why)}"]
+        lines += [f"  | {line}" for line in texts.lines(failed.stderr).splitlines()]
+        self._display.say("\n".join(lines))
+
+    # Progress.
+
+    def _say(self, line: str) -> None:
+        self._display.say(texts.lines(line))
+
+    def _pass_on(self, line: str) -> None:
+        if not line.startswith("calls: "):  # the grid counts only those that it has been given
+            self._say(line)
+
+    def _show(self) -> None:
+        if (now := time.monotonic()) >= self._shown_at + self._show_every_s:
+            self._shown_at, done = now, self.made + self.unchanged + self.failed
+            text = f"{done} of {self.total} done" + f", {self.failed} failed" * bool(self.failed)
+            self._display.show([ProgressLine("inputs", done, self.total, text)])
+
+
+def _client(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise UsageError("--dask needs Dask. Install it with: pip install 'nbart[dask]'") from None
+    try:
+        return Client(address, set_as_default=False)  # type: ignore[no-untyped-call]
+    except (OSError, ValueError) as error:
+        why = texts.brief(error)
+        raise UsageError(f"cannot reach a Dask scheduler at {address}: {why}") from None

@@ -1,0 +1,137 @@
+"""From the command line's words, the shipped files and one input, to what a worker runs."""
+
+import json
+import os
+import shutil
+import stat
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from blake3 import blake3
+
+from nbart.errors import UsageError
+from nbart.grid.engine.events import Fingerprint
+from nbart.grid.exchange.holdings import (
+    SMALL_BYTES,
+    Content,
+    Spool,
+    copy_to,
+    fingerprint_of,
+    new_path,
+)
+from nbart.store import files
+from nbart.store.values import packing
+
+PLACEHOLDER = "{}"
+
+_SCRIPTS = (".py", ".sh", ".R", ".pl", ".rb", ".js", ".jl", ".awk", ".lua", ".jar")
+
+
+def name_of(path: str) -> str:
+    return os.path.basename(os.path.abspath(path))
+
+
+@dataclass(frozen=True)
+class Given:
+    """A file or a folder for a command's working folder, as it was when it was read."""
+
+    name: str
+    content: Content  # a file is in the folder that `read` was given, and goes with that
+    fingerprint: Fingerprint
+    executable: bool
+    is_folder: bool
+
+    @classmethod
+    def read(cls, path: str, folder: Path, copy: bool) -> "Given":
+        """Without `copy`, a large file is only linked to. Workers check it by its fingerprint."""
+        name, source = name_of(path), Path(os.path.realpath(path))
+        if Path(os.path.realpath(folder)).is_relative_to(source):
+            raise UsageError(f"{path} holds the output folder. Leave it out, or move the output.")
+        content: Content
+        try:
+            status = os.stat(path)
+            if is_folder := stat.S_ISDIR(status.st_mode):
+                with Spool(folder, "given") as spool:
+                    for piece in packing.pack_some({os.fsencode(name): source}):
+                        spool.write(piece)
+                    content = spool.finish()
+            elif not stat.S_ISREG(status.st_mode):
+                raise UsageError(f"{path} is neither a file nor a folder.")
+            elif status.st_size <= SMALL_BYTES:
+                content = source.read_bytes()
+            else:
+                source.open("rb").close()  # so that the error names the right file
+                content = new_path(folder, "given")
+                copy_to(content, source) if copy else content.symlink_to(source)
+        except OSError as error:
+            raise UsageError(f"cannot read {path}: {files.cause(error)}.") from None
+        executable = not is_folder and bool(status.st_mode & 0o100)
+        return cls(name, content, fingerprint_of(content, True), executable, is_folder)
+
+    def identity(self) -> list[object]:
+        return [self.name, self.fingerprint.digest.hex(), self.executable, self.is_folder]
+
+
+class Template:
+    """All that the commands of one run have in common."""
+
+    def __init__(self, words: Sequence[str], ship: Sequence[str], folder: Path) -> None:
+        """The shipped files are copied to `folder`, so a build during the run changes nothing."""
+        program, ship = _place_program(words[0], ship)
+        self.words = [program, *words[1:]]
+        if not any(PLACEHOLDER in word for word in words):
+            self.words.append(PLACEHOLDER)
+        self.shipped: dict[str, Given] = {}
+        for path in dict.fromkeys(map(os.path.abspath, ship)):
+            if (name := name_of(path)) in self.shipped:
+                raise UsageError(f"two shipped files are named {name}. Ship their folders instead.")
+            self.shipped[name] = Given.read(path, folder, copy=True)
+        own = self.shipped.get(program.removeprefix("./"))
+        if own and not own.executable:
+            raise UsageError(f"{words[0]} is not executable. Run chmod +x on it.")
+        shipped = sorted(it.identity() for it in self.shipped.values())
+        self._common = _digest([self.words, shipped, _installed(self.words)])
+
+    def words_for(self, name: str) -> tuple[bytes, ...]:
+        """With `./` in front, no program takes a name for an option."""
+        return tuple(os.fsencode(word.replace(PLACEHOLDER, f"./{name}")) for word in self.words)
+
+    def key_for(self, given: Given) -> str:
+        """Commands with the same key have the same result."""
+        return _digest([self._common, given.identity()])
+
+    def check_runs_here(self) -> None:
+        program = self.words[0]
+        if PLACEHOLDER not in program and not _is_relative(program) and not shutil.which(program):
+            raise UsageError(f"there is no program {program}. Give its path, or check your PATH.")
+
+
+def _is_relative(program: str) -> bool:
+    return "/" in program and not os.path.isabs(program)
+
+
+def _place_program(program: str, ship: Sequence[str]) -> tuple[str, Sequence[str]]:
+    """The program as the worker finds it. One that has a relative path is shipped."""
+    names = {name_of(path) for path in ship}
+    if program in names and any(name_of(it) == program and os.path.isfile(it) for it in ship):
+        return f"./{program}", ship
+    if not _is_relative(program) or PLACEHOLDER in program:
+        return program, ship
+    if os.path.normpath(program).split("/")[0] in names:
+        return program, ship
+    return f"./{name_of(program)}", [*ship, program]
+
+
+def _installed(words: Sequence[str]) -> list[str]:
+    """Digests of this machine's copies of the program, and of others that the words name."""
+    found = [] if _is_relative(words[0]) else [shutil.which(words[0])]
+    for word in filter(os.path.isabs, words[1:]):
+        if os.path.isfile(word) and (os.access(word, os.X_OK) or word.endswith(_SCRIPTS)):
+            found.append(word)
+    readable = (path for path in found if path and os.access(path, os.R_OK))
+    return [fingerprint_of(Path(path), True).digest.hex() for path in readable]
+
+
+def _digest(parts: list[object]) -> str:
+    return blake3(json.dumps(parts).encode()).hexdigest()

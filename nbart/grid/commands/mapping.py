@@ -38,7 +38,7 @@ class Request:
 
 
 class _Ended(NamedTuple):
-    name: str
+    given: Given
     weight: float
     future: Future[Any]
 
@@ -121,7 +121,7 @@ class Mapping:
         large = given.fingerprint.size_bytes > LARGE_BYTES
         weight = 1 / (2 * slots + 4 if large else max(SMALL_AHEAD, 4 * slots))
         self._under_way, self._weight = self._under_way + 1, self._weight + weight
-        future.add_done_callback(partial(self._note_end, given.name, weight))
+        future.add_done_callback(partial(self._note_end, given, weight))
         sent = [Sent(grid._driver, given, inline=True), *self._shipped]
         words = template.words_for(given.name)
         return CommandCall(future, words, sent, template.key_for(given), self._output)
@@ -140,8 +140,8 @@ class Mapping:
 
     # Results.
 
-    def _note_end(self, name: str, weight: float, future: Future[Any]) -> None:
-        self._ended.put(_Ended(name, weight, future))
+    def _note_end(self, given: Given, weight: float, future: Future[Any]) -> None:
+        self._ended.put(_Ended(given, weight, future))
 
     def _wait(self, must: Callable[[], bool]) -> None:
         """Take the results that are in, and wait for more while it must."""
@@ -154,8 +154,10 @@ class Mapping:
     def _take(self, ended: _Ended) -> None:
         self._under_way, self._weight = self._under_way - 1, self._weight - ended.weight
         error = ended.future.exception()
-        if failed := Failed(str(error)) if error else ended.future.result():
-            self._fail(ended.name, failed)
+        if error and ended.given.has_changed():
+            self._fail(ended.given.name, Failed("it changed during the run. Run again."))
+        elif failed := Failed(str(error)) if error else ended.future.result():
+            self._fail(ended.given.name, failed)
         else:
             self.made += 1
 

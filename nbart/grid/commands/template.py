@@ -41,6 +41,8 @@ class Given:
     fingerprint: Fingerprint
     executable: bool
     is_folder: bool
+    source: Path
+    source_ctime_ns: int
 
     @classmethod
     def read(cls, path: str, folder: Path, copy: bool) -> "Given":
@@ -67,7 +69,14 @@ class Given:
         except OSError as error:
             raise UsageError(f"cannot read {path}: {files.cause(error)}.") from None
         executable = not is_folder and bool(status.st_mode & 0o100)
-        return cls(name, content, fingerprint_of(content, True), executable, is_folder)
+        fingerprint = fingerprint_of(content, True)
+        return cls(name, content, fingerprint, executable, is_folder, source, status.st_ctime_ns)
+
+    def has_changed(self) -> bool:
+        try:
+            return self.source.stat().st_ctime_ns != self.source_ctime_ns
+        except OSError:
+            return True
 
     def identity(self) -> list[object]:
         return [self.name, self.fingerprint.digest.hex(), self.executable, self.is_folder]

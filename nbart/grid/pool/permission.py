@@ -26,7 +26,8 @@ class Permission:
     def trust(self) -> str:
         """What the holder of the pool's key may do."""
         if self.only:
-            return f"run only {listed(self.only, len(self.only))} here, as this user, on any arguments and files"
+            programs = listed(self.only, most=len(self.only))
+            return f"run only {programs} here, as this user, on any arguments and files"
         return "run any program here, as this user"
 
     def admit(self, work: Work, python: str) -> Work:

@@ -96,9 +96,7 @@ def test_killed_at_random_with_a_liar_it_is_right_and_repeats_no_finished_or_lon
     assert len(finished()) == 200
     assert any(owner == "liar" for _, owner in runs())
     assert max(count for (number, _), count in Counter(runs()).items() if number == "0") == 1
-    for (
-        numbers,
-        place,
-    ) in kills:  # a third replica may have been on its way, but a new run takes two
+    # A third replica may have been on its way at the kill, but to run an input again takes two.
+    for numbers, place in kills:
         later = Counter(int(number) for number, _ in runs()[place:])
         assert all(later[number] <= 1 for number in numbers)

@@ -10,7 +10,17 @@ from nbart.crypto.keys import SecretKey
 from nbart.grid.engine.events import Arrived, Fingerprint, Vote
 from nbart.grid.exchange import codec
 from nbart.grid.exchange.channel import Channel
-from nbart.grid.exchange.messages import Enrol, Enrolled, Join, Knock, Part, Refused, Run, Voted, Welcome
+from nbart.grid.exchange.messages import (
+    Enrol,
+    Enrolled,
+    Join,
+    Knock,
+    Part,
+    Refused,
+    Run,
+    Voted,
+    Welcome,
+)
 from nbart.grid.loop import Loop
 from nbart.grid.pool.invitation import Invitation, enrolment_digest
 from tests.grid import packets

@@ -32,6 +32,7 @@ CASES: dict[str, Callable[[Path], None]] = {
     "executor": _standalone("executor"),
     "graphs": _standalone("graphs"),
     "pool": _standalone("pool"),
+    "commands": _standalone("commands"),
     "engine": _standalone("engine"),
     "messages": _standalone("messages"),
     "audit": _standalone("audit"),

@@ -36,16 +36,18 @@ class Certified(_message.Message):
     def __init__(self, value: _Optional[str] = ..., certificate: _Optional[bytes] = ..., transfer: _Optional[str] = ...) -> None: ...
 
 class Copy(_message.Message):
-    __slots__ = ["fingerprint", "node", "source", "value"]
+    __slots__ = ["fingerprint", "node", "source", "ticket", "value"]
     FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
     NODE_FIELD_NUMBER: _ClassVar[int]
     SOURCE_FIELD_NUMBER: _ClassVar[int]
+    TICKET_FIELD_NUMBER: _ClassVar[int]
     VALUE_FIELD_NUMBER: _ClassVar[int]
     fingerprint: bytes
     node: str
     source: str
+    ticket: bytes
     value: str
-    def __init__(self, node: _Optional[str] = ..., value: _Optional[str] = ..., fingerprint: _Optional[bytes] = ..., source: _Optional[str] = ...) -> None: ...
+    def __init__(self, node: _Optional[str] = ..., value: _Optional[str] = ..., fingerprint: _Optional[bytes] = ..., source: _Optional[str] = ..., ticket: _Optional[bytes] = ...) -> None: ...
 
 class Declined(_message.Message):
     __slots__ = ["task", "why"]
@@ -126,12 +128,14 @@ class Leave(_message.Message):
     def __init__(self) -> None: ...
 
 class Meet(_message.Message):
-    __slots__ = ["link", "member"]
+    __slots__ = ["link", "member", "secret"]
     LINK_FIELD_NUMBER: _ClassVar[int]
     MEMBER_FIELD_NUMBER: _ClassVar[int]
+    SECRET_FIELD_NUMBER: _ClassVar[int]
     link: bool
     member: Member
-    def __init__(self, member: _Optional[_Union[Member, _Mapping]] = ..., link: bool = ...) -> None: ...
+    secret: bytes
+    def __init__(self, member: _Optional[_Union[Member, _Mapping]] = ..., link: bool = ..., secret: _Optional[bytes] = ...) -> None: ...
 
 class Member(_message.Message):
     __slots__ = ["endpoint", "key", "name"]
@@ -260,28 +264,32 @@ class Probed(_message.Message):
     def __init__(self, peer: _Optional[str] = ..., connected: bool = ...) -> None: ...
 
 class Pull(_message.Message):
-    __slots__ = ["copy", "digest", "offset", "value"]
+    __slots__ = ["copy", "digest", "offset", "ticket", "value"]
     COPY_FIELD_NUMBER: _ClassVar[int]
     DIGEST_FIELD_NUMBER: _ClassVar[int]
     OFFSET_FIELD_NUMBER: _ClassVar[int]
+    TICKET_FIELD_NUMBER: _ClassVar[int]
     VALUE_FIELD_NUMBER: _ClassVar[int]
     copy: int
     digest: bytes
     offset: int
+    ticket: bytes
     value: str
-    def __init__(self, copy: _Optional[int] = ..., value: _Optional[str] = ..., digest: _Optional[bytes] = ..., offset: _Optional[int] = ...) -> None: ...
+    def __init__(self, copy: _Optional[int] = ..., value: _Optional[str] = ..., digest: _Optional[bytes] = ..., offset: _Optional[int] = ..., ticket: _Optional[bytes] = ...) -> None: ...
 
 class Run(_message.Message):
-    __slots__ = ["fingerprint", "inputs", "task", "work"]
+    __slots__ = ["fingerprint", "inputs", "task", "ticket", "work"]
     FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
     INPUTS_FIELD_NUMBER: _ClassVar[int]
     TASK_FIELD_NUMBER: _ClassVar[int]
+    TICKET_FIELD_NUMBER: _ClassVar[int]
     WORK_FIELD_NUMBER: _ClassVar[int]
     fingerprint: bytes
     inputs: _containers.RepeatedCompositeFieldContainer[Input]
     task: str
+    ticket: bytes
     work: bytes
-    def __init__(self, task: _Optional[str] = ..., fingerprint: _Optional[bytes] = ..., work: _Optional[bytes] = ..., inputs: _Optional[_Iterable[_Union[Input, _Mapping]]] = ...) -> None: ...
+    def __init__(self, task: _Optional[str] = ..., fingerprint: _Optional[bytes] = ..., work: _Optional[bytes] = ..., inputs: _Optional[_Iterable[_Union[Input, _Mapping]]] = ..., ticket: _Optional[bytes] = ...) -> None: ...
 
 class Stop(_message.Message):
     __slots__ = []

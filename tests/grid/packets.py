@@ -23,16 +23,16 @@ PRINT = events.Fingerprint(5, bytes(range(32)), False)
 TERMS = NamedTerms("task1", ("w0", "w1", "w2"), ("driver",), "driver", 1, 0)
 FAILURE = events.Failure("ValueError: no", "Traceback\n  here")
 SAMPLES = [
-    messages.Meet(Member("w2", "tcp://127.0.0.1:5", KEY), True),
+    messages.Meet(Member("w2", "tcp://127.0.0.1:5", KEY), True, b"secret"),
     messages.Part("w2"),
     messages.Supply("task1", TERMS),
     messages.Take("task1", PRINT, TERMS),
     effects.Abandon("w1", "task1.2"),
-    effects.Copy("w1", "task1", PRINT, "w0"),
+    messages.TicketedCopy("w1", "task1", PRINT, "w0", b"ticket"),
     effects.Drop("w1", "task1"),
     effects.Probe("w1", "w0"),
     messages.Certified("job1", None),
-    messages.Run("task2", PRINT, b"work", {"task1": PRINT}),
+    messages.Run("task2", PRINT, b"work", {"task1": PRINT}, b"ticket"),
     effects.Halt("task2", "w1"),
     messages.Stop(),
     events.ReplicaBegan("task2", "w1"),
@@ -44,7 +44,7 @@ SAMPLES = [
     events.Unreachable("task1", "w1", "w0"),
     events.Probed("w1", "w0", True),
     messages.CertificateWanted("job1"),
-    messages.Pull(1, "task1", bytes(32), 2**18),
+    messages.Pull(1, "task1", bytes(32), 2**18, b"ticket"),
     messages.Piece(1, 2**18, b"data"),
     messages.Enrol(KEY, bytes(64)),
     messages.Enrolled("w1", "lab"),

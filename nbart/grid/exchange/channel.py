@@ -13,7 +13,7 @@ from nbart.model.terms import Member
 from nbart.node.node import Node
 
 MAX_UNREAD_BYTES = 32 * 2**20
-_PACKET_COST_BYTES = 1024  # an empty packet takes room and time too
+PACKET_COST_BYTES = 1024  # an empty packet takes room and time too
 
 
 class Heard(NamedTuple):
@@ -42,7 +42,10 @@ class Channel:
         accepted: Collection[type],
         hear: Hear,
         offended: Offended,
+        packet_cost_bytes: int = PACKET_COST_BYTES,
     ) -> None:
+        """Each packet that waits for `loop` counts as `packet_cost_bytes` longer than it is."""
+        self._packet_cost_bytes = packet_cost_bytes
         self.name, self.session = member.name, 0
         self._loop, self._accepted, self._hear, self._offended = loop, accepted, hear, offended
         self._lock = threading.Lock()
@@ -55,9 +58,7 @@ class Channel:
 
     def send(self, messages: Sequence[Message], counted: bool = False) -> None:
         """With no messages, it still sends a packet."""
-        step = codec.MESSAGES_PER_PACKET
-        for start in range(0, len(messages) or 1, step):
-            data = codec.encode(self.session, messages[start : start + step])
+        for data in codec.packets(self.session, messages):
             with self._lock:
                 self.link.send(data)
                 self._sent_bytes += len(data)
@@ -85,12 +86,12 @@ class Channel:
     def _arrive(self, data: bytes) -> None:
         """On the node's thread."""
         if not self._flooded:
-            self._in_bytes += len(data) + _PACKET_COST_BYTES
+            self._in_bytes += len(data) + self._packet_cost_bytes
             self._flooded = self._in_bytes - self._out_bytes > MAX_UNREAD_BYTES
             self._loop.post(self._read, b"" if self._flooded else data)
 
     def _read(self, data: bytes) -> None:
-        self._out_bytes += len(data) + _PACKET_COST_BYTES
+        self._out_bytes += len(data) + self._packet_cost_bytes
         if self._closed:
             return
         try:

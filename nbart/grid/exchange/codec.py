@@ -6,7 +6,7 @@ its text is made safe to show, so the rest of the grid can take a worker's messa
 
 import math
 import struct
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import fields
 from typing import Any, NamedTuple
 
@@ -27,6 +27,7 @@ from nbart.wire.certificates import certificate_fields, read_certificate
 VERSION = 1
 MESSAGES_PER_PACKET = 256
 MAX_PACKET_BYTES = 2 * 2**20  # of a worker. A vote with all its tracebacks is the longest.
+SHARED_PACKET_BYTES = 2 * bounded.MAX_FIELDS  # too few for more fields than a packet may have
 MAX_TRAITS = 64
 MAX_TRACES_CHARS = 256_000  # for a whole batch
 
@@ -37,7 +38,7 @@ _KINDS: dict[str, Any] = {
     "supply": messages.Supply,
     "take": messages.Take,
     "abandon": effects.Abandon,
-    "copy": effects.Copy,
+    "copy": messages.TicketedCopy,
     "drop": effects.Drop,
     "probe": effects.Probe,
     "certified": Certified,
@@ -85,6 +86,20 @@ def encode(session: int, sent: Iterable[Message]) -> bytes:
             name = _NAMES[type(message)]
             packet.messages.add(**{name: _write(name, message)})
     return packet.SerializeToString()
+
+
+def packets(session: int, sent: Iterable[Message]) -> Iterator[bytes]:
+    """At least one, and each within the bounds of `decode`: a long message goes alone."""
+    head = encode(session, ())
+    packet, count = head, 0
+    for message in sent:
+        field = encode(session, [message])[len(head) :]  # a packet is its fields, in order
+        full = count == MESSAGES_PER_PACKET or len(packet) + len(field) > SHARED_PACKET_BYTES
+        if count and full:
+            yield packet
+            packet, count = head, 0
+        packet, count = packet + field, count + 1
+    yield packet
 
 
 def decode(data: bytes, sender: str, accepted: Collection[type]) -> Packet:
@@ -223,5 +238,5 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("task", "value", "transfer", "key", "release", "python"), _name),
     **dict.fromkeys(("why", "hostname", "endpoint", "owner"), texts.line),
     **dict.fromkeys(("link", "connected", "copy", "slots", "session"), _as_it_is),
-    **dict.fromkeys(("digest", "data", "work", "signature"), _as_it_is),
+    **dict.fromkeys(("digest", "data", "work", "signature", "secret", "ticket"), _as_it_is),
 }

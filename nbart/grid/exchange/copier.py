@@ -18,7 +18,7 @@ from nbart.grid.engine.events import Arrived, Missed
 from nbart.grid.exchange import folders
 from nbart.grid.exchange.channel import Channel
 from nbart.grid.exchange.holdings import SMALL_BYTES, Holdings, copy_to, fingerprint_of, reader
-from nbart.grid.exchange.messages import Notice, Piece, Pull
+from nbart.grid.exchange.messages import Notice, Piece, Pull, TicketedCopy
 from nbart.grid.steps import DRIVER
 from nbart.store import files
 
@@ -30,7 +30,7 @@ FROM_DISK_BYTES = range(2**23, 2**30)  # a larger copy would keep the node's ord
 
 @dataclass
 class _Incoming:
-    order: Copy
+    order: TicketedCopy
     path: Path | None  # a small value stays in memory
     since: float
     asked_bytes: int = 0
@@ -50,7 +50,7 @@ class Copier:
         self._unanswered: Counter[str] = Counter()
         self._moved: set[str] = set()  # sources
 
-    def start(self, order: Copy, now: float) -> None:
+    def start(self, order: TicketedCopy, now: float) -> None:
         self.cancel(order.value)
         if self._copy_from_disk(order):
             return
@@ -95,20 +95,21 @@ class Copier:
     def _pull(self, source: str) -> None:
         channel = self._channels.get(source)
         for number, copy in self._from[source].items():
-            size_bytes, digest, _ = copy.order.fingerprint
+            (size_bytes, digest, _), ticket = copy.order.fingerprint, copy.order.ticket
             while channel and copy.asked_bytes < size_bytes and self._unanswered[source] < WINDOW:
-                channel.send([Pull(number, copy.order.value, digest, copy.asked_bytes)])
+                channel.send([Pull(number, copy.order.value, digest, copy.asked_bytes, ticket)])
                 copy.asked_bytes += PIECE_BYTES
                 self._unanswered[source] += 1
             if self._unanswered[source] >= WINDOW:
                 return
 
-    def serve(self, peer: str, pull: Pull) -> None:
+    def serve(self, peer: str, pull: Pull, allowed: bool) -> None:
+        """What is not allowed gets the same answer as what is not here."""
         channel, data = self._channels[peer], b""
         if channel.unacknowledged >= MAX_UNACKNOWLEDGED:
             raise Malformed("it asks for pieces of values, and does not take them")
-        # An empty digest would find what was computed here, which a peer may still have to vote on.
-        content = self._holdings.find(pull.value, pull.digest) if pull.digest else None
+        # An empty digest would find what was computed here, which need not be the agreed value.
+        content = self._holdings.find(pull.value, pull.digest) if allowed and pull.digest else None
         if content is not None:
             try:
                 with reader(content) as file:

@@ -13,12 +13,23 @@ from pathlib import Path
 
 from nbart.errors import Error, Malformed
 from nbart.grid import texts
-from nbart.grid.engine.effects import Abandon, Copy, Drop, Probe
+from nbart.grid.engine.effects import Abandon, Drop, Probe
 from nbart.grid.engine.events import Arrived, Missed, Moved, Probed, Unreachable
-from nbart.grid.exchange.channel import Channel, Heard
+from nbart.grid.exchange import tickets
+from nbart.grid.exchange.channel import MAX_UNREAD_BYTES, Channel, Heard
 from nbart.grid.exchange.copier import Copier
 from nbart.grid.exchange.holdings import SMALL_BYTES, Content, Holdings, discard, fingerprint_of
-from nbart.grid.exchange.messages import Meet, Notice, Order, Part, Piece, Pull, Supply, Take
+from nbart.grid.exchange.messages import (
+    Meet,
+    Notice,
+    Order,
+    Part,
+    Piece,
+    Pull,
+    Supply,
+    Take,
+    TicketedCopy,
+)
 from nbart.grid.loop import Loop
 from nbart.grid.steps import DRIVER
 from nbart.model.control import Cancel, Consume, Produce, RoleName, RoleState, Until
@@ -31,6 +42,10 @@ LOOK_EVERY_S = 1.0
 CONNECT_S = 3.0  # after which a peer without a connection is reported
 MAX_NEWS_PER_LOOK = 256  # notices about values that are slow to arrive
 KEEP_LOGS_S = 10.0
+# Another worker's packets wait in one queue with the driver's orders, so with many of them it could
+# make this worker late. An honest one has a window of pulls and one of pieces on their way.
+MAX_UNREAD_PEER_PACKETS = 512
+MAX_PEER_PACKET_BYTES = 1024  # beyond the data of a piece
 
 _log = logging.getLogger("nbart")
 
@@ -66,6 +81,7 @@ class Exchange:
         self._copier = Copier(self.holdings, self.channels, tell)
         self._probes: dict[str, float] = {}  # by peer, with when each began
         self._heard_at: dict[str, float] = {}  # by peer
+        self._secrets: dict[str, bytes] = {}  # by peer, for its tickets
         self._news_turn = 0
         self.certified = 0  # how many transfers have certified this node as a producer
         self._open: set[RoleName] = set()
@@ -89,15 +105,15 @@ class Exchange:
             case Drop(_, value):
                 self._copier.cancel(value)
                 self.holdings.drop(value)
-            case Copy():
+            case TicketedCopy():
                 self._copier.start(order, time.monotonic())
             case Abandon(_, transfer):
                 for role in (Role.PRODUCER, Role.CONSUMER):
                     self._roles.steer(Cancel(RoleName(transfer, role)))
             case Probe(_, peer):
                 self._probe(peer)
-            case Meet(member, link):
-                self._meet_worker(member, link)
+            case Meet():
+                self._meet_worker(order)
             case Part(name):
                 self._part(name)
 
@@ -110,8 +126,9 @@ class Exchange:
 
     # Links.
 
-    def meet(self, member: Member, channel: Channel) -> None:
+    def meet(self, member: Member, channel: Channel, secret: bytes = b"") -> None:
         """Copies pass over this channel. Whoever has opened it passes them to `hear_copy`."""
+        self._secrets[member.name] = secret
         self.members[member.name], self.channels[member.name] = member, channel
 
     def forget(self, name: str) -> Channel | None:
@@ -123,17 +140,19 @@ class Exchange:
     def hear_copy(self, peer: str, message: Pull | Piece) -> None:
         """Raises Malformed."""
         if isinstance(message, Pull):
-            self._copier.serve(peer, message)
+            ticketed = tickets.is_valid(message.ticket, self._secrets[peer], message.value)
+            self._copier.serve(peer, message, allowed=ticketed or peer == DRIVER)
         else:
             self._copier.take(peer, message)
 
-    def _meet_worker(self, member: Member, link: bool) -> None:
-        self.members[member.name] = member
+    def _meet_worker(self, order: Meet) -> None:
+        member = self.members[order.member.name] = order.member
         with suppress(Error):  # neither of the two listens, so a copy between them is missed
             self.node.admit([member])
-            if link and member.name not in self.channels:
+            if order.link and member.name not in self.channels:
                 hearing = self._loop, (Pull, Piece), self._hear_worker, self._offended
-                self.channels[member.name] = Channel(self.node, member, *hearing)
+                cost_bytes = MAX_UNREAD_BYTES // MAX_UNREAD_PEER_PACKETS
+                self.meet(member, Channel(self.node, member, *hearing, cost_bytes), order.secret)
 
     def _part(self, name: str) -> None:
         if channel := self.forget(name):
@@ -143,6 +162,9 @@ class Exchange:
 
     def _hear_worker(self, heard: Heard) -> None:
         peer = heard.channel.name
+        data_bytes = sum(len(it.data) for it in heard.messages if isinstance(it, Piece))
+        if len(heard.messages) > 1 or heard.size_bytes > data_bytes + MAX_PEER_PACKET_BYTES:
+            raise Malformed("it sent more in one packet than a copy takes")
         self._heard_at[peer] = time.monotonic()
         if self._probes.pop(peer, None):
             self._tell(Probed(self.node.name, peer, True))

@@ -4,7 +4,7 @@ Where the engine has an effect or an event for a thing, that is the message.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from nbart.grid.engine import effects, events
@@ -22,6 +22,7 @@ class Meet:
 
     member: Member
     link: bool = False
+    secret: bytes = field(default=b"", repr=False)  # from which that member's tickets are made
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,11 @@ class Take:
 
 
 @dataclass(frozen=True)
+class TicketedCopy(effects.Copy):
+    ticket: bytes  # which shows the source that the driver has ordered it
+
+
+@dataclass(frozen=True)
 class Certified:
     """The answer to a CertificateWanted."""
 
@@ -62,6 +68,7 @@ class Run:
     fingerprint: Fingerprint
     work: bytes
     inputs: Mapping[str, Fingerprint]
+    ticket: bytes = b""  # with which the work is pulled
 
 
 @dataclass(frozen=True)
@@ -75,7 +82,7 @@ Order: TypeAlias = (
     | Supply
     | Take
     | effects.Abandon
-    | effects.Copy
+    | TicketedCopy
     | effects.Drop
     | effects.Probe
     | Certified
@@ -121,6 +128,7 @@ class Pull:
     value: str
     digest: bytes
     offset: int
+    ticket: bytes = b""
 
 
 @dataclass(frozen=True, repr=False)

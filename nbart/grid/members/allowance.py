@@ -6,12 +6,12 @@ answers, and it says only so much in a second about values that are slow to arri
 
 import math
 
-from nbart.grid.engine.effects import Copy
+from nbart.grid.engine.effects import Copy, Probe
 from nbart.grid.exchange.channel import Heard
 from nbart.grid.exchange.codec import MAX_PACKET_BYTES
 from nbart.grid.exchange.copier import PIECE_BYTES
 from nbart.grid.exchange.exchange import MAX_NEWS_PER_LOOK
-from nbart.grid.exchange.messages import CertificateWanted, Order, Piece, Pull
+from nbart.grid.exchange.messages import CertificateWanted, Enrol, Order, Piece, Pull, Take
 
 PER_S = 4 * MAX_NEWS_PER_LOOK
 BURST = 20_000  # what it said while the driver was stalled arrives all at once
@@ -30,7 +30,9 @@ class Allowance:
         self._earned = min(MAX_EARNED, self._earned + units)
 
     def earn_by(self, order: Order) -> None:
-        self.earn(PER_ORDER)
+        """Only one that has an answer earns. A worker can draw any number of Drops by itself."""
+        if isinstance(order, Take | Copy | Probe):
+            self.earn(PER_ORDER)
         if isinstance(order, Copy):
             self.expect_pieces(order.fingerprint.size_bytes)
 
@@ -48,7 +50,7 @@ class Allowance:
                 cost -= len(heard.messages) == 1
                 size_bytes -= len(message.data) if isinstance(message, Piece) else 0
             else:
-                cost += PER_PIECE if isinstance(message, Pull | CertificateWanted) else 1
+                cost += PER_PIECE if isinstance(message, Pull | CertificateWanted | Enrol) else 1
         cost += size_bytes // BYTES_PER_UNIT
         paid = min(cost, self._earned)
         self._earned -= paid

@@ -13,7 +13,7 @@ import secrets
 import sys
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from nbart import __version__
@@ -32,7 +32,7 @@ from nbart.grid.members.labels import Labels
 from nbart.grid.members.members import Members
 from nbart.grid.members.recruiter import Recruiter
 from nbart.grid.pool import enrolling
-from nbart.grid.pool.parcels import Parcels
+from nbart.grid.pool.parcels import Parcels, value_of
 from nbart.grid.steps import DRIVER
 from nbart.grid.worker.work import Work
 from nbart.model.terms import Member
@@ -284,6 +284,8 @@ class FromPool(Recruiter):
             return
         if not order.work:
             members.present[worker].allowance.expect_pieces(order.fingerprint.size_bytes)
+            ticket = members.tickets.issue(DRIVER, worker, value_of(work.task))
+            order = replace(order, ticket=ticket)
         members.order(worker, order)
 
     def finished(self, task: str) -> None:

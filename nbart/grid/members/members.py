@@ -24,7 +24,9 @@ from nbart.grid.exchange.messages import (
     Piece,
     Pull,
     Stop,
+    TicketedCopy,
 )
+from nbart.grid.exchange.tickets import Tickets
 from nbart.grid.home.roll import Roll
 from nbart.grid.loop import Loop
 from nbart.grid.members.allowance import PER_REPLICA, Allowance
@@ -73,6 +75,7 @@ class Members:
         self.names: dict[str, None] = {}  # of all that have joined
         self.most = 0  # that have been there at once
         self.closing = False
+        self.tickets = Tickets()
         self.on_change: Callable[[], None] = lambda: None
         self._with_orders: dict[Membership, None] = {}
 
@@ -103,7 +106,7 @@ class Members:
 
     def add(self, member: Member, channel: Channel, joining: WorkerJoined) -> None:
         """It joins as soon as its channel carries a packet."""
-        self.exchange.meet(member, channel)
+        self.exchange.meet(member, channel, self.tickets.secret(DRIVER, member.name))
         for other in self.present.values():
             other.known.discard(member.name)  # it may have come back at another endpoint
         self.present[member.name] = Membership(member, channel, joining)
@@ -162,9 +165,11 @@ class Members:
 
     def copy(self, copy: Copy) -> None:
         self._link(copy.node, copy.source)
+        ticket = self.tickets.issue(copy.source, copy.node, copy.value)
+        order = TicketedCopy(copy.node, copy.value, copy.fingerprint, copy.source, ticket)
         if copy.node == DRIVER and (source := self.present.get(copy.source)):
-            source.allowance.earn_by(copy)
-        self.order(copy.node, copy)
+            source.allowance.earn_by(order)
+        self.order(copy.node, order)
 
     def probe(self, probe: Probe) -> None:
         self._link(probe.node, probe.peer)
@@ -185,7 +190,8 @@ class Members:
             if (membership := self.present.get(name)) and partner not in membership.linked:
                 membership.linked.add(partner)
                 membership.known.add(partner)
-                self.order(name, Meet(self.exchange.members[partner], link=True))
+                secret = self.tickets.secret(name, partner)
+                self.order(name, Meet(self.exchange.members[partner], True, secret))
 
     def flush(self) -> None:
         """Send this turn's orders, once the roll has the names and keys that they use."""

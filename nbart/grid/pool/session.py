@@ -10,7 +10,7 @@ from nbart.grid.engine.effects import Copy, Drop, Halt
 from nbart.grid.engine.events import Arrived, Missed, Moved, ReplicaDeclined, Unreachable
 from nbart.grid.exchange.channel import Channel
 from nbart.grid.exchange.holdings import SMALL_BYTES, reader
-from nbart.grid.exchange.messages import Message, Notice, Run, Take
+from nbart.grid.exchange.messages import Message, Notice, Run, Take, TicketedCopy
 from nbart.grid.loop import Loop
 from nbart.grid.pool import parcels
 from nbart.grid.pool.permission import Permission
@@ -87,7 +87,7 @@ class PoolSession(Session):
             self._start(order)
         else:
             self._pulling[value := parcels.value_of(order.task)] = order
-            self.obey(Copy(self._name, value, order.fingerprint, DRIVER))
+            self.obey(TicketedCopy(self._name, value, order.fingerprint, DRIVER, order.ticket))
 
     def _start(self, order: Run) -> None:
         holdings, value = self.exchange.holdings, parcels.value_of(order.task)

@@ -36,8 +36,7 @@ _WRITERS = frozenset(
 _OTHER_WRITERS = {"dask": {"store_chunk"}, "numpy": {"save"}, "xarray": {"_finalize_store"}}
 _ENGINES_WRITERS = frozenset({"write_partition", "write_metadata", "aggregate_metadata"})
 
-# These functions, and those inside a name that ends in a dot,
-# only gather results or wait for them, and compute nothing.
+# These only gather results or wait for them. A name that ends in a dot stands for all inside it.
 _GATHERERS = (
     "builtins.list",
     "builtins.tuple",

@@ -5,6 +5,7 @@ item is the name of a task that returned None, here or in a part before, or else
 passes from bundle to bundle because the driver fetches only the last ones.
 """
 
+import io
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
@@ -120,7 +121,7 @@ def run(name: str, task: Any, inputs: dict[Any, Any]) -> Any:
 
 def drained(result: Any) -> Any:
     """An iterator does its work here, and what is left of it can be pickled."""
-    if not isinstance(result, Iterator) or hasattr(result, "read"):
+    if not isinstance(result, Iterator) or isinstance(result, io.IOBase):
         return result
     return iter([list(item) if isinstance(item, Iterator) else item for item in result])
 

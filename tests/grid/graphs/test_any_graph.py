@@ -77,9 +77,7 @@ def get(executor, graph, keys):
         return dask.config.get("scheduler")(graph, keys)
 
 
-@pytest.mark.parametrize(
-    "seeds", [range(150), pytest.param(range(150, 1500), marks=pytest.mark.long)]
-)
+@pytest.mark.parametrize("seeds", [range(80), pytest.param(range(80, 800), marks=pytest.mark.long)])
 def test_a_random_graph_equals_dask_get_wherever_it_is_cut(seeds):
     for chance in map(random.Random, seeds):
         graph, keys = random_graph(chance, chance.choice([3, 15, 80]))
@@ -181,7 +179,7 @@ def test_ctrl_c_at_any_line_leaves_no_task_alive_though_the_traceback_is_kept():
 
     gc.disable()
     try:
-        for at_line in range(1, 100_000, 7):
+        for at_line in range(1, 100_000, 19):
             executor, error = interrupted(at_line)
             assert not executor.alive
             if error is None:

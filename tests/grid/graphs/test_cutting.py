@@ -104,7 +104,7 @@ def test_a_chain_is_one_task_however_slow():
     assert list(map(len, executor.parts)) == [10]
 
 
-@pytest.mark.parametrize("chunk_mib", [3, 100])
+@pytest.mark.parametrize("chunk_mib", [3, pytest.param(100, marks=pytest.mark.long)])
 @pytest.mark.parametrize(
     "build",
     [

@@ -125,10 +125,10 @@ def to_avro(path, finish, **options):
 
 
 def store(path, finish, **options):
-    one, two = np.zeros_like(MATRIX), np.ones((8, 4))
+    one, two = np.zeros_like(MATRIX), np.ones((40_000, 4))  # Dask gives a large target a key
     regions = [None, (slice(2, 8),)]
     finish(da.store([matrix()] * 2, [one, two], threading.Lock(), regions, **options))
-    return (one == MATRIX).all() and (two[2:] == MATRIX).all()
+    return (one == MATRIX).all() and (two[2:8] == MATRIX).all()
 
 
 def store_in_a_delayed_target(path, finish, **options):
@@ -213,7 +213,7 @@ def test_it_writes_agreed_data_once_though_a_worker_lies(grid, tmp_path, writer,
     assert "returned None" not in caplog.text
 
 
-@pytest.mark.parametrize("fused", [True, False])
+@pytest.mark.parametrize("fused", [True, pytest.param(False, marks=pytest.mark.long)])
 @pytest.mark.parametrize(
     "writer", [w for w in WRITERS if "options" in inspect.signature(w).parameters]
 )

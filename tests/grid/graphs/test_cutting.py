@@ -1,6 +1,8 @@
 """Parts are long enough to be cheap, and cost neither parallelism nor memory."""
 
 import operator
+import random
+import uuid
 from collections import Counter
 from functools import reduce
 
@@ -8,11 +10,19 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+from dask.delayed import Delayed
 
 from nbart.grid import graphs, once
 from tests.grid.graphs.inline import Inline
 
 MIB = 2**20
+
+
+@pytest.fixture(autouse=True)
+def seeded_keys(monkeypatch):
+    """Dask's order breaks ties by key, and `delayed` makes its keys at random."""
+    chance = random.Random(0)
+    monkeypatch.setattr(uuid, "uuid4", lambda: uuid.UUID(int=chance.getrandbits(128)))
 
 
 def slow(number):
@@ -45,6 +55,15 @@ def test_thousands_of_short_tasks_take_few_parts_and_the_first_are_small():
     assert len(executor.parts) <= 25
     assert max(map(len, executor.parts[:3])) <= 2
     assert Counter(name for part in executor.parts for name in part).most_common(1)[0][1] == 1
+
+
+def test_a_new_kind_among_quick_tasks_is_tried_once_before_a_part_has_many():
+    quick = [dask.delayed(abs)(n) for n in range(200)]
+    late = [
+        dask.delayed(slow)([one, two]) for one, two in zip(quick[::2], quick[1::2], strict=True)
+    ]
+    graphs.compute(executor := Inline(seconds=a_second_for_slow), late)
+    assert most_slow_in_a_part(executor) == 1
 
 
 def test_parts_take_about_a_second():
@@ -131,6 +150,19 @@ def test_what_is_kept_does_not_grow_with_the_data(build, chunk_mib):
         return executor.peak_bytes / (chunk_mib * MIB)
 
     assert peak(240) <= {3: 120, 100: 40}[chunk_mib]
+
+
+def test_small_results_that_are_needed_last_do_not_keep_the_large_ones_beside_them():
+    graph = {("chunk", n): (bytes, 3072) for n in range(200)}
+    graph |= {("size", n): (len, ("chunk", n)) for n in range(200)}
+    graph |= {
+        ("pair", n): (len, [("chunk", n), ("size", n), ("chunk", n + 1), ("size", n + 1)])
+        for n in range(199)
+    }
+    graph["total"] = (sum, [key for key in graph if key[0] != "chunk"])
+    executor = Inline(size_bytes=lambda data: len(data) // 3072 * 3 * MIB)
+    assert graphs.compute(executor, Delayed("total", graph)) == (200 * 3072 + 199 * 4,)
+    assert executor.peak_bytes <= 60 * 3 * MIB
 
 
 def test_a_large_literal_is_sent_once_however_many_parts_take_it():

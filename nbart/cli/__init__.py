@@ -23,6 +23,7 @@ _COMMANDS = (
     "map",
     "pool",
     "work",
+    "relay",
     "init",
     "keygen",
     "serve",

@@ -9,6 +9,7 @@ from pathlib import Path
 import click
 
 from nbart.cli.common import ONLY_FOR_PEOPLE, PATH, Bytes, json_option, note, print_json, printable
+from nbart.errors import UsageError
 
 MAX_PASTED_CHARS = 2**20
 REPEAT_S = 60.0  # how often new figures are worth a line in a log
@@ -35,6 +36,12 @@ REPEAT_S = 60.0  # how often new figures are worth a line in a log
     metavar="PROGRAM",
     help="Run nothing but this installed program, for `nbart map`. May be repeated.",
 )
+@click.option(
+    "--feed",
+    metavar="ENDPOINT",
+    help="Bind a PUSH socket here, for a pipeline's worker program, and run nothing else.",
+)
+@click.option("--collect", metavar="ENDPOINT", help="Bind a PULL socket here, for its answers.")
 @json_option
 def work(
     words: tuple[str, ...],
@@ -43,6 +50,8 @@ def work(
     listen: str | None,
     disk: float,
     only: tuple[str, ...],
+    feed: str | None,
+    collect: str | None,
     as_json: bool,
 ) -> None:
     """Lend this machine to a pool, until Ctrl-C.
@@ -61,12 +70,15 @@ def work(
     from nbart.model.endpoint import Endpoint
 
     click.get_current_context().meta[ONLY_FOR_PEOPLE] = True
+    if only and feed:
+        raise UsageError("a worker with --feed runs nothing else, so it takes no --only.")
+    permission = Permission(installed(only), _endpoints(feed, collect, slots))
     text = " ".join(words)  # a shell splits one that was folded
     if text == "-":
         text = sys.stdin.buffer.read(MAX_PASTED_CHARS).decode(errors="replace")
     invitation = Invitation.parse(text) if words else None
-    permission, line = Permission(installed(only)), _Line()
     offer = Offer(slots, Endpoint.parse(listen) if listen else None, disk, permission)
+    line = StatusLine()
     last = working.work(home.absolute(), invitation, offer, Voice(line.say, line.show))
     line.say("This worker has stopped. The same command starts it again.")
     if as_json:
@@ -75,7 +87,20 @@ def work(
         )
 
 
-class _Line:
+def _endpoints(feed: str | None, collect: str | None, slots: int) -> tuple[str, str] | None:
+    if feed is None and collect is None:
+        return None
+    if not feed or not collect or feed == collect:
+        raise UsageError("--feed and --collect go together, each with an endpoint of its own.")
+    if slots > 1:
+        raise UsageError(
+            "--feed takes one slot, since an answer does not say which program it is from. For "
+            "several programs, run one `nbart work` for each, with its own invitation and --home."
+        )
+    return feed, collect
+
+
+class StatusLine:
     """On a terminal, one line that changes. Elsewhere, a new line when there is news."""
 
     def __init__(self) -> None:

@@ -201,10 +201,11 @@ class Driver:
 
     def _take(self, worker: str, notice: Notice) -> None:
         if isinstance(notice, Voted):
+            vote = notice.vote
             if (task := self._tasks.get(notice.task)) and worker in task.running:
                 task.running.remove(worker)
-                task.batch.voted(worker, notice)
-            self.feed(ev.ReplicaEnded(notice.task, worker, notice.vote))
+                vote = task.batch.voted(worker, notice)
+            self.feed(ev.ReplicaEnded(notice.task, worker, vote))
         elif not isinstance(notice, CertificateWanted):
             self.feed(notice)
         elif (worker, notice.value) not in self._asked:

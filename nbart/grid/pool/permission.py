@@ -16,15 +16,21 @@ class Permission:
     """By default, any Python call and any command."""
 
     only: tuple[str, ...] = ()  # the absolute paths of the only programs that commands may run
+    feed: tuple[str, str] | None = None  # where a pipeline's worker gets messages, and answers
 
     @property
     def restricted(self) -> bool:
         """Whether the worker runs only its owner's programs, and so unpickles nothing."""
-        return bool(self.only)
+        return bool(self.only or self.feed)
 
     @property
     def trust(self) -> str:
         """What the holder of the pool's key may do."""
+        if self.feed:
+            return (
+                f"send any message to your program at {self.feed[0]}. With --feed, this worker "
+                "runs nothing else, and unpickles nothing"
+            )
         if self.only:
             programs = listed(self.only, most=len(self.only))
             return f"run only {programs} here, as this user, on any arguments and files"
@@ -32,6 +38,10 @@ class Permission:
 
     def admit(self, work: Work, python: str) -> Work:
         """The work as it may run here, for a driver with that Python. Raises why it may not."""
+        if self.feed and work.messages and len(work.outputs) == 1:
+            return work
+        if self.feed:
+            raise UsageError("it was started with --feed, and takes only a pipeline's messages")
         if work.messages:
             raise UsageError("its owner has not connected a pipeline's worker with --feed")
         if work.commands:

@@ -15,6 +15,7 @@ from nbart.grid.loop import Loop
 from nbart.grid.pool import parcels
 from nbart.grid.pool.permission import Permission
 from nbart.grid.pool.slots import Slots, used_bytes
+from nbart.grid.relay.feeder import Feeder, Host
 from nbart.grid.steps import DRIVER
 from nbart.grid.worker.session import Session
 from nbart.grid.worker.work import Work
@@ -34,20 +35,22 @@ class PoolSession(Session):
         python: str,
         disk_bytes: float,
         permission: Permission,
+        feeder: Feeder | None,
     ) -> None:
         with files.failing_as("write in", work):
             work.mkdir(exist_ok=True)
             self._folder = Path(tempfile.mkdtemp(prefix="driver-", dir=work))
         super().__init__(node, driver, self._folder, loop, work / "logs" / node.name)
         self._name, self._python, self._disk_bytes = node.name, python, disk_bytes
-        self._permission = permission
+        self._permission, self._feeder = permission, feeder
         self.slots = Slots(node.name, self.exchange.holdings, loop, self.tell, self._overfull)
         self._pulling: dict[str, Run] = {}  # by the value that holds its work
         self._coming: dict[str, int] = {}  # the sizes of large values that are on their way
 
     @property
     def tasks(self) -> list[str]:
-        return [*self.slots.running, *(order.task for order in self._pulling.values())]
+        fed = self._feeder.running if self._feeder else ()
+        return [*self.slots.running, *fed, *(order.task for order in self._pulling.values())]
 
     def obey(self, message: Message) -> None:
         match message:
@@ -56,6 +59,8 @@ class PoolSession(Session):
             case Halt(task) if order := self._pulling.pop(parcels.value_of(task), None):
                 self.obey(Drop(self._name, parcels.value_of(task)))
                 self.tell(ReplicaDeclined(order.task, self._name, "it was halted"))
+            case Halt(task) if self._feeder:
+                self._feeder.halt(task)
             case Halt(task):
                 self.slots.halt(task)
             case Take(value, fingerprint, terms) if not self._has_room(
@@ -102,7 +107,11 @@ class PoolSession(Session):
 
     def _hand_over(self, order: Run, work: Work) -> None:
         """To whoever runs work of its kind. The owner has allowed it."""
-        self.slots.start(order, work)
+        if self._feeder:
+            host = Host(self._name, self.exchange.holdings, self.tell, self._disk_bytes)
+            self._feeder.start(work, host)
+        else:
+            self.slots.start(order, work)
 
     # The disk.
 
@@ -134,5 +143,7 @@ class PoolSession(Session):
 
     def close(self) -> None:
         self.slots.close()
+        if self._feeder:
+            self._feeder.halt_all()
         self.exchange.give_up()
         files.remove_tree(self._folder)

@@ -34,6 +34,7 @@ from nbart.grid.pool.invitation import enrolment_digest
 from nbart.grid.pool.permission import Permission
 from nbart.grid.pool.session import PoolSession
 from nbart.grid.pool.worker_home import WorkerHome
+from nbart.grid.relay.feeder import Feeder
 from nbart.grid.worker import traits
 from nbart.grid.worker.lifeline import MAX_DOUBT_S
 from nbart.grid.worker.session import FROM_THE_DRIVER
@@ -95,6 +96,8 @@ class PoolWorker:
         self._traits = traits.traits()
         gate.introduce([], home.pool)
         files.remove_tree(home.work)  # what a killed worker has left
+        feed = offer.permission.feed
+        self._feeder = Feeder(feed, home.path, self._loop, voice.say, self._end) if feed else None
         self._connect()
         self._loop.start()
 
@@ -165,7 +168,8 @@ class PoolWorker:
         self._driver.session, offer = welcome.session, self._offer
         if welcome.release == __version__:
             where = self._node, self._driver, self._home.work, self._loop
-            self._session = PoolSession(*where, welcome.python, offer.disk_bytes, offer.permission)
+            allowed = offer.disk_bytes, offer.permission, self._feeder
+            self._session = PoolSession(*where, welcome.python, *allowed)
             self._excuse, own = "", sys.implementation.cache_tag
             if welcome.python != own and not offer.permission.restricted:
                 self._sit_out(f"the driver has Python {welcome.python}, and this worker has {own}.")
@@ -250,6 +254,8 @@ class PoolWorker:
             self._node.close(wait=False)
             files.remove_tree(self._home.work)
         finally:
+            if self._feeder:
+                self._feeder.close()
             self._loop.stop()
             self.ended.set_exception(error) if error else self.ended.set_result(None)
 

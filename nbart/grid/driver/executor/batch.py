@@ -11,7 +11,7 @@ from nbart.grid.driver.driver import Driver
 from nbart.grid.driver.executor.arrivals import Arrival, bounded_traces
 from nbart.grid.driver.executor.calls import Call
 from nbart.grid.engine.effects import Agreed, Cause, Fault
-from nbart.grid.engine.events import Plan
+from nbart.grid.engine.events import Failure, Plan, Vote
 from nbart.grid.errors import JobFailed, TimedOut
 from nbart.grid.exchange.messages import Voted
 from nbart.grid.references import Input
@@ -28,7 +28,7 @@ class Batch:
 
     def __init__(self, driver: Driver, calls: Sequence[Call], series: "Series") -> None:
         self._driver, self._calls, self._series = driver, calls, series
-        self.prefix = calls[0].prefix
+        self.prefix, self._most_bytes = calls[0].prefix, calls[0].most_bytes
         self.plan: Plan | None = None
         self.certificates: dict[str, PendingCertificate] = {}
         self.inputs: Sequence[Input] = ()  # until it is agreed or has failed
@@ -105,6 +105,8 @@ class Batch:
         if fault.cause is Cause.TOO_FEW_WORKERS and self.plan:
             self._series.fail_queued(self.plan.replicas, _error_of(fault, ()))
         calls, inputs, self._calls, self.inputs = self._calls, self.inputs, (), ()
+        for call in calls:
+            call.failed(fault)
         # An input's exception is read on that thread too, and so is known by then.
         self._driver.results.post(self._fail, calls, inputs, fault)
 
@@ -135,10 +137,14 @@ class Batch:
         )
         return calls[0].work(calls, blank) if calls else blank
 
-    def voted(self, worker: str, voted: Voted) -> None:
+    def voted(self, worker: str, voted: Voted) -> Vote:
+        """Returns the vote as it counts."""
         if self._arrival is None:
             traces = bounded_traces(voted.traces, self._count) if voted.vote.failure else {}
             self._votes.setdefault(worker, (voted.seconds, traces))
+        if (size_bytes := sum(it.size_bytes for it in voted.vote.outputs)) > self._most_bytes:
+            return Vote((), Failure(f"its result has {size_bytes:,} bytes, which is too many"))
+        return voted.vote
 
     def agreed(self, agreed: Agreed) -> None:
         votes, self._votes = [self._votes[worker] for worker in agreed.workers], {}

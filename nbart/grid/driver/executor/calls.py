@@ -13,6 +13,7 @@ from nbart.grid import references, values
 from nbart.grid.driver.driver import Driver
 from nbart.grid.driver.executor.arrivals import Arrival, Outcome
 from nbart.grid.driver.executor.futures import GridFuture, Kept
+from nbart.grid.engine.effects import Fault
 from nbart.grid.engine.events import Asked, Fingerprint, Plan
 from nbart.grid.exchange import outcomes
 from nbart.grid.exchange.holdings import Content, Spool, fingerprint_of
@@ -118,6 +119,7 @@ class Call:
     consumers: tuple[str, ...] = (DRIVER,)
     files: tuple[str, ...] | None = None  # for a job's step, the values that it takes as files
     prefix = ""  # of the lines of progress about it
+    most_bytes = math.inf  # of its batch's outcomes. A vote for more counts as a failure.
 
     def __init__(self, title: str, future: GridFuture[Any], packed: Packed | None) -> None:
         self.title, self.future, self._packed = title, future, packed
@@ -163,6 +165,9 @@ class Call:
 
     def agreed(self, fingerprint: Fingerprint, raised: bool) -> None:
         self._packed = None  # and with it, its hold on its inputs
+
+    def failed(self, fault: Fault) -> None:
+        """The engine has given it up, and its future is about to hear of that."""
 
     # On the results' thread.
 

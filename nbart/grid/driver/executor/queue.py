@@ -34,6 +34,7 @@ class Pace:
     """What has been seen of one function's calls."""
 
     most: int = MAX_CALLS
+    target_s: float = TARGET_S  # for a batch
     inputs: int = -1  # that the first call takes
     largest: int = 0
     seconds_each: float = math.inf
@@ -54,7 +55,7 @@ class Pace:
         """Batches shrink towards the end, so that all the workers finish together."""
         share = max(waiting / (2 * at_once), max(SHORT_S, self.fixed_s) / self.seconds_each)
         # The time limit of one call holds for its whole batch, which should stay well inside it.
-        target_s = min(max(TARGET_S, 4 * self.fixed_s), (time_limit_s or math.inf) / 4)
+        target_s = min(max(self.target_s, 4 * self.fixed_s), (time_limit_s or math.inf) / 4)
         limits = (target_s / self.seconds_each, MAX_BYTES / max(self.bytes_each, 1), share)
         return max(1, int(min(*limits, GROWTH * self.largest, self.most, waiting)))
 

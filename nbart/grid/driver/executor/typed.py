@@ -11,7 +11,6 @@ from nbart.grid.driver.executor.queue import MAX_CALLS, Pace, Queue, Series
 from nbart.grid.driver.options import CallOptions
 from nbart.grid.references import Input
 from nbart.grid.values import NO_CLASSES
-from nbart.grid.worker.work import Work
 
 
 class TypedCall(Call):
@@ -35,17 +34,6 @@ class TypedCall(Call):
         for call, outcome in zip(calls, found, strict=True):
             call.future._resolve(outcome.result, outcome.error)
         return False
-
-
-class MessageCall(TypedCall):
-    def __init__(self, title: str, future: GridFuture[Any], frames: Sequence[bytes]) -> None:
-        super().__init__(title, future, sum(map(len, frames)))
-        self.frames = tuple(frames)
-
-    @staticmethod
-    def work(calls: Sequence[Call], blank: Work) -> Work:
-        messages = tuple(call.frames for call in calls if isinstance(call, MessageCall))
-        return dataclasses.replace(blank, messages=messages, plain=True)
 
 
 class TypedCalls:

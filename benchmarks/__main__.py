@@ -33,6 +33,7 @@ CASES: dict[str, Callable[[Path], None]] = {
     "graphs": _standalone("graphs"),
     "pool": _standalone("pool"),
     "commands": _standalone("commands"),
+    "relay": _standalone("relay"),
     "engine": _standalone("engine"),
     "messages": _standalone("messages"),
     "audit": _standalone("audit"),

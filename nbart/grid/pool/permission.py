@@ -59,7 +59,7 @@ class Permission:
         for path in self.only:
             if word in (path, os.path.basename(path)):
                 return replace(command, installed=path)
-        names = listed(map(os.path.basename, self.only)) or "its own pipeline"
+        names = listed(map(os.path.basename, self.only))
         raise UsageError(f"its owner allows only {names}, as installed there, and not {word}")
 
 

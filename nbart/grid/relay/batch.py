@@ -14,6 +14,7 @@ from nbart.grid.driver.executor.queue import MAX_BYTES
 from nbart.grid.driver.executor.typed import TypedCall
 from nbart.grid.engine.effects import Cause, Fault
 from nbart.grid.engine.events import Plan
+from nbart.grid.engine.notes import Ending, NoAgreement
 from nbart.grid.exchange.holdings import reader
 from nbart.grid.relay import answers
 from nbart.grid.worker.work import Work
@@ -38,7 +39,7 @@ class MessagesCall(TypedCall):
         super().__init__(title, future, self.size_bytes)
         self.messages, self._answer_bytes = messages, answer_bytes
         self.most_bytes = answer_bytes + MAX_BYTES  # which leaves room for the frames' lengths
-        self.cause: Cause | None = None  # if the engine has given it up
+        self.timed_out = self.lacked_workers = False  # why the engine has given it up
 
     def plan(self, driver: Driver, calls: int, inputs: tuple[str, ...]) -> Plan:
         return replace(super().plan(driver, len(self.messages), inputs), code="worker program")
@@ -50,7 +51,8 @@ class MessagesCall(TypedCall):
         return replace(blank, messages=tuple(it.frames for it in call.messages))
 
     def failed(self, fault: Fault) -> None:
-        self.cause = fault.cause
+        self.timed_out = fault.cause is Cause.TIMED_OUT
+        self.lacked_workers = _lacked_workers(fault)
 
     @staticmethod
     def deliver(calls: Sequence[Call], arrival: Arrival) -> bool:
@@ -67,3 +69,12 @@ class MessagesCall(TypedCall):
                 file.close()
             call.future._resolve(error=error)
         return False
+
+
+def _lacked_workers(fault: Fault) -> bool:
+    """Whether more workers might agree. It takes more than F to show a fault in the messages."""
+    if not isinstance(reason := fault.reason, NoAgreement):
+        return True
+    failed = {it.worker for it in reason.troubles if it.ending in (Ending.FAILED, Ending.TIMED_OUT)}
+    dissenters = sum(sorted(map(len, reason.camps))[:-1])
+    return len(failed) + dissenters <= reason.faulty

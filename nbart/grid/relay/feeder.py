@@ -130,7 +130,7 @@ class Feeder:
         folder, offsets = host.holdings.folder, {}
         began = partial(self._loop.post, self._tell, replica, ReplicaBegan(work.task, host.worker))
         with (
-            tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES, dir=folder) as file,
+            tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES, dir=str(folder)) as file,
             Spool(folder, work.outputs[0]) as spool,
         ):
             unordered = cast(BinaryIO, file)

@@ -17,7 +17,6 @@ from typing import BinaryIO
 
 from nbart.grid.driver.executor.futures import GridFuture
 from nbart.grid.driver.executor.queue import MAX_BYTES, PIECES, Pace
-from nbart.grid.engine.effects import Cause
 from nbart.grid.grid import Grid
 from nbart.grid.relay import answers, unanswered
 from nbart.grid.relay.batch import Message, MessagesCall
@@ -34,8 +33,7 @@ MAX_REFUSALS = 8  # of one batch, while others are answered
 REPEAT_S = 60.0
 STOPPED = "the relay was stopped"
 MAYBE_SENT = "the relay was stopped while the sink was stalled, and its answer may have arrived"
-
-_NOT_THE_MESSAGES = (Cause.DECLINED, Cause.TOO_FEW_WORKERS, Cause.LOST)
+TIMED_OUT = "the worker programs ran past the time limit. If it needs longer, raise --time-limit."
 
 
 @dataclass(eq=False)
@@ -59,7 +57,7 @@ class Relay:
     ) -> None:
         self._driver, self._options = grid._driver, grid._call_options
         self._calls, self._pace = grid._typed_calls(), Pace(target_s=BATCH_S)
-        self._sink, self._file, self._most_bytes = sink, file, most_bytes
+        self._sink, self.file, self._most_bytes = sink, file, most_bytes
         self._say, self._wake = say, wake
         self._waiting: deque[Message] = deque()
         self._again: deque[_Batch] = deque()
@@ -140,7 +138,7 @@ class Relay:
             self._pace.learn(len(messages), future._seconds, future._seconds, size_bytes)
             self._answered.append((deque(messages), future.result()))
             self._agreed, self._pause_s = self._agreed + 1, 0.0
-        elif call.cause in _NOT_THE_MESSAGES and batch.refusals < MAX_REFUSALS:
+        elif call.lacked_workers and batch.refusals < MAX_REFUSALS:
             # What workers go on refusing while they answer others may be too large for them.
             batch.refusals += self._agreed > batch.agreed_before
             batch.agreed_before = self._agreed
@@ -152,7 +150,7 @@ class Relay:
                 _Batch(messages[at : at + size]) for at in range(0, len(messages), size)
             )
         else:
-            self._give_up(messages[0], str(error))
+            self._give_up(messages[0], TIMED_OUT if call.timed_out else str(error))
 
     def _pause(self, why: str) -> None:
         if (now := time.monotonic()) >= self.paused_until:
@@ -174,9 +172,7 @@ class Relay:
 
     def _give_up(self, message: Message, why: str) -> None:
         self.keep([message], why)
-        self._say(
-            f"Message {message.number} has no answer, and is kept in {self._file.path}: {why}"
-        )
+        self._say(f"Message {message.number} has no answer, and is kept in {self.file.path}: {why}")
 
     def keep(self, messages: Iterable[Message], why: str) -> None:
         for message in messages:
@@ -199,12 +195,12 @@ class Relay:
         """What the disk does not take stays in `unwritten`."""
         try:
             if self.unwritten:
-                self._file.add(self.unwritten)
+                self.file.add(self.unwritten)
                 self.unwritten = []
         except OSError as error:
             self._say_now_and_then(
                 "disk",
-                f"The relay takes no more messages until it can write {self._file.path}: "
+                f"The relay takes no more messages until it can write {self.file.path}: "
                 f"{files.cause(error)}.",
             )
 

@@ -1,5 +1,6 @@
 """`nbart relay`: where a relay's messages come from, and how it starts and stops."""
 
+import logging
 import math
 import signal
 import socket
@@ -58,12 +59,15 @@ def relay(settings: Settings, voice: Voice) -> Totals:
         sum(1 for _ in unanswered.read(settings.resend))
     with ExitStack() as stack:
         sink = stack.enter_context(closing(Sink[Message](settings.push)))
+        log = logging.getLogger("nbart")
+        log.addHandler(warnings := _Warnings(voice))
+        stack.callback(log.removeHandler, warnings)
         grid = Grid(
             settings.pool,
             faulty=settings.faulty,
             time_limit=limit_s + quiet_s(limit_s),
             start_timeout=WAIT_FOR_WORKERS_S,
-            progress=voice.say,
+            progress=False,
         )
         stack.callback(grid.close)
         under_nohup = signal.getsignal(signal.SIGHUP) is signal.SIG_IGN
@@ -77,6 +81,17 @@ def relay(settings: Settings, voice: Voice) -> Totals:
         return Totals(messages.sent, messages.kept, file.path if messages.kept else None)
 
 
+class _Warnings(logging.Handler):
+    """The grid's warnings quote workers, so they too go through the voice, which escapes them."""
+
+    def __init__(self, voice: Voice) -> None:
+        super().__init__(logging.WARNING)
+        self._voice = voice
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._voice.say(self.format(record))
+
+
 class _Run:
     def __init__(
         self,
@@ -87,9 +102,10 @@ class _Run:
         waker: Waker,
         voice: Voice,
     ) -> None:
-        self._settings, self._relay, self._sink = settings, messages, sink
+        self._relay, self._sink = messages, sink
         self._signals, self._waker, self._voice = signals, waker, voice
-        self._resent: Iterator[Frames] | None = settings.resend and unanswered.read(settings.resend)
+        self._resent = self._read(settings.resend) if settings.resend else None
+        self._read_whole: Path | None = None
         self._ventilator = Ventilator(settings.pull) if settings.pull else None
         self._interrupts, self._shown_at = 0, -math.inf
 
@@ -133,6 +149,10 @@ class _Run:
         self._waker.clear()
         if self._signals.fileno() in ready:
             self._interrupts += len(self._signals.recv(64))
+
+    def _read(self, path: Path) -> Iterator[Frames]:
+        yield from unanswered.read(path)
+        self._read_whole = path
 
     def _next(self) -> Frames | None:
         if self._resent and (frames := next(self._resent, None)):
@@ -192,7 +212,9 @@ class _Run:
                 f"{len(lines):,} of the unanswered messages could not be written to their file, "
                 "so they are on standard output. Save that for --resend."
             )
-        if (path := self._settings.resend) and not self._resent and path.is_file():
-            with suppress(OSError):  # the user has been told which file has the messages
+        if self._relay.kept:
+            self._voice.say(f"The messages without an answer are in {self._relay.file.path}.")
+        if path := self._read_whole:
+            with suppress(OSError):  # a file in a read-only folder keeps its name
                 path.rename(done := path.with_name(f"{path.name}.done"))
                 self._voice.say(f"{path} is finished with, and is renamed to {done.name}.")

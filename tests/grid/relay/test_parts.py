@@ -96,13 +96,10 @@ def test_a_file_that_cannot_be_sent_again_is_refused_with_its_fault(tmp_path, te
     ("words", "complaint"),
     [
         ("work --home h --feed ipc://a", "go together"),
-        ("work --home h --feed ipc://a --collect ipc://a", "of its own"),
         ("work --home h --feed ipc://a --collect ipc://b --slots 2", "one `nbart work` for each"),
-        ("relay pool --push ipc://a", "give --pull"),
         ("relay pool --pull ipc://a --push 5558", "is not like tcp://"),
         ("relay pool --pull ipc://a --push tcp://*:5558", "cannot connect to"),
         ("relay pool --pull ipc://a --push ipc://b --time-limit 0", "above 0"),
-        ("relay pool --pull ipc://a --push ipc://b", "pool"),
     ],
 )
 def test_bad_usage_is_refused_with_its_cause(tmp_path, monkeypatch, words, complaint):

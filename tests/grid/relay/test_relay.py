@@ -42,12 +42,12 @@ def pipeline(pool, tmp_path):
 
 @pytest.fixture
 def connect(pool):
-    """Starts a worker program for each owner, or for as many as it is given behaviours."""
+    """Starts a worker program for each owner, if it is given a behaviour for that one."""
     with ExitStack() as stack:
 
         def connect(*behaviours, **options):
             pairs = zip(pool.ends, behaviours, strict=False)
-            programs = (WorkerProgram(*ends, behave, **options) for ends, behave in pairs)
+            programs = (WorkerProgram(*ends, behave, **options) for ends, behave in pairs if behave)
             return [stack.enter_context(closing(it)) for it in programs]
 
         yield connect
@@ -109,13 +109,16 @@ def test_each_answer_arrives_once_with_its_frames_though_programs_and_sink_start
     pipeline.start()
     pipeline.send(messages)
     pipeline.wait_until_it_says("no program is connected")
-    programs = connect(honest, lie, honest)
-    until(lambda: sum(len(it.seen) for it in programs) > 4)
+    programs = connect(honest, lie)
+    until(lambda: max(map(programs[1].seen.count, messages)) > 2)  # these two alone settle nothing
+    programs += connect(None, None, honest)
+    until(lambda: programs[2].seen)
     pipeline.open_sink()
     assert pipeline.receive(len(messages)) == right(messages)
     assert pipeline.stop() == {"answered": len(messages), "kept": 0, "file": None}
     assert not pipeline.sink.poll(0)
-    assert [it.most_at_once for it in programs if it.seen] in ([1, 1], [1, 1, 1])
+    assert [it.most_at_once for it in programs] == [1, 1, 1]
+    assert pipeline.relay.stderr.count("was outvoted") >= 1
 
 
 @pytest.mark.long
@@ -165,6 +168,7 @@ def test_a_program_that_hangs_for_good_holds_nothing_up(pipeline, connect):
         gate.set()
 
 
+@pytest.mark.long
 def test_a_sink_that_is_away_holds_the_ventilator_back_and_ctrl_c_keeps_all(pipeline, connect):
     programs = connect(honest, honest, honest)
     messages = []
@@ -182,6 +186,21 @@ def test_a_sink_that_is_away_holds_the_ventilator_back_and_ctrl_c_keeps_all(pipe
     totals = pipeline.stop(code=1)
     assert (totals["answered"], kept_in(totals)) == (0, sorted(messages))
     assert json.loads(Path(totals["file"]).read_text().splitlines()[1])["why"].endswith("stopped")
+
+
+@pytest.mark.long
+def test_ctrl_c_finishes_the_messages_that_are_under_way(pipeline, connect):
+    gate = threading.Event()
+    programs = connect(*[lambda *it: (gate.wait(PATIENCE_S), honest(*it))] * 3)
+    pipeline.open_sink()
+    pipeline.start()
+    pipeline.send(numbered(1))
+    until(lambda: any(it.seen for it in programs))
+    pipeline.relay.popen.send_signal(signal.SIGINT)
+    pipeline.wait_until_it_says("finishes what it has taken")
+    gate.set()
+    assert pipeline.receive(1) == right(numbered(1))
+    assert pipeline.relay.finish() == {"answered": 1, "kept": 0, "file": None}
 
 
 def test_a_worker_with_feed_says_so_and_unpickles_nothing(pool, tmp_path):

@@ -16,7 +16,7 @@ from tests.service.services import stop_detached
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SLOW = {"grids", "values", "dask", "faults", "pools", "map"}  # their samples start grids
+SLOW = {"grids", "values", "dask", "faults", "pools", "map", "cache"}  # their samples start grids
 ENVIRONMENT = os.environ | {
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 }

@@ -58,6 +58,7 @@ class Grid(GridExecutor):
     - `home` is a folder for the logs, the driver's key and each domain's standing, which later
       grids continue.
     - `pickles` lets a pool's results be any pickle, and not only plain data.
+    - `cache` is a folder in which agreed results are kept, so that their calls do not run again.
     - `advertise` is the network on which nodes listen, such as "10.1.0.0/16", or a function that
       returns the host of the machine that calls it.
     - `scratch` is the folder for values and spills on each machine.
@@ -78,6 +79,7 @@ class Grid(GridExecutor):
         logs: PathLike | None = None,
         home: PathLike | None = None,
         pickles: bool = False,
+        cache: PathLike | None = None,
         worker_logs: PathLike | None = None,
         advertise: str | Callable[[], str] | None = None,
         scratch: PathLike | None = None,
@@ -104,6 +106,7 @@ class Grid(GridExecutor):
             start_timeout,
             orphan_timeout,
             plain=lifetime.is_pool(backend) and not pickles,
+            cache=cache,
         )
         display = display_for(progress)
         with ExitStack() as stack:

@@ -4,9 +4,13 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from nbart.grid.engine.events import Fingerprint
 from nbart.grid.values import NO_CLASSES, Classes
+
+if TYPE_CHECKING:
+    from nbart.grid.cache.keys import Survey
 
 
 @dataclass(eq=False, slots=True)
@@ -21,6 +25,7 @@ class Input:
     on_driver: bool = False
     own: bool = False  # the driver made it, so it is a pickle even where results are plain data
     origin: str = ""  # the value in which a small one came to the driver
+    survey: "Survey | None" = None  # once a cache has read it
     error: BaseException | None = None  # with which every call that takes it fails
     waiting: list[Callable[["Input"], None]] = field(default_factory=list)
 

@@ -106,18 +106,20 @@ class Input(_message.Message):
     def __init__(self, value: _Optional[str] = ..., fingerprint: _Optional[bytes] = ...) -> None: ...
 
 class Join(_message.Message):
-    __slots__ = ["endpoint", "hostname", "release", "slots", "traits"]
+    __slots__ = ["endpoint", "hostname", "leftovers", "release", "slots", "traits"]
     ENDPOINT_FIELD_NUMBER: _ClassVar[int]
     HOSTNAME_FIELD_NUMBER: _ClassVar[int]
+    LEFTOVERS_FIELD_NUMBER: _ClassVar[int]
     RELEASE_FIELD_NUMBER: _ClassVar[int]
     SLOTS_FIELD_NUMBER: _ClassVar[int]
     TRAITS_FIELD_NUMBER: _ClassVar[int]
     endpoint: str
     hostname: str
+    leftovers: bytes
     release: str
     slots: int
     traits: _containers.RepeatedCompositeFieldContainer[Trait]
-    def __init__(self, release: _Optional[str] = ..., slots: _Optional[int] = ..., endpoint: _Optional[str] = ..., hostname: _Optional[str] = ..., traits: _Optional[_Iterable[_Union[Trait, _Mapping]]] = ...) -> None: ...
+    def __init__(self, release: _Optional[str] = ..., slots: _Optional[int] = ..., endpoint: _Optional[str] = ..., hostname: _Optional[str] = ..., traits: _Optional[_Iterable[_Union[Trait, _Mapping]]] = ..., leftovers: _Optional[bytes] = ...) -> None: ...
 
 class Knock(_message.Message):
     __slots__ = []
@@ -352,18 +354,20 @@ class Unreachable(_message.Message):
     def __init__(self, value: _Optional[str] = ..., peer: _Optional[str] = ...) -> None: ...
 
 class Voted(_message.Message):
-    __slots__ = ["failure", "outputs", "seconds", "task", "traces"]
+    __slots__ = ["failure", "outputs", "seconds", "task", "traces", "unlike"]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
     OUTPUTS_FIELD_NUMBER: _ClassVar[int]
     SECONDS_FIELD_NUMBER: _ClassVar[int]
     TASK_FIELD_NUMBER: _ClassVar[int]
     TRACES_FIELD_NUMBER: _ClassVar[int]
+    UNLIKE_FIELD_NUMBER: _ClassVar[int]
     failure: Failure
     outputs: bytes
     seconds: float
     task: str
     traces: _containers.RepeatedCompositeFieldContainer[Trace]
-    def __init__(self, task: _Optional[str] = ..., outputs: _Optional[bytes] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., traces: _Optional[_Iterable[_Union[Trace, _Mapping]]] = ..., seconds: _Optional[float] = ...) -> None: ...
+    unlike: str
+    def __init__(self, task: _Optional[str] = ..., outputs: _Optional[bytes] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., traces: _Optional[_Iterable[_Union[Trace, _Mapping]]] = ..., seconds: _Optional[float] = ..., unlike: _Optional[str] = ...) -> None: ...
 
 class Welcome(_message.Message):
     __slots__ = ["python", "release", "session"]
@@ -376,7 +380,7 @@ class Welcome(_message.Message):
     def __init__(self, session: _Optional[int] = ..., release: _Optional[str] = ..., python: _Optional[str] = ...) -> None: ...
 
 class Work(_message.Message):
-    __slots__ = ["classes", "commands", "files", "is_step", "key", "messages", "outputs", "parts", "plain", "task"]
+    __slots__ = ["classes", "commands", "files", "is_step", "key", "messages", "outputs", "parts", "plain", "sources", "task"]
     class Command(_message.Message):
         __slots__ = ["files", "time_limit_s", "words"]
         FILES_FIELD_NUMBER: _ClassVar[int]
@@ -416,6 +420,13 @@ class Work(_message.Message):
         arguments: _containers.RepeatedCompositeFieldContainer[Work.Form]
         data: Work.Form
         def __init__(self, data: _Optional[_Union[Work.Form, _Mapping]] = ..., arguments: _Optional[_Iterable[_Union[Work.Form, _Mapping]]] = ...) -> None: ...
+    class SourcesEntry(_message.Message):
+        __slots__ = ["key", "value"]
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
     CLASSES_FIELD_NUMBER: _ClassVar[int]
     COMMANDS_FIELD_NUMBER: _ClassVar[int]
     FILES_FIELD_NUMBER: _ClassVar[int]
@@ -425,6 +436,7 @@ class Work(_message.Message):
     OUTPUTS_FIELD_NUMBER: _ClassVar[int]
     PARTS_FIELD_NUMBER: _ClassVar[int]
     PLAIN_FIELD_NUMBER: _ClassVar[int]
+    SOURCES_FIELD_NUMBER: _ClassVar[int]
     TASK_FIELD_NUMBER: _ClassVar[int]
     classes: bytes
     commands: _containers.RepeatedCompositeFieldContainer[Work.Command]
@@ -435,5 +447,6 @@ class Work(_message.Message):
     outputs: _containers.RepeatedScalarFieldContainer[str]
     parts: _containers.RepeatedCompositeFieldContainer[Work.Part]
     plain: bool
+    sources: _containers.ScalarMap[str, str]
     task: str
-    def __init__(self, task: _Optional[str] = ..., outputs: _Optional[_Iterable[str]] = ..., parts: _Optional[_Iterable[_Union[Work.Part, _Mapping]]] = ..., classes: _Optional[bytes] = ..., is_step: bool = ..., files: _Optional[_Iterable[str]] = ..., plain: bool = ..., key: _Optional[bytes] = ..., commands: _Optional[_Iterable[_Union[Work.Command, _Mapping]]] = ..., messages: _Optional[_Iterable[_Union[Work.Frames, _Mapping]]] = ...) -> None: ...
+    def __init__(self, task: _Optional[str] = ..., outputs: _Optional[_Iterable[str]] = ..., parts: _Optional[_Iterable[_Union[Work.Part, _Mapping]]] = ..., classes: _Optional[bytes] = ..., is_step: bool = ..., files: _Optional[_Iterable[str]] = ..., plain: bool = ..., key: _Optional[bytes] = ..., commands: _Optional[_Iterable[_Union[Work.Command, _Mapping]]] = ..., messages: _Optional[_Iterable[_Union[Work.Frames, _Mapping]]] = ..., sources: _Optional[_Mapping[str, str]] = ...) -> None: ...

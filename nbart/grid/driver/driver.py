@@ -14,6 +14,8 @@ from typing import TYPE_CHECKING, Any
 
 from nbart.errors import Error
 from nbart.grid import explain, texts
+from nbart.grid.cache.cache import Cache
+from nbart.grid.cache.keys import Keys
 from nbart.grid.driver.observing import Observing, terms_of
 from nbart.grid.driver.options import Options
 from nbart.grid.driver.progress import Display
@@ -79,6 +81,10 @@ class Driver:
         )
         self.observing = Observing(self.exchange, self.loop, self._transfer_ended)
         self.unfinished = Unfinished()
+        self.cache: Cache | None = None
+        if options.cache is not None:
+            keys, holdings = Keys(options.grid, options.plain), self.exchange.holdings
+            self.cache = Cache(options.cache, keys, holdings, self.say, self._warn_of)
         self.on_room: Callable[[], bool] = lambda: False  # whether it has submitted a task
         self.pending: dict[str, PendingCertificate] = {}  # of the values that are not settled
         self.deliveries: dict[str, PendingCertificate] = {}  # which workers may ask for

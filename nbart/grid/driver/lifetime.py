@@ -59,7 +59,12 @@ def start(
     in_this_process[options.grid, DRIVER] = driver.exchange.holdings
     driver.results.start()
     driver.loop.start()
+    if cache := driver.cache:
+        stack.callback(cache.store.close)  # once no more results can arrive
     stack.callback(_stop, driver)
+    if cache:
+        cache.loop.start()
+        stack.callback(cache.stop)
     recruiter.begin(driver.members)
     driver.loop.call(partial(check_domains, driver, options.team_size, options.faulty))
     driver.loop.call(partial(driver.feed, FirstWorkersJoined()))

@@ -60,6 +60,7 @@ class Options:
     orphan_s: float
     plain: bool = False  # results are plain data, because workers are not trusted with pickles
     prefix: str = ""  # of the name of every task, job and value
+    cache: PathLike | None = None
 
     def __post_init__(self) -> None:
         addresses.check(self.advertise)
@@ -71,6 +72,10 @@ class Options:
                     f"{name} must be a function of a worker, such as `lambda worker: worker.host`. "
                     f"It is {function!r:.80}."
                 )
+        if self.cache is not None and not (
+            isinstance(self.cache, str | os.PathLike) and self.cache
+        ):
+            raise UsageError(f"cache must be the path of a folder. It is {self.cache!r:.80}.")
         seconds("grace", self.grace_s)
         seconds("start_timeout", self.start_s)
         seconds("orphan_timeout", self.orphan_s, least=3)  # a few of a link's beats

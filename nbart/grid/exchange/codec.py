@@ -132,6 +132,7 @@ def _write(name: str, message: Any) -> Mapping[str, Any]:
             "failure": failure and {key: _utf8(text) for key, text in failure._asdict().items()},
             "traces": [{"place": k, "text": _utf8(text)} for k, text in message.traces.items()],
             "seconds": message.seconds,
+            "unlike": _utf8(message.unlike),
         }
     if isinstance(message, Certified):
         if (certificate := message.certificate) is None:
@@ -174,7 +175,7 @@ def _read_vote(it: pb.Voted) -> Voted:
         traces[trace.place] = text
     if not 0 <= it.seconds < math.inf:
         raise Malformed("it sent a time that nothing takes")
-    return Voted(_name(it.task), Vote(outputs, failure), traces, it.seconds)
+    return Voted(_name(it.task), Vote(outputs, failure), traces, it.seconds, texts.line(it.unlike))
 
 
 def _write_fingerprint(fingerprint: Fingerprint) -> bytes:
@@ -238,5 +239,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("task", "value", "transfer", "key", "release", "python"), _name),
     **dict.fromkeys(("why", "hostname", "endpoint", "owner"), texts.line),
     **dict.fromkeys(("link", "connected", "copy", "slots", "session"), _as_it_is),
-    **dict.fromkeys(("digest", "data", "work", "signature", "secret", "ticket"), _as_it_is),
+    **dict.fromkeys(
+        ("digest", "data", "work", "signature", "secret", "ticket", "leftovers"), _as_it_is
+    ),
 }

@@ -100,6 +100,7 @@ class Voted:
     vote: Vote
     traces: Mapping[int, str]  # by the place of the call in its batch
     seconds: float = 0.0  # that the calls themselves took, by which later ones are batched
+    unlike: str = ""  # one of the work's `sources` that this worker has in another form
 
 
 @dataclass(frozen=True)
@@ -177,6 +178,7 @@ class Join:
     endpoint: str
     hostname: str
     traits: Mapping[str, str]
+    leftovers: bytes = b""  # the tags of the replicas that it has from earlier drivers
 
 
 @dataclass(frozen=True)

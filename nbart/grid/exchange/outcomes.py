@@ -125,6 +125,15 @@ def alone(content: Content, entry: Entry) -> bytes:
         return file.read(entry.size_bytes) + _ROW.pack(entry.kind, entry.size_bytes)
 
 
+def copy_alone(content: Content, entry: Entry, spool: Spool) -> None:
+    """As `alone`, for an outcome of any size."""
+    with _opened(content) as file:
+        file.seek(entry.offset)
+        for start in range(0, entry.size_bytes, 2**20):
+            spool.write(file.read(min(2**20, entry.size_bytes - start)))
+    spool.write(_ROW.pack(entry.kind, entry.size_bytes))
+
+
 def read(
     content: Content,
     entry: Entry,

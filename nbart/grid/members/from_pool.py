@@ -32,6 +32,7 @@ from nbart.grid.members.labels import Labels
 from nbart.grid.members.members import Members
 from nbart.grid.members.recruiter import Recruiter
 from nbart.grid.pool import enrolling
+from nbart.grid.pool.leftovers import MAX_LEFTOVERS, TAG_BYTES, tag_of
 from nbart.grid.pool.parcels import Parcels, value_of
 from nbart.grid.steps import DRIVER
 from nbart.grid.worker.work import Work
@@ -72,6 +73,7 @@ class FromPool(Recruiter):
         self._invitations: set[str] = set()  # their keys
         self._edition = -1
         self._slots: dict[str, int] = {}
+        self._leftovers: dict[str, set[bytes]] = {}  # their tags, by worker
         self._members: Members
         self._parcels: Parcels
 
@@ -267,6 +269,8 @@ class FromPool(Recruiter):
             return
         visitor.excuse, self._slots[row.name] = "", slots
         self.slots += slots
+        places = range(0, len(said.leftovers), TAG_BYTES)[:MAX_LEFTOVERS]
+        self._leftovers[row.name] = {said.leftovers[at : at + TAG_BYTES] for at in places}
         listens = member.endpoint is not None
         joining = WorkerJoined(row.name, row.domain, row.name, kind, slots, said.traits, listens)
         members.add(member, channel, joining)
@@ -288,6 +292,17 @@ class FromPool(Recruiter):
             order = replace(order, ticket=ticket)
         members.order(worker, order)
 
+    @property
+    def has_leftovers(self) -> bool:
+        return any(self._leftovers.values())
+
+    def take_holders(self, key: bytes) -> set[str]:
+        tag = tag_of(key)
+        holders = {worker for worker, tags in self._leftovers.items() if key and tag in tags}
+        for worker in holders:
+            self._leftovers[worker].remove(tag)
+        return holders
+
     def finished(self, task: str) -> None:
         self._parcels.forget(task)
 
@@ -295,6 +310,7 @@ class FromPool(Recruiter):
         """It keeps its name, and is welcomed again once it is connected."""
         visitor = self._visitors[worker]
         self.slots -= self._slots.pop(worker)
+        del self._leftovers[worker]
         visitor.answered = False
         if visitor.channel:
             visitor.channel.session = 0

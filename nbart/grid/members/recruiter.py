@@ -52,6 +52,15 @@ class Recruiter:
         """Start a replica. Its worker says when it has begun, and votes, over its link."""
         raise NotImplementedError
 
+    @property
+    def has_leftovers(self) -> bool:
+        """Whether any worker says that it has a replica from an earlier driver."""
+        return False
+
+    def take_holders(self, key: bytes) -> set[str]:
+        """Those who say so of the work with this key. Each is named only once."""
+        return set()
+
     def finished(self, task: str) -> None:
         """No more of its replicas will be started."""
 

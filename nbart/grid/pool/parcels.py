@@ -60,6 +60,7 @@ def unpack(data: bytes) -> Work:
     fields.update(outputs=tuple(it.outputs), parts=tuple(parts), files=tuple(it.files))
     fields["commands"] = tuple(map(_read_command, it.commands))
     fields["messages"] = tuple(tuple(message.frames) for message in it.messages)
+    fields["sources"] = dict(it.sources)
     return Work(**fields)
 
 

@@ -13,8 +13,9 @@ from nbart.grid.exchange.holdings import SMALL_BYTES, reader
 from nbart.grid.exchange.messages import Message, Notice, Run, Take, TicketedCopy
 from nbart.grid.loop import Loop
 from nbart.grid.pool import parcels
+from nbart.grid.pool.leftovers import Leftovers, used_bytes
 from nbart.grid.pool.permission import Permission
-from nbart.grid.pool.slots import Slots, used_bytes
+from nbart.grid.pool.slots import Slots
 from nbart.grid.relay.feeder import Feeder, Host
 from nbart.grid.steps import DRIVER
 from nbart.grid.worker.session import Session
@@ -36,6 +37,7 @@ class PoolSession(Session):
         disk_bytes: float,
         permission: Permission,
         feeder: Feeder | None,
+        leftovers: Leftovers,
     ) -> None:
         with files.failing_as("write in", work):
             work.mkdir(exist_ok=True)
@@ -43,7 +45,10 @@ class PoolSession(Session):
         super().__init__(node, driver, self._folder, loop, work / "logs" / node.name)
         self._name, self._python, self._disk_bytes = node.name, python, disk_bytes
         self._permission, self._feeder = permission, feeder
-        self.slots = Slots(node.name, self.exchange.holdings, loop, self.tell, self._overfull)
+        self.slots = Slots(
+            node.name, self.exchange.holdings, loop, self.tell, self._overfull, leftovers
+        )
+        self._leftovers = leftovers
         self._pulling: dict[str, Run] = {}  # by the value that holds its work
         self._coming: dict[str, int] = {}  # the sizes of large values that are on their way
 
@@ -72,6 +77,7 @@ class PoolSession(Session):
             case _:
                 if isinstance(message, Drop):
                     self._coming.pop(message.value, None)
+                    self.slots.forget(message.value)
                 super().obey(message)
 
     def tell(self, notice: Notice) -> None:
@@ -120,14 +126,22 @@ class PoolSession(Session):
         return f"its owner allows it only {self._disk_bytes / 1e6:,.0f} MB of disk"
 
     def _overfull(self) -> str:
-        return self._full if used_bytes(self._folder) > self._disk_bytes else ""
+        return self._full if self._used_bytes() > self._disk_bytes else ""
+
+    def _used_bytes(self) -> int:
+        return used_bytes(self._folder) + self._leftovers.adopted_bytes()
+
+    @property
+    def room_bytes(self) -> float:
+        return self._disk_bytes - self._used_bytes() - sum(self._coming.values())
 
     def _has_room(self, value: str, size_bytes: int) -> bool:
         if size_bytes <= SMALL_BYTES:
             return True
         self._coming.pop(value, None)
-        if used_bytes(self._folder) + sum(self._coming.values()) + size_bytes > self._disk_bytes:
+        if (room_bytes := self.room_bytes - size_bytes) < 0:
             return False
+        self._leftovers.fit_in(room_bytes)
         self._coming[value] = size_bytes
         return True
 
@@ -141,9 +155,10 @@ class PoolSession(Session):
                 self.slots.look(float("inf"))  # the idle ones have lost their working folder
         super().turn(now)
 
-    def close(self) -> None:
+    def close(self, unfinished: bool = False) -> None:
+        """With `unfinished`, the driver has gone without a word, and another may want its work."""
         self.slots.close()
         if self._feeder:
             self._feeder.halt_all()
         self.exchange.give_up()
-        files.remove_tree(self._folder)
+        self._leftovers.end_session(self._folder, keep=unfinished)

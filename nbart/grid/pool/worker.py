@@ -31,6 +31,7 @@ from nbart.grid.exchange.messages import (
 )
 from nbart.grid.loop import Loop
 from nbart.grid.pool.invitation import enrolment_digest
+from nbart.grid.pool.leftovers import Leftovers
 from nbart.grid.pool.permission import Permission
 from nbart.grid.pool.session import PoolSession
 from nbart.grid.pool.worker_home import WorkerHome
@@ -89,6 +90,7 @@ class PoolWorker:
         self.ended: Future[None] = Future()
         self._loop = Loop("worker", self._turn, self._end)
         self._session: PoolSession | None = None
+        self._leftovers = Leftovers(home.work, offer.slots)
         self._earned = self._saved = home.earned()
         self._next_look = self._asked_at = 0.0
         self._excuse = ""  # why it does not work for the present driver
@@ -164,11 +166,11 @@ class PoolWorker:
         self._connect()
 
     def _welcomed(self, welcome: Welcome) -> None:
-        self._end_session()
+        self._end_session(unfinished=True)
         self._driver.session, offer = welcome.session, self._offer
         if welcome.release == __version__:
             where = self._node, self._driver, self._home.work, self._loop
-            allowed = offer.disk_bytes, offer.permission, self._feeder
+            allowed = offer.disk_bytes, offer.permission, self._feeder, self._leftovers
             self._session = PoolSession(*where, welcome.python, *allowed)
             self._excuse, own = "", sys.implementation.cache_tag
             if welcome.python != own and not offer.permission.restricted:
@@ -176,7 +178,8 @@ class PoolWorker:
         else:
             self._sit_out(versions.mismatch(welcome.release, __version__))
         endpoint, hostname = self._node.member.endpoint or "", socket.gethostname()
-        self._driver.send([Join(__version__, offer.slots, endpoint, hostname, self._traits)])
+        tags = self._leftovers.tags()
+        self._driver.send([Join(__version__, offer.slots, endpoint, hostname, self._traits, tags)])
         self._next_look = 0.0
 
     def _sit_out(self, why: str) -> None:
@@ -184,11 +187,11 @@ class PoolWorker:
             self._voice.say(f"This worker cannot work for the pool's present driver: {why}")
         self._excuse = why
 
-    def _end_session(self) -> None:
+    def _end_session(self, unfinished: bool = False) -> None:
         session, self._session = self._session, None
         if session:
             self._earned += session.exchange.certified
-            session.close()
+            session.close(unfinished)
             self._next_look = 0.0
 
     # Time.
@@ -199,6 +202,7 @@ class PoolWorker:
         now = time.monotonic()
         if self._session:
             self._session.turn(now)
+        self._leftovers.share_slots(len(self._session.tasks) if self._session else 0)
         if now >= self._next_look:
             self._next_look = now + LOOK_EVERY_S
             self._look(now)
@@ -212,6 +216,11 @@ class PoolWorker:
         if self._session and link.silent_s > MAX_DOUBT_S:
             self._end_session()
             self._ask()
+        self._leftovers.look(now)
+        if self._leftovers.any_unwanted:
+            self._leftovers.fit_in(
+                self._session.room_bytes if self._session else self._offer.disk_bytes
+            )
         if home.invitation and not link.unsent_bytes and now > self._asked_at + ASK_AGAIN_S:
             self._ask()
         if link.heard:
@@ -249,6 +258,7 @@ class PoolWorker:
                 )
                 self._driver.send([Leave()])
             self._end_session()
+            self._leftovers.close()
             self._home.save_earned(self._earned)
             self._driver.close()
             self._node.close(wait=False)

@@ -9,15 +9,18 @@ the worker, where they would change the results of other callers.
 """
 
 import io
+import itertools
 import marshal
 import pickle
-import secrets
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
 from types import CodeType, FunctionType, MappingProxyType
 from typing import Any, BinaryIO, TypeAlias
 from weakref import WeakKeyDictionary
+
+from blake3 import blake3
 
 from nbart.errors import UsageError
 from nbart.grid.values import definitions, libraries, registered, sections
@@ -28,12 +31,25 @@ Classes: TypeAlias = Mapping[int | str, Any]
 NO_CLASSES: Classes = MappingProxyType({})
 
 _numbers: WeakKeyDictionary[type, int] = WeakKeyDictionary()
+_namesakes: defaultdict[str, Iterator[int]] = defaultdict(itertools.count)
 
 
 class KeepMasked:
     """A call that has one in it returns masked arrays with the data that is under their masks."""
 
     KEY = "keep masked"  # which is then in the worker's Classes
+
+
+def number_of(kind: type) -> int:
+    """It is the same in each run of a program, so that a kept result names the next run's class.
+
+    Every number takes 8 bytes in a pickle.
+    """
+    if kind not in _numbers:
+        name = registered.name_of(kind)
+        digest = blake3(ascii((name, next(_namesakes[name]))).encode()).digest(8)
+        _numbers.setdefault(kind, ~(int.from_bytes(digest) >> 2 | 1 << 62))
+    return _numbers[kind]
 
 
 def ship(thing: Any, classes: Classes = NO_CLASSES) -> tuple[bytes, Classes]:
@@ -138,7 +154,7 @@ class _Pickler(definitions.Pickler):
     def define(self, thing: type | FunctionType, reduced: tuple[Any, ...]) -> Any:
         if not isinstance(thing, type):
             return reduced
-        self.classes[number := _numbers.setdefault(thing, ~secrets.randbits(63))] = thing
+        self.classes[number := number_of(thing)] = thing
         if reducer := registered.reducer_for(thing):
             self.reducers[str(number)] = reducer
         return definitions.with_slots(thing, reduced)

@@ -32,4 +32,5 @@ def vote(
     for name, (content, fingerprint) in zip(work.outputs, report.outputs, strict=False):
         holdings.put(name, fingerprint.digest, content, made=True)
     outputs = tuple(output.fingerprint for output in report.outputs)
-    return Voted(work.task, Vote(outputs, report.failure), report.traces, report.seconds)
+    said = Vote(outputs, report.failure)
+    return Voted(work.task, said, report.traces, report.seconds, report.unlike)

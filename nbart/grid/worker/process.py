@@ -145,6 +145,12 @@ class ChildProcess:
                     self._kill_group()
             self._ended.wait(KILL_S)
 
+    def pause(self, paused: bool) -> None:
+        """Stop its process group, or let that go on."""
+        with self._lock, suppress(OSError):
+            if self.alive:
+                os.killpg(self._keeper.pid, signal.SIGSTOP if paused else signal.SIGCONT)
+
     def _kill_group(self) -> None:
         with suppress(OSError):
             os.killpg(self._keeper.pid, signal.SIGKILL)

@@ -23,6 +23,7 @@ from nbart.grid.exchange.holdings import (
 )
 from nbart.grid.values.attachments import Attachments
 from nbart.grid.values.exceptions import WorkerPaths
+from nbart.grid.worker import sources
 from nbart.grid.worker.child import state
 from nbart.grid.worker.child.forks import ForksEndHere
 from nbart.grid.worker.context import Context, entered, scratch
@@ -43,6 +44,7 @@ def run(work: Work, stored: Mapping[str, Stored], folder: Path, worker: str) -> 
     try:
         if work.commands:
             return running.run(work, stored, folder)
+        sources.watch(work.sources)
         inputs = Inputs(stored, folder, work.classes, work.plain)
         with inputs.entered():
             with suppress(_SharedChanged):
@@ -78,7 +80,8 @@ class _Replica:
                 discard(content)
             raise
         seconds = time.perf_counter() - self._loaded_at if self._loaded_at else 0.0
-        return Report(outputs, self._failure, self._traces, self._lacks, seconds)
+        unlike = sources.first_unlike(self._work.sources)
+        return Report(outputs, self._failure, self._traces, self._lacks, seconds, unlike)
 
     def _run_step(self) -> None:
         (part,), inputs = self._work.parts, self._inputs

@@ -1,5 +1,6 @@
 """What a replica is given, and what it gives back. All of it is plain data."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from nbart.grid.engine.events import Failure
@@ -49,6 +50,7 @@ class Work:
     # In place of `parts`, it may have one of these two, which need no pickle.
     commands: tuple[Command, ...] = ()
     messages: tuple[tuple[bytes, ...], ...] = ()  # for a pipeline's worker, each as its frames
+    sources: Mapping[str, str] = field(default_factory=dict)  # digests of modules, by name
 
 
 @dataclass(frozen=True)
@@ -60,3 +62,4 @@ class Report:
     traces: dict[int, str] = field(default_factory=dict)  # by the place of the call in its batch
     lacks: str = ""  # that a module could not be imported, for which a pool's worker declines
     seconds: float = 0.0  # that the calls themselves took, without loading them
+    unlike: str = ""  # one of the work's `sources` that this worker has in another form

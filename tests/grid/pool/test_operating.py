@@ -5,6 +5,7 @@ import json
 import quopri
 import textwrap
 from contextlib import closing
+from dataclasses import replace
 
 import pytest
 from click.testing import CliRunner
@@ -16,7 +17,7 @@ from nbart.grid.home.home import Home
 from nbart.grid.pool import parcels
 from nbart.grid.pool.invitation import Invitation
 from nbart.grid.pool.worker_home import WorkerHome
-from nbart.grid.worker.work import Part, Work
+from nbart.grid.worker.work import Command, File, Part, Work
 from tests.grid.pool.lab import Pool
 
 
@@ -143,6 +144,8 @@ def test_a_workers_home_keeps_its_key_its_place_and_any_owners_name(pool):
 
 def test_work_arrives_with_every_field():
     parts = Part(b"pickle", (b"", "task1")), Part("shared1")
-    work = Work("job1:0", ("a", "b"), parts, b"classes", True, ("job1-map0",), True)
+    work = Work("job1:0", ("a", "b"), parts, b"classes", True, ("job1-map0",), True, b"key")
+    commands = (Command((b"cat",), (File(b"a", "shared2", True, True),)),)
+    work = replace(work, commands=commands, messages=((b"frame", b""),), sources={"near": "ab"})
     assert all(vars(work).values())
     assert parcels.unpack(parcels.pack(work)) == work

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 
 from nbart.errors import Error
 from nbart.grid import explain, references, values
+from nbart.grid.cache.keys import Key
 from nbart.grid.driver.driver import Driver
+from nbart.grid.driver.executor import teams
 from nbart.grid.driver.executor.arrivals import Arrival, bounded_traces
 from nbart.grid.driver.executor.calls import Call
 from nbart.grid.engine.effects import Agreed, Cause, Fault
@@ -34,7 +36,10 @@ class Batch:
         self.inputs: Sequence[Input] = ()  # until it is agreed or has failed
         self._classes: Classes = NO_CLASSES
         self._votes: dict[str, tuple[float, dict[int, str]]] = {}  # seconds and traces
+        self._keys: list[Key | None] = []  # of its calls, if the cache is to keep any
+        self._unlike: dict[str, str] = {}  # by worker, a module that it has in another form
         self._arrival: Arrival | None = None
+        self._has_holders = False  # of its replicas from an earlier driver
 
     @property
     def _count(self) -> int:
@@ -59,7 +64,6 @@ class Batch:
         if (error := references.first_error(self.inputs)) is not None:
             self._split_or_fail(error)
             return
-        # A cache would answer calls here, where their inputs are known.
         own = (call.packed().classes for call in self._calls)
         self._classes = _merged([*(it.classes for it in self.inputs), *own])
         names = dict.fromkeys(it.form for it in self.inputs if isinstance(it.form, str))
@@ -67,6 +71,11 @@ class Batch:
         if carried := tuple({it.origin for it in self.inputs if it.origin}):
             plan = replace(plan, carried=carried)
         self.plan = plan
+        recruiter = self._driver.members.recruiter
+        may_have = recruiter.has_leftovers and self._calls[0].files is None  # a step has no key
+        if may_have and (holders := recruiter.take_holders(self._work().key)):
+            plan = self.plan = teams.with_holders(plan, holders, self._driver.engine.snapshot())
+            self._has_holders = True
         self.certificates = {value: Future() for value in plan.outputs}
         self._calls[0].submitted(plan, self._classes)
         self._driver.submit(plan, self)
@@ -99,6 +108,9 @@ class Batch:
     def failed(self, value: str, fault: Fault) -> None:
         if not self._calls:  # it was delivered, and later calls may still name the value
             return
+        if self._has_holders and self.plan and self.plan.team and not self._arrival:
+            self._series.launch(self._let_go())  # a team that was named takes no newcomers
+            return
         if self._count > 1 and fault.cause is not Cause.TOO_FEW_WORKERS:
             self._split_or_fail(CancelledError())
             return
@@ -124,10 +136,13 @@ class Batch:
 
     def work(self) -> Work:
         """Its first replica starts."""
-        assert self.plan
         can_halt = self._driver.members.can_halt
-        calls = self._calls = [call for call in self._calls if call.future._start(can_halt)]
-        classes = _merged([it.classes for it in self.inputs])
+        self._calls = [call for call in self._calls if call.future._start(can_halt)]
+        return self._work()
+
+    def _work(self) -> Work:
+        assert self.plan
+        calls, classes = self._calls, _merged([it.classes for it in self.inputs])
         blank = Work(
             self.plan.name,
             self.plan.outputs,
@@ -135,13 +150,32 @@ class Batch:
             values.ship(None, classes)[0] if classes else b"",
             plain=self._driver.options.plain,
         )
+        keys = self._keys = self._keys_now()
+        sources = {name: it for key in keys if key for name, it in key.sources.items()}
+        if any(key and not key.sources.items() <= sources.items() for key in keys):
+            keys = self._keys = []  # a module was edited between two of its calls
+        only = keys[0].digest if len(keys) == 1 and keys[0] else b""
+        blank = replace(blank, key=only, sources=sources)
         return calls[0].work(calls, blank) if calls else blank
+
+    def _keys_now(self) -> list[Key | None]:
+        """A key covers the inputs' classes, so it is finished when those are pickled."""
+        cache = self._driver.cache
+        if cache is None or not any(call.drafts for call in self._calls):
+            return []
+        return [
+            cache.key(call.title, draft)
+            for call in self._calls
+            for draft in call.drafts or [None] * call.count
+        ]
 
     def voted(self, worker: str, voted: Voted) -> Vote:
         """Returns the vote as it counts."""
         if self._arrival is None:
             traces = bounded_traces(voted.traces, self._count) if voted.vote.failure else {}
             self._votes.setdefault(worker, (voted.seconds, traces))
+            if voted.unlike and self._keys:
+                self._unlike[worker] = voted.unlike
         if (size_bytes := sum(it.size_bytes for it in voted.vote.outputs)) > self._most_bytes:
             return Vote((), Failure(f"its result has {size_bytes:,} bytes, which is too many"))
         return voted.vote
@@ -155,8 +189,11 @@ class Batch:
         )
         if not self._calls:
             return
+        self._check_sources(agreed.workers)
         # By the longest time, a liar can make later batches smaller, but never larger.
-        calls_s = min(agreed.seconds, max(seconds for seconds, _ in votes))
+        calls_s = max(seconds for seconds, _ in votes)
+        if not self._has_holders:  # who answer at once, however long the call took
+            calls_s = min(calls_s, agreed.seconds)
         sent_bytes = sum(call.own_bytes() for call in self._calls)
         size_bytes = max(fingerprint.size_bytes, sent_bytes)
         self._series.learn(self._count, calls_s, agreed.seconds, size_bytes)
@@ -167,6 +204,17 @@ class Batch:
             future._seconds, future._size_bytes = calls_s, fingerprint.size_bytes
             call.agreed(fingerprint, agreed.raised)
 
+    def _check_sources(self, workers: Sequence[str]) -> None:
+        """Any one of those who agree may be the honest one."""
+        worker = next((it for it in workers if it in self._unlike), None)
+        if worker and (cache := self._driver.cache):
+            self._keys = []
+            cache.warn(
+                f"the cache does not keep results that {worker} agrees to: its module "
+                f"{self._unlike[worker]} is not the driver's, or has been changed since it was "
+                "imported there. Give the workers the same file, and start them again."
+            )
+
     def ready(self, value: str) -> None:
         calls = self._calls
         if calls and calls[0].consumers:  # a kept call's value may yet be lost
@@ -175,7 +223,9 @@ class Batch:
             self._driver.results.post(self._deliver, calls, self._arrival)
 
     def _deliver(self, calls: Sequence[Call], arrival: Arrival) -> None:
-        # A cache would store the value here, before the caller has it.
+        keys, self._keys = self._keys, []
+        if keys and (cache := self._driver.cache):
+            cache.put(keys, calls[0].future._options.faulty, arrival.name, arrival.fingerprint)
         if not calls[0].deliver(calls, arrival):
             self._driver.loop.post(self._let_go)
 

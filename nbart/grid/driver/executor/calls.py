@@ -10,6 +10,7 @@ from typing import Any, BinaryIO, cast
 
 from nbart.errors import UsageError
 from nbart.grid import references, values
+from nbart.grid.cache.keys import Draft
 from nbart.grid.driver.driver import Driver
 from nbart.grid.driver.executor.arrivals import Arrival, Outcome
 from nbart.grid.driver.executor.futures import GridFuture, Kept
@@ -104,10 +105,10 @@ def share(
         result.wake()
 
     driver.loop.post(announce)
-    _hold(driver, name, holder)
+    hold(driver, name, holder)
 
 
-def _hold(driver: Driver, value: str, holder: object) -> None:
+def hold(driver: Driver, value: str, holder: object) -> None:
     weakref.finalize(holder, driver.loop.post, driver.release, value).atexit = False
 
 
@@ -120,6 +121,7 @@ class Call:
     files: tuple[str, ...] | None = None  # for a job's step, the values that it takes as files
     prefix = ""  # of the lines of progress about it
     most_bytes = math.inf  # of its batch's outcomes. A vote for more counts as a failure.
+    drafts: Sequence[Draft | None] = ()  # for a cache: of its calls' keys, once it is packed
 
     def __init__(self, title: str, future: GridFuture[Any], packed: Packed | None) -> None:
         self.title, self.future, self._packed = title, future, packed
@@ -164,7 +166,7 @@ class Call:
         return replace(blank, parts=parts, is_step=files is not None, files=files or ())
 
     def agreed(self, fingerprint: Fingerprint, raised: bool) -> None:
-        self._packed = None  # and with it, its hold on its inputs
+        self._packed, self.drafts = None, ()  # and with them, its hold on its inputs
 
     def failed(self, fault: Fault) -> None:
         """The engine has given it up, and its future is about to hear of that."""
@@ -179,7 +181,7 @@ class Call:
             future = call.future
             check_for_none(future._driver, call.title, [outcome])
             if resolve(future, arrival, outcome):
-                _hold(future._driver, arrival.name, future)
+                hold(future._driver, arrival.name, future)
                 needed = True
         return needed
 
@@ -217,7 +219,7 @@ class KeptCall(Call):
 
     def agreed(self, fingerprint: Fingerprint, raised: bool) -> None:
         super().agreed(fingerprint, raised)
-        if fingerprint == _fingerprint_of_none(self.future._driver.options.plain):
+        if is_none(fingerprint, self.future._driver.options.plain):
             self.future._driver.warn_of_none(self.title)
         if not raised:
             self.future._input.fingerprint = fingerprint
@@ -233,6 +235,11 @@ class KeptCall(Call):
         else:
             future._resolve(error=arrival.outcomes(1)[0].error)
         return True
+
+
+def is_none(fingerprint: Fingerprint, plain: bool) -> bool:
+    """Whether it is that of a lone call that returned None."""
+    return fingerprint == _fingerprint_of_none(plain)
 
 
 @cache

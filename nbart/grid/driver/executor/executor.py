@@ -11,11 +11,13 @@ from typing import Any, TypeVar
 
 from nbart.errors import Error, UsageError
 from nbart.grid import texts
+from nbart.grid.cache.keys import Draft
 from nbart.grid.driver import lifetime
-from nbart.grid.driver.executor import calls, mapping, once_calls, sharing
+from nbart.grid.driver.executor import calls, lookups, mapping, once_calls, sharing
 from nbart.grid.driver.executor.batch import Batch
 from nbart.grid.driver.executor.calls import Call, KeptCall, Packed
 from nbart.grid.driver.executor.futures import GridFuture, Kept
+from nbart.grid.driver.executor.lookups import StoredKeptCall
 from nbart.grid.driver.executor.queue import MAX_CALLS, Queue, Series
 from nbart.grid.driver.executor.typed import TypedCalls
 from nbart.grid.driver.options import CallOptions, check_callable
@@ -34,6 +36,7 @@ class GridExecutor(futures.Executor):
         """A grid ends when nothing refers to it, so each of its executors does."""
         self._queue, self._driver, self._parent = queue, queue.driver, parent
         self._call_options = options
+        self._cache = queue.driver.cache
         self._shut = False
 
     @property
@@ -67,7 +70,8 @@ class GridExecutor(futures.Executor):
             once_calls.start(future, fn, args, kwargs, None)
         elif packed := self._pack(future, fn, args, kwargs):
             call = Call(texts.title_of(fn), future, packed)
-            self._driver.loop.post(self._queue.add, call, _code_of(fn))
+            call.drafts = self._drafts(fn, args, kwargs)
+            self._start(call, partial(self._queue.add, call, _code_of(fn)))
         return future
 
     def keep(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Kept:
@@ -77,11 +81,13 @@ class GridExecutor(futures.Executor):
         if _marked_once(fn):
             once_calls.start(ended, fn, args, kwargs, kept)
         elif packed := self._pack(ended, fn, args, kwargs):
-            call = KeptCall(texts.title_of(fn), ended, packed)
+            drafts = self._drafts(fn, args, kwargs)
+            call = (StoredKeptCall if drafts else KeptCall)(texts.title_of(fn), ended, packed)
+            call.drafts = drafts
             batch = Batch(self._driver, [call], Series(self._queue))
             # Weakly, since a call's exception holds the caller's variables once it is raised.
             weakref.finalize(kept, _drop, loop, weakref.ref(batch)).atexit = False
-            loop.post(batch.launch)
+            self._start(call, batch.launch)
         return kept
 
     def share(self, value: Any) -> Kept:
@@ -125,14 +131,22 @@ class GridExecutor(futures.Executor):
         from nbart.grid import graphs
 
         self._check_takes_pickles()
-        return graphs.compute(self, *collections, **options)
+        return graphs.compute(self._without_cache(), *collections, **options)
 
     def as_dask_scheduler(self) -> AbstractContextManager[Any]:
         """Inside it, all that Dask computes is checked, also while it only builds a graph."""
         from nbart.grid import graphs
 
         self._check_takes_pickles()
-        return graphs.as_scheduler(self)
+        return graphs.as_scheduler(self._without_cache())
+
+    def _without_cache(self) -> "GridExecutor":
+        """A graph is cut by measured times, so its parts are not the same in the next run."""
+        if self._cache is None:
+            return self
+        executor = GridExecutor(self._queue, self._call_options, self)
+        executor._cache, executor._shut = None, self._shut
+        return executor
 
     def _check_takes_pickles(self) -> None:
         if self._driver.options.plain:
@@ -182,6 +196,18 @@ class GridExecutor(futures.Executor):
             if not isinstance(error, Error):
                 raise
             return None
+
+    def _drafts(self, fn: Any, args: Any, kwargs: Any) -> list[Draft]:
+        """Of the call's key, if it is to be looked up."""
+        rows = iter([(args, kwargs)])
+        found = self._cache.drafts(texts.title_of(fn), fn, rows) if self._cache else ()
+        return [draft for draft in found if draft]
+
+    def _start(self, call: Call, run: Callable[[], object]) -> None:
+        if self._cache and call.drafts:
+            lookups.answer_or_run(self._cache, call, run)
+        else:
+            self._driver.loop.post(run)
 
     def _check_call(self, function: object) -> None:
         check_callable(function)

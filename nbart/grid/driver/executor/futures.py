@@ -47,6 +47,7 @@ class GridFuture(Future[T]):
         self._certificate: PendingCertificate | None = None
         self._seconds = 0.0  # that its task's calls ran, without the loading of their inputs
         self._size_bytes = 0
+        self._cached = False  # its result came from the cache
         super().add_done_callback(GridFuture._finish)
         driver.unfinished.add(self, calls, part_of)
 
@@ -57,6 +58,11 @@ class GridFuture(Future[T]):
             error = self.exception(timeout)
         except TimeoutError:
             raise NotFinished(f"the call is not finished after {timeout:g} s.") from None
+        if self._cached:
+            raise UsageError(
+                "the result came from the cache, so no worker sent it or was paid for it. Its "
+                "certificate is in the logs of the run that computed it."
+            )
         if self._certificate is None:
             raise error or UsageError("this value comes from the driver, so it has no certificate.")
         left_s = None if timeout is None else max(0.0, started + timeout - time.monotonic())

@@ -4,16 +4,24 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import islice
+from concurrent.futures import Future
+from functools import partial
+from itertools import groupby, islice
 from typing import Any
 
 from nbart.grid import texts
+from nbart.grid.cache.cache import Cache
+from nbart.grid.cache.keys import Draft
+from nbart.grid.driver.executor import lookups
 from nbart.grid.driver.executor.arrivals import Arrival, Outcome
 from nbart.grid.driver.executor.calls import Call, Packed, check_for_none, measure, pack
 from nbart.grid.driver.executor.futures import GridFuture
 from nbart.grid.driver.executor.queue import MAX_BYTES, MAX_CALLS, Pace, Queue, Series
 from nbart.grid.driver.options import CallOptions
 from nbart.grid.engine.events import Fingerprint
+from nbart.grid.references import Input, first_error
+
+MAX_MISSED_STRETCHES = 2048  # that wait to run. Each has a future, which takes memory.
 
 
 class _StretchFuture(GridFuture[deque[Outcome]]):
@@ -53,9 +61,22 @@ class _Stretch(Call):
 
     def packed(self) -> Packed:
         if self._packed is None:
-            rows = self._rows.between(self._start, self._start + self.count)
+            rows = self.rows(self.count)
+            before = list(self.draft(rows))
             self._packed = pack(self.future._driver, (self._rows.function, rows, {}))
+            # The caller goes on meanwhile, and may change what the function reads.
+            pairs = zip(before, self.draft(rows), strict=True)
+            self.drafts = [
+                it if it and now and it.digest == now.digest else None for it, now in pairs
+            ]
         return self._packed
+
+    def rows(self, most: int) -> list[tuple[Any, ...]]:
+        return self._rows.between(self._start, self._start + min(most, self.count))
+
+    def draft(self, rows: Iterable[tuple[Any, ...]]) -> Iterator[Draft | None]:
+        if cache := self.future._driver.cache:
+            yield from cache.drafts(self.title, self._rows.function, ((it, {}) for it in rows))
 
     def own_bytes(self) -> int:
         """A large function, or an argument that every call takes, does not count."""
@@ -87,6 +108,59 @@ class _Stretch(Call):
         for call in calls:
             call.future._resolve(deque(islice(each, call.count)))
         return False
+
+
+class _Sorter:
+    """It cuts a stretch into those that the cache answers and those that must run.
+
+    It belongs to the cache's thread, and looks at a few calls at a time, so that others get a turn.
+    """
+
+    def __init__(self, cache: Cache, run: Callable[[_Stretch], None]) -> None:
+        self._cache, self._run = cache, run
+        self._running: deque[_StretchFuture] = deque()
+
+    def sort(self, stretch: _Stretch) -> None:
+        if stretch.future.done():
+            return
+        found, awaited = self._look_up(stretch)
+        self._cache.count(sum(it is not None for it in found), len(found))
+        for missed, group in groupby(found, lambda it: it is None):
+            head, outcomes = stretch, list(group)
+            if len(outcomes) < head.count:
+                stretch = head.cut(len(outcomes))
+            last = head is stretch
+            if missed:
+                self._running.append(head.future)
+                self._run(head)
+            else:
+                head.future._resolve(deque(filter(None, outcomes)))
+            if last:
+                return
+        driver, go_on = stretch.future._driver, partial(self.sort, stretch)
+        while self._running and self._running[0].done():
+            self._running.popleft()
+        if len(self._running) > MAX_MISSED_STRETCHES:
+            middle = self._running[len(self._running) // 2]
+            Future.add_done_callback(middle, lambda _: self._cache.loop.post(go_on))
+        else:
+            lookups.when_settled(driver, self._cache, awaited, go_on)
+
+    def _look_up(self, stretch: _Stretch) -> tuple[list[Outcome | None], Sequence[Input]]:
+        """Its first calls' outcomes, and the inputs that the call after those waits for."""
+        found: list[Outcome | None] = []
+        size_bytes = 0
+        for draft in stretch.draft(stretch.rows(MAX_CALLS)):
+            inputs = draft.inputs if draft else ()
+            if inputs and first_error(inputs) is None and not all(map(lookups.is_settled, inputs)):
+                return found, inputs
+            hit = lookups.find(self._cache, stretch.future, stretch.title, draft, as_input=False)
+            found.append(hit.outcome if hit else None)
+            if hit and not hit.arrival.fingerprint.raw:  # or else the caller has its file
+                hit.arrival.holdings.drop(hit.arrival.name)
+                if (size_bytes := size_bytes + hit.arrival.fingerprint.size_bytes) > MAX_BYTES:
+                    break
+        return found, ()
 
 
 def _columns(iterables: Sequence[Iterable[Any]]) -> list[Sequence[Any]]:
@@ -122,7 +196,12 @@ def results(
             future = _StretchFuture(queue.driver, options, rows.count)
             firsts.append((future, rows.count))
             series = Series(queue, pace, chunk if chunk > 1 else 0)
-            queue.driver.loop.post(queue.add_to, series, _Stretch(future, rows, 0, rows.count))
+            run = partial(queue.driver.loop.post, queue.add_to, series)
+            stretch = _Stretch(future, rows, 0, rows.count)
+            if cache := queue.driver.cache:
+                cache.loop.post(_Sorter(cache, run).sort, stretch)
+            else:
+                run(stretch)
 
     def start_next(count: int) -> None:
         start(list(zip(*islice(unread, count), strict=True)))

@@ -73,8 +73,10 @@ _found: ContextVar[Found | None] = ContextVar("nbart_references", default=None)
 
 
 @contextmanager
-def finding(grid: str) -> Iterator[Found]:
-    token = _found.set(found := Found(grid))
+def finding(grid: str, after: Found | None = None) -> Iterator[Found]:
+    """`after` is what the first part of the same pickle refers to."""
+    found = Found(grid, dict(after.places), list(after.holders)) if after else Found(grid)
+    token = _found.set(found)
     try:
         yield found
     finally:

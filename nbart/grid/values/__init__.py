@@ -3,13 +3,22 @@
 from nbart.grid.values.buffers import raw
 from nbart.grid.values.canonical import dump, dump_raised, dumps, load, load_mapped, loads
 from nbart.grid.values.sections import ALIGNMENT
-from nbart.grid.values.shipping import NO_CLASSES, Classes, KeepMasked, ship, ship_to, unship
+from nbart.grid.values.shipping import (
+    NO_CLASSES,
+    Classes,
+    KeepMasked,
+    Snapshot,
+    ship,
+    ship_to,
+    unship,
+)
 
 __all__ = [
     "ALIGNMENT",
     "NO_CLASSES",
     "Classes",
     "KeepMasked",
+    "Snapshot",
     "dump",
     "dump_raised",
     "dumps",

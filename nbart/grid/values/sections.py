@@ -42,6 +42,13 @@ class Buffer:
         view = flat(data)
         return cls(len(view), writable, lambda: [view])
 
+    def copy(self) -> "Buffer":
+        """One that later changes to the memory do not reach."""
+        copied = bytearray()
+        for piece in self.pieces():
+            copied += flat(piece)
+        return Buffer.of(copied, self.writable)
+
     def __reduce__(self) -> tuple[Any, ...]:
         """For a pickler that has no sections."""
         return bytearray if self.writable else bytes, (b"".join(self.pieces()),)

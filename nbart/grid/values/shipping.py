@@ -15,7 +15,7 @@ import pickle
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from types import CodeType, FunctionType, MappingProxyType
 from typing import Any, BinaryIO, TypeAlias
 from weakref import WeakKeyDictionary
@@ -52,18 +52,50 @@ def number_of(kind: type) -> int:
     return _numbers[kind]
 
 
+class Snapshot:
+    """Objects, pickled now. A thing that is shipped with it has them as they were at this time.
+
+    It is the first pickle of each such thing, and the next ones refer to it through pickle's memo.
+    """
+
+    def __init__(self, things: list[Any]) -> None:
+        sink = sections.Sink(file := io.BytesIO())
+        self._pickler = _Pickler(sink)
+        with _explained(sink):
+            self._pickler.dump(things)
+        self._pickled = file.getvalue()
+        self._sections = [it.copy() for it in self._pickler.sections]
+        self.size_bytes = len(self._pickled) + sum(it.size_bytes for it in self._sections)
+
+    def begin(self, pickler: "_Pickler", sink: sections.Sink) -> None:
+        """Leave a new pickler as if it had just written these objects."""
+        sink.write(self._pickled)
+        pickler.memo = self._pickler.memo
+        pickler.globals_ref |= self._pickler.globals_ref
+        pickler.classes |= self._pickler.classes
+        pickler.reducers |= self._pickler.reducers
+        pickler.sections += self._sections
+
+
 def ship(thing: Any, classes: Classes = NO_CLASSES) -> tuple[bytes, Classes]:
     """Its pickle, and the classes in that: `classes`, which its inputs may name, and its own."""
     found = ship_to(thing, file := io.BytesIO(), classes)
     return file.getvalue(), found
 
 
-def ship_to(thing: Any, file: BinaryIO, classes: Classes = NO_CLASSES) -> Classes:
+def ship_to(
+    thing: Any, file: BinaryIO, classes: Classes = NO_CLASSES, snapshot: Snapshot | None = None
+) -> Classes:
     """As `ship`, but streamed. `file` must be seekable."""
     reducers, theirs = _reducers_by_name()
-    sink = sections.Sink(file)
+    with _explained(sink := sections.Sink(file)):
+        return {**theirs, **_write(thing, sink, classes, reducers, snapshot)}
+
+
+@contextmanager
+def _explained(sink: sections.Sink) -> Iterator[None]:
     try:
-        found = _write(thing, sink, classes, reducers)
+        yield
     except _ForeignFuture:
         raise UsageError(
             "an argument is a future, but not one of this grid's futures. Pass its result()."
@@ -75,7 +107,6 @@ def ship_to(thing: Any, file: BinaryIO, classes: Classes = NO_CLASSES) -> Classe
             f"a function or an input cannot be sent to the workers: {error}. "
             "Open files, locks and connections inside the function."
         ) from None
-    return {**theirs, **found}
 
 
 def unship(pickled: bytes | BinaryIO) -> tuple[Any, Classes]:
@@ -95,10 +126,18 @@ def unship(pickled: bytes | BinaryIO) -> tuple[Any, Classes]:
     return both
 
 
-def _write(thing: Any, sink: sections.Sink, classes: Classes, reducers: Classes) -> Classes:
-    """Three or more pickles with one memo: the thing, its classes' reducers, and a table of all."""
+def _write(
+    thing: Any,
+    sink: sections.Sink,
+    classes: Classes,
+    reducers: Classes,
+    snapshot: Snapshot | None = None,
+) -> Classes:
+    """Pickles with one memo: any snapshot, the thing, its classes' reducers, and a table of all."""
     start, pickler = sink.file.tell(), _Pickler(sink)
     sink.write(sections.NO_SECTIONS)
+    if snapshot:
+        snapshot.begin(pickler, sink)
     pickler.dump((thing, list(classes.values())))
     table = dict(reducers)
     while waiting := {key: it for key, it in pickler.reducers.items() if key not in table}:
@@ -171,7 +210,8 @@ class _Unpickler(pickle.Unpickler):
     @classmethod
     def of(cls, file: BinaryIO, read: list[Any]) -> tuple[Any, Classes]:
         (unpickler := cls(file)).sections = read
-        thing, _ = unpickler.load()
+        first = unpickler.load()
+        thing, _ = unpickler.load() if type(first) is list else first  # a snapshot is a list
         while type(table := unpickler.load()) is list:
             pass
         return thing, table

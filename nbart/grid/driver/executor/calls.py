@@ -44,12 +44,17 @@ class Packed:
         return self.arguments if isinstance(self.data, bytes) else (*self.arguments, self.data)
 
 
-def pack(driver: Driver, thing: Any) -> Packed:
+def pack(
+    driver: Driver,
+    thing: Any,
+    snapshot: values.Snapshot | None = None,
+    in_snapshot: references.Found | None = None,
+) -> Packed:
     with (
-        references.finding(driver.options.grid) as found,
+        references.finding(driver.options.grid, in_snapshot) as found,
         Spool(driver.exchange.holdings.folder, "call", LARGE_CALL_BYTES) as spool,
     ):
-        classes = values.ship_to(thing, cast(BinaryIO, spool))
+        classes = values.ship_to(thing, cast(BinaryIO, spool), snapshot=snapshot)
         size_bytes, content = spool.tell(), spool.finish()
     data = content if isinstance(content, bytes) else Input()
     packed = Packed(data, size_bytes, classes, tuple(found.places), found.holders)

@@ -5,16 +5,19 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
+from contextlib import suppress
 from functools import partial
-from itertools import groupby, islice
+from itertools import chain, groupby, islice
 from typing import Any
 
-from nbart.grid import texts
+from nbart.errors import UsageError
+from nbart.grid import references, texts, values
 from nbart.grid.cache.cache import Cache
 from nbart.grid.cache.keys import Draft
+from nbart.grid.driver.driver import Driver
 from nbart.grid.driver.executor import lookups
 from nbart.grid.driver.executor.arrivals import Arrival, Outcome
-from nbart.grid.driver.executor.calls import Call, Packed, check_for_none, measure, pack
+from nbart.grid.driver.executor.calls import Call, Packed, check_for_none, pack
 from nbart.grid.driver.executor.futures import GridFuture
 from nbart.grid.driver.executor.queue import MAX_BYTES, MAX_CALLS, Pace, Queue, Series
 from nbart.grid.driver.options import CallOptions
@@ -40,15 +43,44 @@ class _StretchFuture(GridFuture[deque[Outcome]]):
 
 
 class _Rows:
-    """A function, and its arguments by column. A range stays one, and costs no memory."""
+    """A function, and its arguments by column. A range stays one, and costs no memory.
 
-    def __init__(self, function: Callable[..., Any], columns: Sequence[Sequence[Any]]) -> None:
-        self.function, self.columns = function, columns
-        self.count = min(map(len, columns), default=0)
-        self.shared_bytes: int | None = None  # of what is pickled once for each batch
+    Batches are pickled while the caller goes on, perhaps to change a variable for its next `map`.
+    So the function, and each argument that all the calls take, are pickled at once.
+    """
+
+    def __init__(
+        self, driver: Driver, function: Callable[..., Any], columns: Sequence[Sequence[Any]]
+    ) -> None:
+        self._driver, self._function, self._columns = driver, function, columns
+        self.title, self.count = texts.title_of(function), min(map(len, columns))
+        self._shared = tuple(it[0] for it in columns if _is_one_object(it, self.count))
+        self.snapshot: values.Snapshot | None = None
+        # If they do not pickle, the first batch finds that too, and its calls fail.
+        with suppress(UsageError), references.finding(driver.options.grid) as self._found:
+            self.snapshot = values.Snapshot([function, *self._shared])
+        self._snapshot_draft = next(self._drafts([self._shared]), None)
 
     def between(self, start: int, stop: int) -> list[tuple[Any, ...]]:
-        return list(zip(*(column[start:stop] for column in self.columns), strict=True))
+        return list(zip(*(column[start:stop] for column in self._columns), strict=True))
+
+    def pack(self, rows: list[tuple[Any, ...]]) -> Packed:
+        return pack(self._driver, (self._function, rows, {}), self.snapshot, self._found)
+
+    def drafts(self, rows: Iterable[tuple[Any, ...]]) -> Iterator[Draft | None]:
+        """Keys are made from the caller's objects, so there are none once those have changed."""
+        drafts = self._drafts(chain([self._shared], rows))
+        then, now = self._snapshot_draft, next(drafts, None)
+        return drafts if then and now and then.digest == now.digest else (None for _ in drafts)
+
+    def _drafts(self, rows: Iterable[tuple[Any, ...]]) -> Iterator[Draft | None]:
+        if cache := self._driver.cache:
+            yield from cache.drafts(self.title, self._function, ((it, {}) for it in rows))
+
+
+def _is_one_object(column: Sequence[Any], count: int) -> bool:
+    first = column[0]
+    return all(it is first for it in islice(column, count))
 
 
 class _Stretch(Call):
@@ -56,15 +88,15 @@ class _Stretch(Call):
     future: _StretchFuture
 
     def __init__(self, future: _StretchFuture, rows: _Rows, start: int, count: int) -> None:
-        super().__init__(texts.title_of(rows.function), future, None)
+        super().__init__(rows.title, future, None)
         self._rows, self._start, self.count = rows, start, count
 
     def packed(self) -> Packed:
         if self._packed is None:
             rows = self.rows(self.count)
             before = list(self.draft(rows))
-            self._packed = pack(self.future._driver, (self._rows.function, rows, {}))
-            # The caller goes on meanwhile, and may change what the function reads.
+            self._packed = self._rows.pack(rows)
+            # The caller goes on meanwhile, and may change an item.
             pairs = zip(before, self.draft(rows), strict=True)
             self.drafts = [
                 it if it and now and it.digest == now.digest else None for it, now in pairs
@@ -75,17 +107,12 @@ class _Stretch(Call):
         return self._rows.between(self._start, self._start + min(most, self.count))
 
     def draft(self, rows: Iterable[tuple[Any, ...]]) -> Iterator[Draft | None]:
-        if cache := self.future._driver.cache:
-            yield from cache.drafts(self.title, self._rows.function, ((it, {}) for it in rows))
+        return self._rows.drafts(rows)
 
     def own_bytes(self) -> int:
         """A large function, or an argument that every call takes, does not count."""
-        rows, size_bytes = self._rows, self.packed().size_bytes
-        if rows.shared_bytes is None and size_bytes > self.count * MAX_BYTES / MAX_CALLS:
-            shared = [it[0] for it in rows.columns if it[0] is it[rows.count - 1]]
-            packed = measure(self.future._driver.options.grid, (rows.function, shared))
-            rows.shared_bytes = packed.size_bytes if packed else 0
-        return size_bytes - (rows.shared_bytes or 0)
+        snapshot = self._rows.snapshot
+        return self.packed().size_bytes - (snapshot.size_bytes if snapshot else 0)
 
     def cut(self, count: int) -> "_Stretch":
         head, left = self.future, self.count - count
@@ -192,7 +219,8 @@ def results(
     title = texts.title_of(function)
 
     def start(columns: Sequence[Sequence[Any]]) -> None:
-        if (rows := _Rows(function, columns)).count:
+        if columns and all(columns):
+            rows = _Rows(queue.driver, function, columns)
             future = _StretchFuture(queue.driver, options, rows.count)
             firsts.append((future, rows.count))
             series = Series(queue, pace, chunk if chunk > 1 else 0)

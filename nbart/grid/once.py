@@ -3,7 +3,7 @@
 import secrets
 from collections.abc import Callable
 from functools import update_wrapper
-from typing import Generic, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 from nbart.errors import UsageError
 from nbart.grid import texts
@@ -29,6 +29,13 @@ class Once(Generic[P, T]):
                 f"`dask.delayed(once({name}))(result)`."
             )
         return self.function(*args, **kwargs)
+
+    def __get__(self, instance: object, owner: type | None = None) -> "Once[..., T]":
+        """In a class it becomes a method, if its function would."""
+        function: Any = self.function
+        bind = getattr(type(function), "__get__", None)
+        bound = bind(function, instance, owner) if bind else function
+        return self if bound is function else Once(bound)
 
     def __dask_tokenize__(self) -> str:
         """Dask would name it by its pickle. It need not have one, and two that write to

@@ -102,3 +102,18 @@ def test_a_replica_refuses_to_call_it(grid, tmp_path):
     with pytest.raises(UsageError, match="touch is marked with `once`, and was called inside"):
         grid.submit(lambda: touch(tmp_path / "file")).result()
     assert not (tmp_path / "file").exists()
+
+
+def test_a_marked_method_is_given_its_object(grid):
+    class Table:
+        def __init__(self):
+            self.rows = []
+
+        @once
+        def write(self, row):
+            self.rows.append((row, current_worker()))
+
+    table = Table()
+    grid.submit(table.write, grid.submit(pow, 2, 3)).result()
+    Table.write(table, 9)
+    assert table.rows == [(8, current_worker()), (9, current_worker())]

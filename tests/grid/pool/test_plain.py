@@ -1,5 +1,6 @@
 """A pool takes only plain data, also when all its workers collude."""
 
+import collections
 import os
 import sys
 from datetime import datetime
@@ -98,3 +99,11 @@ def test_a_pickle_that_all_mappers_agree_on_runs_on_no_reducer(grid, tmp_path):
     with pytest.raises(JobFailed, match="not plain data"):
         grid.mapreduce(collude, lambda _, found: len(list(found)), [0])
     assert not Path(trap).exists()
+
+
+def test_what_the_driver_makes_with_once_need_not_be_plain(grid):
+    for call in (grid.submit, grid.keep):
+        counts = call(once(collections.Counter), "aab")
+        assert grid.submit(lambda it: it.most_common(1), counts).result() == [("a", 2)]
+        assert grid.submit(once(type), counts).result() is collections.Counter
+    assert counts.fetch().result().total() == 3

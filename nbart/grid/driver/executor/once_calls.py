@@ -32,6 +32,7 @@ def start(
         function = function.func
     function, arguments = function.function, (args, keywords)
     driver, holders = future._driver, dict[Input, object]()
+    future._input.own = True  # before any later call is pickled with it
 
     def note(holder: GridFuture[Any] | Kept) -> object:
         if (holder._ended if isinstance(holder, Kept) else holder)._driver is not driver:
@@ -129,7 +130,7 @@ def _offer(driver: Driver, result: Any, offered: Input, holder: object) -> None:
             packed = measure(driver.options.grid, result)
             offered.classes = packed.classes if packed else {}
             with Spool(holdings.folder, "once") as spool:
-                writer = outcomes.Writer(spool, driver.options.plain)
+                writer = outcomes.Writer(spool, plain=False)
                 writer.add_returned(result, offered.classes)
                 writer.finish()
                 content = spool.finish()

@@ -101,6 +101,8 @@ def revoke(path: Path, name: str, undo: bool, as_json: bool) -> None:
         return print_json({"name": name, "revoked": not undo, "workers": workers})
     others = f", with {listed(workers)}" if workers and workers != [name] else ""
     say(f"{name} is {'let in again' if undo else 'shut out'}{others}")
+    if undo and workers:
+        note("A worker that stopped when it was revoked must be started again by its owner.")
 
 
 @pool.command()

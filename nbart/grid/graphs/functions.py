@@ -32,8 +32,18 @@ _WRITERS = frozenset(
         "dask.dataframe.io.sql._to_sql_chunk",
     }
 )
+# The methods with which a frame, an array or a dataset in memory writes itself to a file.
+_WRITING_METHODS = frozenset(
+    {"to_csv", "to_excel", "to_feather", "to_hdf", "to_json", "to_netcdf", "to_orc"}
+    | {"to_parquet", "to_pickle", "to_sql", "to_stata", "to_zarr", "tofile"}
+)
 # These move from module to module, or come with some releases only.
-_OTHER_WRITERS = {"dask": {"store_chunk"}, "numpy": {"save"}, "xarray": {"_finalize_store"}}
+_OTHER_WRITERS = {
+    "dask": {"store_chunk"},
+    "numpy": {"save", "savetxt", "savez", "savez_compressed"},
+    "pandas": _WRITING_METHODS,
+    "xarray": {"_finalize_store", *_WRITING_METHODS},
+}
 _ENGINES_WRITERS = frozenset({"write_partition", "write_metadata", "aggregate_metadata"})
 
 # These only gather results or wait for them. A name that ends in a dot stands for all inside it.
@@ -143,7 +153,8 @@ def _described(function: Any) -> Functions:
     name = name_of(function)
     _refuse_bypass(name)
     if isinstance(function, methodcaller):
-        return Functions(frozenset({f"{name}.{function.method}"}), gathers=False)
+        writes = function.method in _WRITING_METHODS
+        return Functions(frozenset({f"{name}.{function.method}"}), writes, gathers=False)
     users = _is_users(function)
     writes = _is_writer(function, name)
     if users and isinstance(function, FunctionType):  # two lambdas have one name

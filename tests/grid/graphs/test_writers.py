@@ -318,3 +318,17 @@ def test_a_task_that_returns_none_is_warned_of_wherever_it_is(build):
 
     graphs.compute(executor := Inline(), build(save))
     assert "save" in executor.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda part, file: part.to_csv(file, index=False, header=False),
+        lambda part, file: dask.delayed(pd.DataFrame.to_csv)(part, file, index=False, header=False),
+        lambda part, file: dask.delayed(np.savetxt)(file, part, "%d", ","),
+    ],
+)
+def test_a_delayed_value_is_written_once_by_its_own_method_or_by_numpy(grid, tmp_path, write):
+    with (tmp_path / "out").open("w") as file:
+        grid.compute(write(dask.delayed(checked(np.negative))(TABLE), file))
+    assert (tmp_path / "out").read_text() == TABLE.to_csv(index=False, header=False)

@@ -209,3 +209,14 @@ def test_a_graph_and_a_job_pass_the_cache_by(grid, folder):
 def test_a_cache_that_is_no_folder_is_refused(cache):
     with pytest.raises(UsageError, match="folder"):
         Grid(3, cache=cache)
+
+
+def test_a_map_is_not_kept_under_the_key_of_what_its_variables_became(grid):
+    def scaled(n):
+        return n * settings["factor"]
+
+    settings = {"factor": 2}
+    early = grid.map(scaled, range(20))
+    settings["factor"] = 3
+    assert list(early) == list(range(0, 40, 2))
+    assert list(grid.map(scaled, range(20))) == list(range(0, 60, 3))

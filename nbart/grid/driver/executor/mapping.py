@@ -55,11 +55,11 @@ class _Rows:
         self._driver, self._function, self._columns = driver, function, columns
         self.title, self.count = texts.title_of(function), min(map(len, columns))
         self._shared = tuple(it[0] for it in columns if _is_one_object(it, self.count))
+        self._snapshot_draft = next(self._drafts([self._shared]), None)
         self.snapshot: values.Snapshot | None = None
         # If they do not pickle, the first batch finds that too, and its calls fail.
         with suppress(UsageError), references.finding(driver.options.grid) as self._found:
             self.snapshot = values.Snapshot([function, *self._shared])
-        self._snapshot_draft = next(self._drafts([self._shared]), None)
 
     def between(self, start: int, stop: int) -> list[tuple[Any, ...]]:
         return list(zip(*(column[start:stop] for column in self._columns), strict=True))

@@ -12,7 +12,7 @@ class Rules:
     stall_s: float = 5.0  # for a transfer or a copy in which nothing moves
     join_s: float = 60.0  # for workers to join, when a task cannot do without
     redial_s: float = 300.0  # until workers that could not connect first try again
-    open_transfers: int = 32  # for each worker. The rest wait, and no clock runs for them.
+    open_transfers: int = 8  # for each worker. The rest wait, and no clock runs for them.
     open_copies: int = 32  # likewise
     # For pools. Teams are always apart, and a task waits until a whole team of domains has come.
     strict: bool = False

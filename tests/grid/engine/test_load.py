@@ -18,7 +18,7 @@ def test_a_wide_fan_in_takes_steps_in_proportion_and_opens_few_transfers_at_once
         world = World(fan_in(4, values), random.Random(0), thorough=False)
         with cProfile.Profile() as profile:
             world.run()
-        assert world.observer.most_open < 3 * world.scenario.rules.open_transfers
+        assert world.observer.most_open <= 4 * world.scenario.rules.open_transfers
         assert sum(world.observer.certified.values()) == values + 1
         return pstats.Stats(profile).total_calls
 

@@ -1,5 +1,7 @@
 """Offences: what counts as one, who is named for it, and what is remembered."""
 
+from itertools import permutations
+
 from nbart.grid import explain
 from nbart.grid.engine import effects as fx
 from nbart.grid.engine import events as ev
@@ -87,6 +89,25 @@ def test_a_replica_that_never_began_is_replaced_and_stands_by():
     assert stage.all(fx.Expect)[-1] == fx.Expect("t", ("w1",), (), ())
     assert stage.all(fx.Halt) == [fx.Halt("t", "w1")]
     assert not stage.all(fx.Note) + stage.all(fx.Warn)
+
+
+def test_a_holder_that_has_refused_a_copy_is_asked_last():
+    stage = Stage(3)
+    for name in ("first", "second"):
+        stage.wait(1)
+        stage.submit(name, ("w0", "w1"), team=("w0", "w1", "w2"), faulty_consumers=1)
+        stage.vote(name, "w0")
+        stage.vote(name, "w1")
+        stage.tell(*(ev.Probed(*pair, True) for pair in permutations(("w0", "w1", "w2"), 2)))
+        stage.tell(ev.Arrived(name, "w0"), ev.Arrived(name, "w1"), ev.TransferEnded(name, True))
+        stage.submit(f"{name} user", inputs=(name,), team=("driver",), faulty=0, replicas=1)
+        while stage.all(fx.Copy)[-1].source == "w0":
+            stage.wait(5)
+        stage.tell(ev.Arrived(name, "driver"))
+        stage.vote(f"{name} user", "driver")
+        stage.deliver(f"{name} user")
+    assert [copy.source for copy in stage.all(fx.Copy)] == ["w0", "w1", "w1"]
+    assert not stage.offences()
 
 
 def test_the_drivers_own_finding_is_an_offence():

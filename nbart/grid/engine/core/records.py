@@ -224,6 +224,7 @@ class Transfer:
     opened_at: float
     moved_at: float
     limit: float  # from then on, a consumer's word that it moves counts for nothing
+    crowded: bool  # its members had others open, so they may only be slow
     told: dict[str, float] = field(default_factory=dict)  # producers, and when
     told_at: float = 0.0  # the last of them
     arrived: int = 0
@@ -260,7 +261,7 @@ class Need:
     limit: float = math.inf
     tried: set[str] = field(default_factory=set)
     refusers: tuple[Worker, ...] = ()  # sources that answer, and have not sent it
-    excused: bool = False  # the two cannot connect, so this source has not refused
+    excused: bool = False  # a backlog or a lack of connection explains this copy's failure
     round: int = 0
     why: str = ""
 

@@ -98,7 +98,6 @@ def absent(state: State, worker: Worker, title: str) -> None:
 
 def refused_copy(state: State, source: Worker, node: Worker, title: str, since: float) -> None:
     """The node has got from another what the source did not send. It takes F + 1 to be believed."""
-    node.bad_sources.add(source.place)
     accusers = state.records[state.workers.voter(source)].accusers
     accusers.add(state.workers.voter(node))
     if node.name == DRIVER or len(accusers) > state.most_faulty:

@@ -15,7 +15,7 @@ from nbart.grid.engine.rules import Rules
 from nbart.grid.steps import DRIVER
 from nbart.protocol.timers import Timers
 
-DRIVER_SHARE = 8  # times a worker's transfers, since the driver takes part in all of them
+DRIVER_SHARE = 32  # times a worker's transfers, since the driver takes part in all of them
 SOURCE_SHARE = 4  # times the copies that a node may pull, so that one node cannot fill a source
 
 Thing: TypeAlias = Task | Value | Replica | Worker | Pair | Limit[Value] | str  # a str is a voter

@@ -55,8 +55,13 @@ def expire(state: State, value: Value) -> None:
             continue
         state.end_copy(need)
         need.tried.add(source.name)
-        if source.alive and not source.silent and not need.excused:
+        need.node.bad_sources.add(source.place)
+        if source.alive and not (source.silent or need.excused or _is_busy(source, need.node)):
             need.refusers += (source,)
+
+
+def _is_busy(source: Worker, node: Worker) -> bool:
+    return bool(source.transfers.open or node.transfers.open)
 
 
 def _supply(state: State, value: Value, need: Need) -> None:
@@ -101,7 +106,8 @@ def _start(state: State, value: Value, need: Need, source: Worker) -> None:
     crowd = max(limit.open for limit in limits)
     for limit in limits:
         limit.open += 1
-    need.source, need.due, need.excused = source, state.now + _allowance_s(state, need), False
+    need.source, need.due = source, state.now + _allowance_s(state, need)
+    need.excused = _is_busy(source, need.node)
     need.since = need.since if need.refusers else state.now
     slowest_s = value.fingerprint.size_bytes * (1 + crowd) / MIN_RATE_BYTES_PER_S
     need.limit = need.due + slowest_s * 2**need.round
@@ -120,6 +126,8 @@ def moved(state: State, need: Need) -> None:
 
 
 def arrived(state: State, value: Value, need: Need) -> None:
+    if need.source:
+        need.node.bad_sources.discard(need.source.place)
     for refuser in need.refusers if need.source else ():
         if refuser is not need.source:
             standings.refused_copy(state, refuser, need.node, value.title, need.since)

@@ -106,6 +106,7 @@ def _open(
         allowance_s,
         opened_at=now,
         moved_at=now,
+        crowded=crowd > 0,
         limit=now + allowance_s + load_bytes / MIN_RATE_BYTES_PER_S + 2 * (task.longest_s or 0.0),
     )
     transfer.excused = {name: None for name in shipment.consumers if name not in transfer.waiting}
@@ -185,7 +186,7 @@ def _patience_s(state: State, transfer: Transfer, allowance_s: float, silence: b
     if not transfer.delivered:
         return 4 * allowance_s if silence else allowance_s
     # Only rewards are at stake. A block that is still on its way may take as long as the others.
-    if transfer.held_up and not transfer.paused:
+    if transfer.held_up and not transfer.paused and not transfer.crowded:
         return max(allowance_s, transfer.delivered_at - transfer.told_at)
     return max(allowance_s, state.rules.grace_s, transfer.delivered_at - transfer.opened_at)
 
@@ -288,5 +289,5 @@ def _blame(state: State, task: Task, transfer: Transfer, producer: Worker) -> No
         for other in others
     )
     if had_time and enough and able and name not in transfer.paused:
-        judge = standings.offence if held_up else standings.accident
+        judge = standings.offence if held_up and not transfer.crowded else standings.accident
         judge(state, producer, Harm.WITHHELD, task.plan.title, told_at)

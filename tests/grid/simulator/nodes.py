@@ -195,6 +195,8 @@ class Node:
         seconds = call.seconds * self.seat.slowness * world.chance.uniform(0.9, 1.1)
         if lie is Lie.FAIL or not all(map(self.holds, plan.inputs, inputs)):
             self._end(call, NO_RESULT)
+        elif lie is Lie.LAZY and all(output in self.computed for output in plan.outputs):
+            self._end(call, ev.Vote(tuple(self.computed[output] for output in plan.outputs)))
         elif lie in (Lie.WRONG, Lie.RAISE, Lie.LAZY):
             wrong = tuple(fingerprint("lie", output) for output in plan.outputs)
             vote = ev.Vote(wrong, EXCEPTION if lie is Lie.RAISE else None)

@@ -231,16 +231,16 @@ def _repeats(chance, scenario):
 
 def _killer(chance, scenario):
     """Nobody is faulty, but one call kills its workers, which hold a kept result."""
-    faulty, at = scenario.faulty, chance.choice((0, 0, 0.15, 10))
+    faulty, at = scenario.faulty, chance.choice((0, 0, 0.15, 1.5, 10))
     options = {"consumers": (DRIVER,), "standby": chance.random() < 0.7}
     killer = _plan("t1", faulty, chance.choice(((), ("t0-0",))), **options)
     calls = [
         Call(_plan("t0", faulty)),
-        Call(killer, at, chance.choice((0.01, 0.05, 1)), Code.KILLS),
+        Call(killer, at, chance.choice((0.01, 0.05, 1.5)), Code.KILLS),
         Call(_plan("t2", faulty, ["t0-0"], **options), 200),
     ]
     seats = [replace(seat, faulty=False) for seat in scenario.seats]
-    return replace(scenario, seats=seats, calls=calls)
+    return replace(scenario, seats=seats, calls=calls, handling_s=chance.choice((0, 1)))
 
 
 def _copycat(chance, scenario):
@@ -254,6 +254,13 @@ def _copycat(chance, scenario):
         calls.append(Call(_plan(f"t{k}", scenario.faulty, **options), 0.5 * k))
     seats = [replace(seat, slots=2) for seat in scenario.seats]
     lies = chance.choice(([Lie.LAZY], [Lie.LAZY, Lie.FLOOD]))
+    if chance.random() < 0.5:  # a death in a slow transfer, which is then tried again with others
+        calls[:2] = [
+            Call(_plan("t0", scenario.faulty)),
+            Call(_plan("t1", scenario.faulty, ["t0-0"])),
+        ]
+        mishaps = [Mishap(seat, 0.5, True, 5) for seat in seats[: scenario.faulty + 1]]
+        scenario, calls = replace(scenario, mishaps=mishaps, handling_s=1), calls[:2]
     return replace(scenario, seats=seats, calls=calls, lies=lies)
 
 

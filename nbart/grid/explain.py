@@ -16,6 +16,7 @@ _HARMS = {
     Harm.LIED: "was outvoted in {}",
     Harm.DIFFERED: "was outvoted in {} by other kinds of worker, which floating point may explain",
     Harm.WITHHELD: "withheld the result of {}",
+    Harm.UNASKED: "produced the result of {} without having run it",
     Harm.HUNG: "hung in {}",
     Harm.DIED: "died in {}, which others ran to its end",
     Harm.NEVER_BEGAN: "did not begin {} or the tasks before it, perhaps because of other work",

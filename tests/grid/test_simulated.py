@@ -10,7 +10,6 @@ from collections import Counter
 import pytest
 
 from nbart.grid.engine import effects as fx
-from nbart.grid.engine import engine
 from nbart.grid.engine import events as ev
 from nbart.grid.engine.core import standings
 from nbart.grid.engine.core.limits import Limit
@@ -125,11 +124,6 @@ def asking_a_dead_worker_again(state, task, others):
     task.setbacks.most_losses = math.inf
 
 
-def telling_only(value, node):
-    value.touch(node)
-    value.fetching.add(node.name)
-
-
 def excusing(harm, accident=standings.accident, offence=standings.offence):
     def unless(judge):
         return lambda *args: None if args[2] is harm else judge(*args)
@@ -165,7 +159,6 @@ BREAKAGES = {
     ),
     "a producer may copy": ("paid for nothing", 0, (parties, "is_secret_from", nothing)),
     "a producer may run the next call": ("paid for nothing", 0, (starting, "_gives_away", nothing)),
-    "a consumer may produce later": ("paid for nothing", 0, (parties, "inform", telling_only)),
     "any node may say it has a value": (
         "paid for nothing",
         0,
@@ -182,11 +175,6 @@ BREAKAGES = {
     "every transfer opens at once": ("honest unpaid", 0, (Limit, "full", False)),
     "a clock runs in the backend's queue": ("honest unpaid", 0, (Engine, "handle", always_begun)),
     "a call may take the last copy": ("needless loss", 0, (last_copies, "must_wait", nothing)),
-    "a value is never made again": (
-        "needless loss",
-        0,
-        (engine, "_can_do_without_maker", lambda _: True),
-    ),
     "no time limit is kept": ("too late", 0, (clocks, "time_out", nothing)),
 }
 

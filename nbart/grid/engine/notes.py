@@ -37,6 +37,7 @@ class Harm(Enum):
     LIED = auto()
     DIFFERED = auto()  # from workers of other kinds, which floating point may explain
     WITHHELD = auto()
+    UNASKED = auto()  # it produced a value that it had guessed, or got from another
     HUNG = auto()
     DIED = auto()
     NEVER_BEGAN = auto()  # other work on its cluster may explain it

@@ -17,6 +17,7 @@ class Stage:
     def __init__(self, workers, standings=None, **rules):
         self.engine, self.now, self.effects = Engine(Rules(**rules), standings), 0.0, []
         self.running = []  # pairs of a task and a worker
+        self._votes = {}
         for number in range(workers):
             self.join(f"w{number}")
 
@@ -53,6 +54,7 @@ class Stage:
 
     def vote(self, task, worker, vote=RIGHT):
         self.running.remove((task, worker))
+        self._votes[task, worker] = vote
         return self.tell(ev.ReplicaBegan(task, worker), ev.ReplicaEnded(task, worker, vote))
 
     def decline(self, task, worker, why="it lacks numpy"):
@@ -68,7 +70,19 @@ class Stage:
         self.deliver(task)
 
     def deliver(self, value):
-        self.tell(ev.Arrived(value, DRIVER), ev.TransferEnded(value, True), ev.Released(value))
+        self.tell(ev.Arrived(value, DRIVER))
+        self.certify(value)
+        self.tell(ev.Released(value))
+
+    def certify(self, value):
+        """Close its transfer, with pay for those who have voted rightly."""
+        *_, last = (it.shipment for it in self.all(fx.Observe) if it.shipment.value == value)
+        unpaid = (name for name in last.producers if self._votes.get((value, name)) != RIGHT)
+        return self.tell(ev.TransferEnded(value, True, tuple(unpaid)))
+
+    def connect(self):
+        for probe in self.all(fx.Probe):
+            self.tell(ev.Probed(probe.node, probe.peer, True))
 
     def all(self, kind):
         return [effect for effect in self.effects if isinstance(effect, kind)]

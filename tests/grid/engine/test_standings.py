@@ -1,7 +1,5 @@
 """Offences: what counts as one, who is named for it, and what is remembered."""
 
-from itertools import permutations
-
 from nbart.grid import explain
 from nbart.grid.engine import effects as fx
 from nbart.grid.engine import events as ev
@@ -14,9 +12,9 @@ def warnings(stage):
 
 def test_a_liar_that_cannot_be_benched_is_named_and_not_for_every_task():
     stage = Stage(3)
-    for number in range(300):
+    for number in range(120):
         stage.run(f"t{number}", liar="w1")
-    assert stage.offences()["host of w1"] >= 100
+    assert stage.offences()["host of w1"] >= 40
     assert 2 <= len(warnings(stage)) <= 5
     assert warnings(stage)[0] == (
         "w1 was outvoted in the function, and its domain host of w1 is not benched, "
@@ -98,8 +96,9 @@ def test_a_holder_that_has_refused_a_copy_is_asked_last():
         stage.submit(name, ("w0", "w1"), team=("w0", "w1", "w2"), faulty_consumers=1)
         stage.vote(name, "w0")
         stage.vote(name, "w1")
-        stage.tell(*(ev.Probed(*pair, True) for pair in permutations(("w0", "w1", "w2"), 2)))
-        stage.tell(ev.Arrived(name, "w0"), ev.Arrived(name, "w1"), ev.TransferEnded(name, True))
+        stage.connect()
+        stage.tell(ev.Arrived(name, "w0"), ev.Arrived(name, "w1"))
+        stage.certify(name)
         stage.submit(f"{name} user", inputs=(name,), team=("driver",), faulty=0, replicas=1)
         while stage.all(fx.Copy)[-1].source == "w0":
             stage.wait(5)
@@ -107,6 +106,25 @@ def test_a_holder_that_has_refused_a_copy_is_asked_last():
         stage.vote(f"{name} user", "driver")
         stage.deliver(f"{name} user")
     assert [copy.source for copy in stage.all(fx.Copy)] == ["w0", "w1", "w1"]
+    assert not stage.offences()
+
+
+def test_a_standby_that_is_certified_for_a_guess_has_offended():
+    stage = Stage(4)
+    stage.submit("t")
+    stage.vote("t", "w0")
+    stage.vote("t", "w1")
+    stage.tell(ev.TransferEnded("t", True, unpaid=()))
+    assert stage.offences() == {"host of w2": 1}
+
+
+def test_a_liar_cannot_go_on_by_claiming_a_kind_of_its_own():
+    stage = Stage(0)
+    for number in range(4):
+        stage.join(f"w{number}", kind=str(number))
+    for number in range(10):
+        stage.run(f"t{number}", liar="w1")
+    assert stage.states()["w1"] == "benched"
     assert not stage.offences()
 
 

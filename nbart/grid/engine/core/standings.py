@@ -14,8 +14,8 @@ from nbart.grid.steps import DRIVER
 
 BENCH_S = 60.0  # doubled for each offence that is not forgiven
 FORGIVEN_AFTER = 100  # agreements, for each offence
-MEMORY_S = 600.0  # for an accident, or an absence
-MAX_ABSENCES = 3
+MEMORY_S = 600.0  # for an accident, or a lapse
+MAX_LAPSES = 3
 
 
 def restore(state: State, voter: str, standing: Standing) -> None:
@@ -76,24 +76,29 @@ def offence(
 
 
 def differed(state: State, worker: Worker, title: str) -> None:
+    """It was outvoted by other kinds. Its kind is its own word, so it cannot go on like that."""
     if state.is_news(Harm.DIFFERED, state.workers.voter(worker)):
         _warn(state, worker, Harm.DIFFERED, title, 0, 0.0)
+    _lapse(state, worker, Harm.DIFFERED, title)
 
 
 def absent(state: State, worker: Worker, title: str) -> None:
-    """A replica never began. That is no offence, but whoever keeps doing it is left alone a while.
+    """A replica never began. A faulty worker could delay all its tasks by never saying that."""
+    _lapse(state, worker, Harm.NEVER_BEGAN, title)
 
-    Otherwise a faulty worker could delay all its tasks, by never saying that it has begun.
-    """
+
+def _lapse(state: State, worker: Worker, harm: Harm, title: str) -> None:
+    """What an honest worker may do again and again is no offence, but it is left alone a while."""
     record = state.records[voter := state.workers.voter(worker)]
-    record.absences = 1 + record.absences * (state.now < record.absent_at + MEMORY_S)
-    record.absent_at = state.now
-    if record.absences >= MAX_ABSENCES and voter not in state.distrusted:
+    record.lapses = 1 + record.lapses * (state.now < record.lapsed_at + MEMORY_S)
+    record.lapsed_at = state.now
+    if record.lapses >= MAX_LAPSES and voter not in state.distrusted:
         benched = _distrust(state, voter, BENCH_S)
-        state.stallers.add(voter)
+        if harm is Harm.NEVER_BEGAN:
+            state.stallers.add(voter)
         _publish(state, voter)
-        if state.is_news(Harm.NEVER_BEGAN, voter):
-            _warn(state, worker, Harm.NEVER_BEGAN, title, 0, BENCH_S if benched else 0.0)
+        if state.is_news(harm, voter, MAX_LAPSES):
+            _warn(state, worker, harm, title, 0, BENCH_S if benched else 0.0)
 
 
 def refused_copy(state: State, source: Worker, node: Worker, title: str, since: float) -> None:

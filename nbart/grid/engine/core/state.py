@@ -31,8 +31,8 @@ class Record:
     harmed_at: float = -math.inf
     offended_at: float = -math.inf
     warnings_due: int = 0  # offences until it is named again
-    absences: int = 0
-    absent_at: float = -math.inf
+    lapses: int = 0
+    lapsed_at: float = -math.inf
     accusers: set[str] = field(default_factory=set)  # who say that it has refused them a copy
 
 

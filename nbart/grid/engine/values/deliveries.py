@@ -261,9 +261,12 @@ def end(state: State, value: Value, transfer: Transfer, ended: TransferEnded) ->
     assert task
     _vacate(state, transfer, everywhere=True)
     if ended.certified:
-        for name in ended.unpaid:
-            if (replica := task.team.get(name)) and replica.right:
-                _blame(state, task, transfer, replica.worker)
+        for name in shipment.producers:
+            if name in ended.unpaid:
+                if (replica := task.team.get(name)) and replica.right:
+                    _blame(state, task, transfer, replica.worker)
+            elif task.party(worker := state.member(name)) not in task.computed:
+                standings.offence(state, worker, Harm.UNASKED, task.plan.title, state.now)
         state.settle(value, shipment.name)
         return
     for name in dict.fromkeys((*transfer.told, *shipment.consumers)):

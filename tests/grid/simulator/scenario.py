@@ -176,7 +176,8 @@ def fan_in(workers, values, faulty=1, standby=True):
 def draw(chance, extra_liars=0):
     """Most are a mix of everything. The rest press on one rule, which a mix would seldom reach."""
     scenario, luck = _mix(chance, extra_liars), chance.random()
-    for share, theme in ((0.01, _crowd), (0.05, _repeats), (0.1, _killer), (0.16, _copycat)):
+    themes = {0.01: _crowd, 0.05: _repeats, 0.1: _killer, 0.16: _copycat, 0.18: _blamer}
+    for share, theme in themes.items():
         if luck < share and scenario.faulty and not extra_liars:
             seats = [replace(s, slowness=1, busy_until=0, joins_at=0) for s in scenario.seats]
             late = sum(bool(seat.joins_at) for seat in scenario.seats)
@@ -226,7 +227,17 @@ def _series(faulty):
 
 def _repeats(chance, scenario):
     """One call after another, and a faulty worker that does the same harm in each."""
-    return replace(scenario, calls=_series(scenario.faulty), lies=[chance.choice(HARMFUL)])
+    # Elsewhere than in a pool, one that hangs gets no second turn.
+    pool = len({seat.domain for seat in scenario.seats}) > 2 * scenario.faulty
+    calls, lies = _series(scenario.faulty), [chance.choice(HARMFUL)]
+    return replace(scenario, calls=calls, lies=lies, pool=pool)
+
+
+def _blamer(chance, scenario):
+    """Kept results, among workers that can all connect, whatever one of them says."""
+    calls = [Call(_plan(f"t{k}", scenario.faulty)) for k in range(2)]
+    seats = [replace(seat, hidden=False, listens=True) for seat in scenario.seats]
+    return replace(scenario, seats=seats, calls=calls, lies=[Lie.BLAME])
 
 
 def _killer(chance, scenario):

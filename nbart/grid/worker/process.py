@@ -146,10 +146,11 @@ class ChildProcess:
             self._ended.wait(KILL_S)
 
     def pause(self, paused: bool) -> None:
-        """Stop its process group, or let that go on."""
-        with self._lock, suppress(OSError):
-            if self.alive:
-                os.killpg(self._keeper.pid, signal.SIGSTOP if paused else signal.SIGCONT)
+        """Stop its process group and its descendants' own, such as a command's, or let them go."""
+        with self._lock:
+            for pid in _family(self._keeper.pid) if self.alive else ():
+                with suppress(OSError):  # it leads no group, or has just ended
+                    os.killpg(pid, signal.SIGSTOP if paused else signal.SIGCONT)
 
     def _kill_group(self) -> None:
         with suppress(OSError):
@@ -202,6 +203,15 @@ class ChildProcess:
             raise ProcessEnded(self._how or "its process does not answer") from None
         self.answered = True
         return answer
+
+
+def _family(pid: int) -> Iterator[int]:
+    """The process, and then its descendants, where Linux lists them."""
+    yield pid
+    with suppress(OSError):
+        for listed in Path(f"/proc/{pid}/task").glob("*/children"):
+            for child in listed.read_text().split():
+                yield from _family(int(child))
 
 
 def _connection(ours: ExitStack, theirs: ExitStack) -> tuple[socket.socket, int]:

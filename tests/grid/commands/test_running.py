@@ -3,6 +3,7 @@
 import gzip
 import os
 from dataclasses import replace
+from functools import partial
 
 import psutil
 import pytest
@@ -13,6 +14,7 @@ from nbart.grid.exchange import outcomes
 from nbart.grid.pool import parcels
 from nbart.grid.pool.permission import Permission, installed
 from nbart.grid.worker import replica
+from nbart.grid.worker.process import ChildProcess
 from nbart.grid.worker.work import Command, File, Part, Work
 from nbart.store.values import packing
 from tests.grid.scenes import wait_for
@@ -107,6 +109,22 @@ def test_nothing_that_a_command_started_outlasts_it_or_its_time_limit(run, tmp_p
             return True
 
     wait_for(gone)
+
+
+def test_a_command_is_paused_with_its_replica(tmp_path):
+    pid, child = tmp_path / "pid", ChildProcess()
+    work = work_of("sh", "-c", f"echo $$ > {pid}; exec sleep 600")
+    try:
+        child.submit(partial(replica.run, work, {}, tmp_path, "w0"))
+        wait_for(lambda: pid.exists() and pid.read_text())
+        command = psutil.Process(int(pid.read_text()))
+        child.pause(True)
+        wait_for(lambda: command.status() == psutil.STATUS_STOPPED)
+        child.pause(False)
+        wait_for(lambda: command.status() != psutil.STATUS_STOPPED)
+    finally:
+        child.kill()
+    assert not command.is_running()
 
 
 def test_with_only_nothing_that_is_shipped_runs(run, tmp_path, monkeypatch):

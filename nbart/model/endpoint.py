@@ -7,7 +7,7 @@ from typing import NamedTuple
 from nbart.errors import UsageError
 
 _ENDPOINT = re.compile(
-    r"(?:tcp://)?(?:\[(?P<v6>[0-9a-f:.]+(?:%[\w.-]+)?)\]|(?P<host>[\w.-]{1,253}|\*))"
+    r"(?:tcp://)?(?:\[(?P<v6>[0-9a-f.]*:[0-9a-f:.]*(?:%[\w.-]+)?)\]|(?P<host>[\w.-]{1,253}|\*))"
     r":(?P<port>\d{1,5}|\*)/?",
     re.ASCII | re.IGNORECASE,
 )

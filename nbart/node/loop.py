@@ -91,7 +91,7 @@ class NodeLoop:
         self._threads, self._archive = JobThreads(), Archive(name, folder)
         self._incoming, self._outgoing = Incoming(), Outgoing()
         self._runs: dict[RunName, Run] = {}
-        self._router = Router(self._runs, self.peers)
+        self.router = Router(self._runs, self.peers)
         self._timers: Timers[RunName] = Timers()
         self._done_here: deque[JobDone] = deque()
         self._changed: dict[Run, None] = {}  # each may have a write, a new deadline, or be gone
@@ -124,7 +124,7 @@ class NodeLoop:
         if self._stopping:
             return self.end(run, self._stopping)
         self.feed(run, Started())
-        self._receive(self.peers.own_key, self._router.route_early(run))
+        self._receive(self.peers.own_key, self.router.route_early(run))
 
     def end(self, run: Run, error: Error | None) -> None:
         run.end(error)
@@ -145,7 +145,7 @@ class NodeLoop:
         for peer in news.connected:
             self._reconnected(peer)
         for arrival in news.arrivals:
-            self._receive(arrival.peer, self._router.route(arrival, self._looked))
+            self._receive(arrival.peer, self.router.route(arrival, self._looked))
         now = self._now()
         self.stalls.note_reading(now, news.unread)
         for name in self._timers.expired(now):
@@ -157,7 +157,7 @@ class NodeLoop:
         self.links.flush(now)
         self._transport.flush()
         self._start_reads()  # for which the flush has made room
-        self._router.early.expire(now)
+        self.router.early.expire(now)
         self.writer.tend(now)
         self.progress.publish(self._runs, now)
 
@@ -182,7 +182,7 @@ class NodeLoop:
             if self._done_here:
                 self._job_done(self._done_here.popleft())
             else:
-                routed = self._router.route_own(self.peers.to_self.popleft(), self._looked)
+                routed = self.router.route_own(self.peers.to_self.popleft(), self._looked)
                 self._receive(self.peers.own_key, routed)
 
     def _settle(self, now: float) -> None:

@@ -308,6 +308,14 @@ class Node(ClosesWithBlock):
         self._loop.writer.catch_up(machine.roster.transfer, machine.role)
         return Run(self._driven(machine), self._folder, self._key, self._loop.stalls, timeout)
 
+    def _ignore(self, transfer: str, producers: tuple[str, ...]) -> None:
+        """Drop what these producers send, so that this node vouches for none of them."""
+        ignored = self._loop.router.ignored  # one change to a dict is safe from any thread
+        if producers:
+            ignored[transfer] = producers
+        else:
+            ignored.pop(transfer, None)
+
     def _dial_gate(self) -> DialGate | None:
         """Who has a say over this node's dials. The service's node has one."""
         return None

@@ -1,6 +1,6 @@
 """Finding whom each message is for. It is opened only if its sender has a right to send it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple, TypeAlias
 
 from nbart.model.messages import Ack, Busy, Envelope, Mismatch, Report, Segment, Summary
@@ -28,6 +28,7 @@ Routed: TypeAlias = ForRun | Segment | Question
 class Router:
     def __init__(self, runs: Mapping[RunName, Run], peers: Peers) -> None:
         self.early = Early()
+        self.ignored: dict[str, Collection[str]] = {}  # by transfer: producers that go unheard
         self._runs, self._peers = runs, peers
 
     def route(self, arrival: Arrival, now: float) -> Iterator[Routed]:
@@ -70,7 +71,9 @@ class Router:
         roster = run.roster
         if node := roster.by_curve_key.get(peer):
             sender = Party(envelope.sender_role, node)
-            yield ForRun(run, Received(sender, envelope.terms_digest, envelope.message))
+            ignored = self.ignored.get(roster.transfer, ())
+            if sender.role is not Role.PRODUCER or node not in ignored:
+                yield ForRun(run, Received(sender, envelope.terms_digest, envelope.message))
         elif envelope.terms_digest != roster.digest:
             # An admitted node that believes itself a member should learn that it is not one here.
             roles = envelope.recipient_role, envelope.sender_role

@@ -97,6 +97,14 @@ class Halt(_message.Message):
     worker: str
     def __init__(self, task: _Optional[str] = ..., worker: _Optional[str] = ...) -> None: ...
 
+class Ignore(_message.Message):
+    __slots__ = ["ignored", "transfer"]
+    IGNORED_FIELD_NUMBER: _ClassVar[int]
+    TRANSFER_FIELD_NUMBER: _ClassVar[int]
+    ignored: _containers.RepeatedScalarFieldContainer[str]
+    transfer: str
+    def __init__(self, transfer: _Optional[str] = ..., ignored: _Optional[_Iterable[str]] = ...) -> None: ...
+
 class Input(_message.Message):
     __slots__ = ["fingerprint", "value"]
     FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
@@ -150,7 +158,7 @@ class Member(_message.Message):
     def __init__(self, name: _Optional[str] = ..., endpoint: _Optional[str] = ..., key: _Optional[str] = ...) -> None: ...
 
 class Message(_message.Message):
-    __slots__ = ["abandon", "arrived", "began", "certificate_wanted", "certified", "copy", "declined", "drop", "enrol", "enrolled", "halt", "join", "knock", "leave", "meet", "missed", "moved", "part", "piece", "probe", "probed", "pull", "run", "stop", "supply", "take", "unreachable", "voted", "welcome"]
+    __slots__ = ["abandon", "arrived", "began", "certificate_wanted", "certified", "copy", "declined", "drop", "enrol", "enrolled", "halt", "ignore", "join", "knock", "leave", "meet", "missed", "moved", "part", "piece", "probe", "probed", "pull", "run", "stop", "supply", "take", "unreachable", "voted", "welcome"]
     ABANDON_FIELD_NUMBER: _ClassVar[int]
     ARRIVED_FIELD_NUMBER: _ClassVar[int]
     BEGAN_FIELD_NUMBER: _ClassVar[int]
@@ -162,6 +170,7 @@ class Message(_message.Message):
     ENROLLED_FIELD_NUMBER: _ClassVar[int]
     ENROL_FIELD_NUMBER: _ClassVar[int]
     HALT_FIELD_NUMBER: _ClassVar[int]
+    IGNORE_FIELD_NUMBER: _ClassVar[int]
     JOIN_FIELD_NUMBER: _ClassVar[int]
     KNOCK_FIELD_NUMBER: _ClassVar[int]
     LEAVE_FIELD_NUMBER: _ClassVar[int]
@@ -191,6 +200,7 @@ class Message(_message.Message):
     enrol: Enrol
     enrolled: Enrolled
     halt: Halt
+    ignore: Ignore
     join: Join
     knock: Knock
     leave: Leave
@@ -209,7 +219,7 @@ class Message(_message.Message):
     unreachable: Unreachable
     voted: Voted
     welcome: Welcome
-    def __init__(self, meet: _Optional[_Union[Meet, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ..., supply: _Optional[_Union[Supply, _Mapping]] = ..., take: _Optional[_Union[Take, _Mapping]] = ..., abandon: _Optional[_Union[Abandon, _Mapping]] = ..., copy: _Optional[_Union[Copy, _Mapping]] = ..., drop: _Optional[_Union[Drop, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., certified: _Optional[_Union[Certified, _Mapping]] = ..., run: _Optional[_Union[Run, _Mapping]] = ..., halt: _Optional[_Union[Halt, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., began: _Optional[_Union[Began, _Mapping]] = ..., voted: _Optional[_Union[Voted, _Mapping]] = ..., declined: _Optional[_Union[Declined, _Mapping]] = ..., arrived: _Optional[_Union[About, _Mapping]] = ..., moved: _Optional[_Union[About, _Mapping]] = ..., missed: _Optional[_Union[Missed, _Mapping]] = ..., unreachable: _Optional[_Union[Unreachable, _Mapping]] = ..., probed: _Optional[_Union[Probed, _Mapping]] = ..., certificate_wanted: _Optional[_Union[About, _Mapping]] = ..., pull: _Optional[_Union[Pull, _Mapping]] = ..., piece: _Optional[_Union[Piece, _Mapping]] = ..., enrol: _Optional[_Union[Enrol, _Mapping]] = ..., enrolled: _Optional[_Union[Enrolled, _Mapping]] = ..., knock: _Optional[_Union[Knock, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., join: _Optional[_Union[Join, _Mapping]] = ..., leave: _Optional[_Union[Leave, _Mapping]] = ...) -> None: ...
+    def __init__(self, meet: _Optional[_Union[Meet, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ..., supply: _Optional[_Union[Supply, _Mapping]] = ..., take: _Optional[_Union[Take, _Mapping]] = ..., abandon: _Optional[_Union[Abandon, _Mapping]] = ..., copy: _Optional[_Union[Copy, _Mapping]] = ..., drop: _Optional[_Union[Drop, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., certified: _Optional[_Union[Certified, _Mapping]] = ..., run: _Optional[_Union[Run, _Mapping]] = ..., halt: _Optional[_Union[Halt, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., ignore: _Optional[_Union[Ignore, _Mapping]] = ..., began: _Optional[_Union[Began, _Mapping]] = ..., voted: _Optional[_Union[Voted, _Mapping]] = ..., declined: _Optional[_Union[Declined, _Mapping]] = ..., arrived: _Optional[_Union[About, _Mapping]] = ..., moved: _Optional[_Union[About, _Mapping]] = ..., missed: _Optional[_Union[Missed, _Mapping]] = ..., unreachable: _Optional[_Union[Unreachable, _Mapping]] = ..., probed: _Optional[_Union[Probed, _Mapping]] = ..., certificate_wanted: _Optional[_Union[About, _Mapping]] = ..., pull: _Optional[_Union[Pull, _Mapping]] = ..., piece: _Optional[_Union[Piece, _Mapping]] = ..., enrol: _Optional[_Union[Enrol, _Mapping]] = ..., enrolled: _Optional[_Union[Enrolled, _Mapping]] = ..., knock: _Optional[_Union[Knock, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., join: _Optional[_Union[Join, _Mapping]] = ..., leave: _Optional[_Union[Leave, _Mapping]] = ...) -> None: ...
 
 class Missed(_message.Message):
     __slots__ = ["route", "value", "why"]
@@ -306,14 +316,16 @@ class Supply(_message.Message):
     def __init__(self, value: _Optional[str] = ..., terms: _Optional[_Union[Terms, _Mapping]] = ...) -> None: ...
 
 class Take(_message.Message):
-    __slots__ = ["fingerprint", "terms", "value"]
+    __slots__ = ["fingerprint", "ignored", "terms", "value"]
     FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
+    IGNORED_FIELD_NUMBER: _ClassVar[int]
     TERMS_FIELD_NUMBER: _ClassVar[int]
     VALUE_FIELD_NUMBER: _ClassVar[int]
     fingerprint: bytes
+    ignored: _containers.RepeatedScalarFieldContainer[str]
     terms: Terms
     value: str
-    def __init__(self, value: _Optional[str] = ..., fingerprint: _Optional[bytes] = ..., terms: _Optional[_Union[Terms, _Mapping]] = ...) -> None: ...
+    def __init__(self, value: _Optional[str] = ..., fingerprint: _Optional[bytes] = ..., terms: _Optional[_Union[Terms, _Mapping]] = ..., ignored: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Terms(_message.Message):
     __slots__ = ["consumers", "faulty_consumers", "faulty_producers", "producers", "transfer"]

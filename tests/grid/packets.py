@@ -26,7 +26,7 @@ SAMPLES = [
     messages.Meet(Member("w2", "tcp://127.0.0.1:5", KEY), True, b"secret"),
     messages.Part("w2"),
     messages.Supply("task1", TERMS),
-    messages.Take("task1", PRINT, TERMS),
+    messages.Take("task1", PRINT, TERMS, ("w2",)),
     effects.Abandon("w1", "task1.2"),
     messages.TicketedCopy("w1", "task1", PRINT, "w0", b"ticket"),
     effects.Drop("w1", "task1"),
@@ -52,6 +52,7 @@ SAMPLES = [
     messages.Leave(),
     messages.Welcome(2**63, "3.0.0", "cpython-311"),
     messages.Join("3.0.0", 4, "tcp://127.0.0.1:5", "host", {"architecture": "x86_64"}),
+    messages.Ignore("task1", ("w2",)),
     messages.Refused("it has been revoked"),
 ]
 

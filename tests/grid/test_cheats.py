@@ -1,6 +1,7 @@
 """A worker that tries to be paid for nothing or to harm others, and troubles that nobody means."""
 
 import os
+import time
 from concurrent.futures import Future
 
 import pytest
@@ -11,6 +12,8 @@ from nbart.grid.exchange.exchange import Exchange
 from nbart.grid.exchange.holdings import fingerprint_of
 from nbart.grid.exchange.messages import Supply, Voted
 from nbart.grid.worker import errands, hosting
+from nbart.grid.worker.worker_node import nodes
+from nbart.model.control import NamedTerms
 from tests.grid.scenes import PATIENT_S, held_until, wait_for
 from tests.grid.threads import Threads
 
@@ -140,3 +143,15 @@ def test_many_kept_results_go_into_one_call_and_all_are_paid():
     assert ledger.counted == 301
     assert not any(row.withheld for row in ledger.rows)
     assert not [line for line in lines if "gave up" in line]
+
+
+def test_a_standby_that_guesses_the_result_is_not_paid():
+    with Grid(Threads(3), standby=True, progress=False) as grid:
+        cheat = nodes[grid._options.grid, "w2"].exchange
+        cheat.members.update(grid._driver.exchange.members)
+        cheat.holdings.put("job1", b"any", b"no", made=True)
+        terms = NamedTerms("job1", ("w0", "w1", "w2"), ("driver",), "driver", 1, 0)
+        cheat._loop.call(lambda: cheat.obey(Supply("job1", terms)))
+        certificate = grid.run(lambda: time.sleep(0.5) or b"no").certificate
+        assert certificate.terms.producers == terms.producers
+        assert certificate.certified_producers == ("w0", "w1")

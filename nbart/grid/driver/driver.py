@@ -79,7 +79,9 @@ class Driver:
         self.members = Members(
             recruiter, roll, self.loop, self.exchange, self.feed, self._take, self._warn_of
         )
-        self.observing = Observing(self.exchange, self.loop, self._transfer_ended)
+        self.observing = Observing(
+            self.exchange, self.loop, self.members.order, self._transfer_ended
+        )
         self.unfinished = Unfinished()
         self.cache: Cache | None = None
         if options.cache is not None:
@@ -252,11 +254,13 @@ class Driver:
     def _produce(self, effect: fx.Produce) -> None:
         shipment = effect.shipment
         names = (*shipment.producers, *shipment.consumers)
+        self.observing.told_to_produce(shipment.name, effect.node)
         self.members.order(effect.node, Supply(shipment.value, terms_of(shipment)), names)
 
     def _consume(self, effect: fx.Consume) -> None:
         shipment = effect.shipment
-        order = Take(shipment.value, shipment.fingerprint, terms_of(shipment))
+        ignored = self.observing.ignored(shipment.name)
+        order = Take(shipment.value, shipment.fingerprint, terms_of(shipment), ignored)
         self.members.order(effect.node, order, (*shipment.producers, *shipment.consumers))
 
     def _ready(self, effect: fx.Ready) -> None:

@@ -3,11 +3,13 @@
 import logging
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 
 from nbart.errors import Error, NotFinished
 from nbart.grid.engine.effects import Expect, Observe, Shipment
 from nbart.grid.exchange.exchange import Exchange
+from nbart.grid.exchange.messages import Ignore
 from nbart.grid.loop import Loop
 from nbart.grid.steps import DRIVER
 from nbart.model.certificate import Certificate
@@ -28,19 +30,31 @@ def terms_of(shipment: Shipment) -> NamedTerms:
     )
 
 
+@dataclass
+class _Open:
+    handle: Handle[Certificate]
+    shipment: Shipment
+    ignored: tuple[str, ...]  # the producers from whom its consumers take nothing
+    told: set[str] = field(default_factory=set)  # to produce
+
+
 class Observing:
-    """It has no grace period. The engine knows who is still computing, and says when to close."""
+    """It has no grace period. The engine knows who is still computing, and says when to close.
+
+    A certificate pays whoever the consumers vouch for, so a standby that guessed the value would be
+    paid. Consumers are therefore told, through `order`, which producers to ignore.
+    """
 
     def __init__(
-        self, exchange: Exchange, loop: Loop, ended: Callable[[str, Certificate | None], None]
+        self,
+        exchange: Exchange,
+        loop: Loop,
+        order: Callable[[str, Ignore], None],
+        ended: Callable[[str, Certificate | None], None],
     ) -> None:
-        self._exchange, self._loop, self._ended = exchange, loop, ended
-        self._handles: dict[str, Handle[Certificate]] = {}
-        self._values: dict[str, str] = {}  # by transfer
+        self._exchange, self._loop, self._order, self._ended = exchange, loop, order, ended
+        self._open: dict[str, _Open] = {}  # by transfer
         self._warned = False
-
-    def __len__(self) -> int:
-        return len(self._handles)
 
     def observe(self, effect: Observe) -> None:
         shipment, node = effect.shipment, self._exchange.node
@@ -51,26 +65,41 @@ class Observing:
             self._warn(error)
             self._loop.post(self._ended, shipment.value, None)
             return
-        self._handles[shipment.name], self._values[shipment.name] = handle, shipment.value
-        handle.on_ended(partial(self._loop.post, self._end, shipment.value))
+        self._open[shipment.name] = _Open(handle, shipment, effect.standby)
+        handle.on_ended(partial(self._loop.post, self._end))
+
+    def ignored(self, transfer: str) -> tuple[str, ...]:
+        return it.ignored if (it := self._open.get(transfer)) else ()
 
     def expect(self, effect: Expect) -> None:
-        if handle := self._handles.get(effect.transfer):
-            handle.stand_by(effect.standby)
-            handle.excuse(effect.excused_producers, effect.excused_consumers)
+        if it := self._open.get(effect.transfer):
+            it.handle.stand_by(effect.standby)
+            it.handle.excuse(effect.excused_producers, effect.excused_consumers)
+            self._ignore(it, (*effect.standby, *effect.excused_producers))
+
+    def told_to_produce(self, transfer: str, producer: str) -> None:
+        if it := self._open.get(transfer):
+            it.told.add(producer)
+            self._ignore(it, it.ignored)
+
+    def _ignore(self, it: _Open, producers: tuple[str, ...]) -> None:
+        if (ignored := tuple(name for name in producers if name not in it.told)) != it.ignored:
+            it.ignored = ignored
+            for consumer in it.shipment.consumers:
+                self._order(consumer, Ignore(it.shipment.name, ignored))
 
     def expire(self, transfer: str) -> None:
-        if handle := self._handles.get(transfer):
-            handle.expire()
+        if it := self._open.get(transfer):
+            it.handle.expire()
 
     def expire_all(self) -> list[str]:
         """Returns the values whose transfers were open."""
-        for handle in self._handles.values():
-            handle.expire()
-        return list(self._values.values())
+        for it in self._open.values():
+            it.handle.expire()
+        return [it.shipment.value for it in self._open.values()]
 
-    def _end(self, value: str, handle: Handle[Certificate]) -> None:
-        del self._handles[handle.transfer], self._values[handle.transfer]
+    def _end(self, handle: Handle[Certificate]) -> None:
+        value = self._open.pop(handle.transfer).shipment.value
         try:
             certificate = handle.certificate()
         except Error as error:

@@ -20,6 +20,7 @@ from nbart.grid.exchange.channel import MAX_UNREAD_BYTES, Channel, Heard
 from nbart.grid.exchange.copier import Copier
 from nbart.grid.exchange.holdings import SMALL_BYTES, Content, Holdings, discard, fingerprint_of
 from nbart.grid.exchange.messages import (
+    Ignore,
     Meet,
     Notice,
     Order,
@@ -102,6 +103,8 @@ class Exchange:
                     self._open.add(request.name)
             case Take():
                 self._take(order)
+            case Ignore(transfer, ignored) if RoleName(transfer, Role.CONSUMER) in self._open:
+                self.node._ignore(transfer, ignored)
             case Drop(_, value):
                 self._copier.cancel(value)
                 self.holdings.drop(value)
@@ -191,9 +194,11 @@ class Exchange:
     def _take(self, order: Take) -> None:
         large = order.fingerprint.size_bytes > SMALL_BYTES
         request = Consume(order.terms, self.holdings.new_path(order.value) if large else None)
+        self.node._ignore(order.terms.transfer, order.ignored)
         try:
             self._roles.open(request, self.members)
         except Error as error:
+            self.node._ignore(order.terms.transfer, ())
             self._miss(order, texts.brief(error))
             return
         self._open.add(request.name)
@@ -203,6 +208,8 @@ class Exchange:
         transfer, role = state.name
         if state.reached is Until.ENDED:
             self._open.discard(state.name)
+            if role is Role.CONSUMER:
+                self.node._ignore(transfer, ())
             if role is Role.PRODUCER and (certificate := state.certificate):
                 self.certified += self.node.name in certificate.certified_producers
             if self._logs:

@@ -45,6 +45,15 @@ class Take:
     value: str
     fingerprint: Fingerprint
     terms: NamedTerms
+    ignored: tuple[str, ...] = ()  # as in Ignore
+
+
+@dataclass(frozen=True)
+class Ignore:
+    """For a consumer: the producers that have not been asked, and could only guess the value."""
+
+    transfer: str
+    ignored: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -81,6 +90,7 @@ Order: TypeAlias = (
     | Part
     | Supply
     | Take
+    | Ignore
     | effects.Abandon
     | TicketedCopy
     | effects.Drop

@@ -260,8 +260,6 @@ class FromPool(Recruiter):
             if said.release != __version__:
                 raise UsageError(versions.mismatch(__version__, said.release))
             member = Member(row.name, said.endpoint or None, row.key)
-            # Every node reads its endpoint again, as Member has spelt it, and that must not fail.
-            member = Member(row.name, member.endpoint, row.key)
             info = WorkerInfo(row.name, row.domain, row.name, slots, said.hostname, said.traits)
             kind = self._labels.kind(info)
         except UsageError as error:

@@ -22,6 +22,7 @@ from blake3 import blake3
 from nbart.grid.cache import NoKey
 from nbart.grid.cache.code import IMPORTERS
 from nbart.grid.cache.installed import Installed
+from nbart.grid.worker.sources import INSTALLED
 
 MAX_REMEMBERED = 1024
 
@@ -38,7 +39,7 @@ class Wanted(NamedTuple):
 
 class Reached(NamedTuple):
     digest: bytes
-    sources: Mapping[str, str]  # the digest of the file of each of the caller's own modules
+    sources: Mapping[str, str]  # by module, the digest of its file, or INSTALLED
 
 
 class Modules:
@@ -119,6 +120,8 @@ class _Search:
         found = [self._installed.versions(folder, spec.name) for folder in folders]
         self._stamps |= {folder: _stamp(folder) for folder in folders}
         self._versions.update(*found)
+        if all(found) and spec.origin:
+            self._sources[spec.name] = INSTALLED
         return all(found)
 
     def _count_own(self, name: str, spec: ModuleSpec) -> None:

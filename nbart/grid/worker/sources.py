@@ -15,6 +15,8 @@ from pathlib import Path
 
 from blake3 import blake3
 
+INSTALLED = ""  # in place of a digest: any version will do, unless it was replaced after its import
+
 _absent_at: dict[str, float] = {}  # when each module was last seen not to be imported yet
 _loaded: dict[str, tuple[ModuleSpec, str]] = {}  # with the digest of what each was loaded from
 
@@ -28,9 +30,20 @@ def watch(sources: Mapping[str, str]) -> None:
 def first_unlike(sources: Mapping[str, str]) -> str:
     """Call it afterwards. The name of a module that is not known to be the driver's, if any."""
     for name, digest in sources.items():
-        if name in sys.modules and _loaded_from(name) != digest:
+        if name not in sys.modules:
+            continue
+        if _has_changed(name) if digest == INSTALLED else _loaded_from(name) != digest:
             return name
     return ""
+
+
+def _has_changed(name: str) -> bool:
+    """Whether its file may have been written since it was imported."""
+    path = getattr(getattr(sys.modules.get(name), "__spec__", None), "origin", None)
+    try:
+        return os.stat(path or "").st_ctime > _absent_at.get(name, _process_began())
+    except OSError:
+        return True
 
 
 def _loaded_from(name: str) -> str | None:
@@ -40,8 +53,8 @@ def _loaded_from(name: str) -> str | None:
     if not isinstance(spec, ModuleSpec) or not spec.origin:
         return None
     with suppress(OSError, SyntaxError, ValueError, ImportError):
-        source = (path := Path(spec.origin)).read_bytes()
-        if path.stat().st_ctime > _absent_at.get(name, _process_began()):
+        source = Path(spec.origin).read_bytes()
+        if _has_changed(name):
             return None
         # Python takes an old .pyc if the file has kept its size, and its time to the second.
         if type(loader := spec.loader) is SourceFileLoader and (

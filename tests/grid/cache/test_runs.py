@@ -1,13 +1,16 @@
 """One program after another, on one cache, and on a pool whose driver is killed."""
 
+import importlib
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import psutil
 import pytest
 
+from nbart.grid.worker import sources
 from tests.grid.pool.lab import Pool
 from tests.grid.scenes import wait_for
 
@@ -85,6 +88,19 @@ def test_a_worker_that_takes_an_old_pyc_is_not_believed(tmp_path):
         assert said.decode() == expected
 
 
+def test_a_worker_whose_package_was_replaced_after_its_import_is_not_believed(
+    tmp_path, monkeypatch
+):
+    (path := tmp_path / "replaced_later.py").touch()
+    monkeypatch.syspath_prepend(tmp_path)
+    sources.watch(wanted := {path.stem: sources.INSTALLED})
+    importlib.import_module(path.stem)
+    assert sources.first_unlike(wanted) == ""
+    imported_at = time.time()
+    wait_for(lambda: path.touch() or path.stat().st_ctime > imported_at)
+    assert sources.first_unlike(wanted) == path.stem
+
+
 DRIVER = """
 import os, sys, time
 from nbart.grid import Grid
@@ -103,6 +119,8 @@ with Grid(pool, cache=cache, progress=False) as grid:
     for number in range(int(spin)):  # so that other workers have the next turn
         grid.submit(str, (gate, number)).result()
     future = grid.submit(long, gate)
+    while not (future.running() or future.done()):
+        time.sleep(0.05)
     print("asked", flush=True)
     assert future.result() == bytes(100_000)
     print(len(future.certificate().certified_producers))
@@ -175,6 +193,17 @@ def test_a_replica_that_still_runs_gives_way_to_other_work_and_is_taken_over(poo
     assert driver.stdout.readline() in (b"2\n", b"3\n")
     assert began(tmp_path) == pids
     wait_for(lambda: not any(map(psutil.pid_exists, pids)))
+
+
+@pytest.mark.long
+def test_a_call_whose_leftovers_fail_runs_on_another_team(pool, drive, tmp_path):
+    kill_when_it_runs(drive(), tmp_path)
+    pids, driver = began(tmp_path), drive(spin=1)
+    for pid in pids:
+        psutil.Process(pid).kill()
+    wait_for(lambda: len(began(tmp_path)) >= 4)
+    (tmp_path / "gate").touch()
+    assert driver.stdout.readline() in (b"2\n", b"3\n")
 
 
 def test_a_pickle_in_the_cache_is_not_served_to_a_grid_that_takes_plain_data(pool, tmp_path):

@@ -31,9 +31,9 @@ def test_each_executor_has_its_own_options_on_one_grid(five):
 
 def test_calls_with_other_options_never_share_a_batch(five, gate):
     first, executors = five.submit(held_until, gate, 1), [five.options(faulty=n) for n in (0, 1)]
-    futures = [each.submit(abs, first) for each in executors for _ in range(40)]
+    futures = [each.submit(abs, first) for _ in range(40) for each in executors]
     gate.touch()
-    assert [tolerated(future) for future in futures] == [0] * 40 + [1] * 40
+    assert [tolerated(future) for future in futures] == [0, 1] * 40
 
 
 def test_shutting_an_executor_down_waits_for_its_own_calls_and_leaves_the_grid(five, gate):

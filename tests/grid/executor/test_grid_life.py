@@ -1,5 +1,7 @@
 """A grid from its start to its end, when nobody closes it or its folders are swept."""
 
+import fcntl
+import os
 import shutil
 import subprocess
 import sys
@@ -11,6 +13,7 @@ import pytest
 
 from nbart.grid import Grid, JobFailed, scratch
 from nbart.grid.exchange.holdings import in_this_process
+from nbart.store import files
 from tests.grid.scenes import held_until, wait_for
 from tests.grid.threads import Threads
 
@@ -32,14 +35,14 @@ def test_a_grid_that_nothing_refers_to_ends_once_its_calls_have(gate):
     grid, ended = new_grid()
     name, delivered = grid._options.grid, grid.run(bytes, 1).path()
     future, file = grid.submit(held_until, gate, 1), grid.submit(write, "c")
-    mapped, files = grid.map(abs, [-2]), grid.map(write, "ab", chunksize=2)
+    mapped, paths = grid.map(abs, [-2]), grid.map(write, "ab", chunksize=2)
     del grid
     gate.touch()
     assert (future.result(), list(mapped)) == (1, [2])
-    files = list(files)
+    paths = list(paths)
     wait_for(ended)
     assert future.certificate().closed
-    assert [path.read_text() for path in (*files, file.result(), delivered)] == [*"abc\0"]
+    assert [path.read_text() for path in (*paths, file.result(), delivered)] == [*"abc\0"]
     assert not any(grid == name for grid, _ in in_this_process)
     wait_for(lambda: not any("nbart" in it.name for it in set(threading.enumerate()) - threads))
 
@@ -111,6 +114,8 @@ def test_a_grid_whose_temporary_folders_are_swept_goes_on(tmp_path, monkeypatch)
         assert grid.submit(len, [large, file]).certificate()
         assert grid.ledger().counted == 3
         for folder in tmp_path.iterdir():
+            with files.opened(folder, os.O_RDONLY) as fd, pytest.raises(BlockingIOError):
+                fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)  # as systemd-tmpfiles asks first
             shutil.rmtree(folder, ignore_errors=True)
         assert grid.ledger().counted == 0
 

@@ -38,6 +38,9 @@ class Bridge:
                 inward.start()
                 _copy(near, far)
                 with suppress(OSError):
+                    while near.recv(_READ_BYTES):  # such as an answer to a gone peer's heartbeat
+                        pass
+                with suppress(OSError):
                     far.shutdown(socket.SHUT_RDWR)
                 inward.join()
 

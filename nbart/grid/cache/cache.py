@@ -99,6 +99,8 @@ class Cache:
     # On its own thread.
 
     def count(self, hits: int, lookups: int) -> None:
+        if not self._hits and time.monotonic() > self._looked_at + SAY_EVERY_S:
+            self._lookups = 0  # they were of earlier calls
         self._hits, self._lookups = self._hits + hits, self._lookups + lookups
         self._looked_at = time.monotonic()
 

@@ -148,7 +148,7 @@ def test_a_shared_input_counts_by_what_is_in_it(grid, noting, tmp_path, kind):
         assert noting.ran() == ran
 
 
-def test_a_function_that_changes_while_it_is_pickled_is_not_kept(grid):
+def test_an_item_that_changes_while_it_is_pickled_is_not_kept(grid):
     class Changing:
         counts = iter(range(100))
 
@@ -156,7 +156,7 @@ def test_a_function_that_changes_while_it_is_pickled_is_not_kept(grid):
             return int, (next(self.counts),)
 
     argument = Changing()
-    (first,) = grid.map(abs, [argument])
+    first, _ = grid.map(abs, [argument, -77])
     for count in range(first + 3):  # each count that the keys of that call could have seen
         Changing.counts = repeat(count)
         assert list(grid.map(abs, [argument])) == [count]

@@ -180,7 +180,7 @@ BREAKAGES = {
         23,
         (voting, "take_death", blaming_every_death),
     ),
-    "every transfer opens at once": ("honest unpaid", 0, (Limit, "full", False)),
+    "every transfer opens at once": ("honest unpaid", 202, (Limit, "full", False)),
     "a clock runs in the backend's queue": ("honest unpaid", 132, (Engine, "handle", always_begun)),
     "a call may take the last copy": ("needless loss", 83, (last_copies, "must_wait", nothing)),
     "no time limit is kept": ("too late", 283, (clocks, "time_out", nothing)),

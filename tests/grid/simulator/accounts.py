@@ -47,6 +47,8 @@ class Accounts:
                 fair = name in transfer.standby or (task, name) not in self._halted
                 assert not owed or name in transfer.standby, f"honest unpaid: {name} in {shipment}"
                 assert fair, f"honest unpaid: {name} is given up in {shipment}"
+        for name in shipment.consumers if self._calm and not self.scenario.has_liars else ():
+            assert name in transfer.vouches, f"honest unpaid: {name} consumes {shipment}"
 
     def hear(self, effect):
         match effect:

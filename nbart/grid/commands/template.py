@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import stat
 from collections.abc import Sequence
@@ -25,7 +26,13 @@ from nbart.store.values import packing
 
 PLACEHOLDER = "{}"
 
-_SCRIPTS = (".py", ".sh", ".R", ".pl", ".rb", ".js", ".jl", ".awk", ".lua", ".jar")
+# Any other file that a command names may be one that it writes, such as a log.
+_SCRIPT_OR_SETTINGS = re.compile(
+    r"\.(py|sh|bash|zsh|r|m|pl|rb|js|mjs|jl|awk|sed|jq|lua|tcl|php|sql|jar"
+    r"|json|yaml|yml|toml|ini|cfg|conf)$",
+    re.IGNORECASE,
+)
+_BETWEEN_NAMES = re.compile(r"""[\s|&;()<>`'"=]+""")
 
 
 def name_of(path: str) -> str:
@@ -133,12 +140,19 @@ def _place_program(program: str, ship: Sequence[str]) -> tuple[str, Sequence[str
 
 
 def _installed(words: Sequence[str]) -> list[str]:
-    """Digests of this machine's copies of the program, and of others that the words name."""
-    found = [] if _is_relative(words[0]) else [shutil.which(words[0])]
-    for word in filter(os.path.isabs, words[1:]):
-        if os.path.isfile(word) and (os.access(word, os.X_OK) or word.endswith(_SCRIPTS)):
-            found.append(word)
-    readable = (path for path in found if path and os.access(path, os.R_OK))
+    """Digests of this machine's copies of the programs, scripts and settings that the words name.
+
+    The program that matters may come after `env` or `nice`, or inside the text for `sh -c`.
+    """
+    parts = (part for word in words for part in (word, *_BETWEEN_NAMES.split(word)))
+    found = [
+        part if os.path.isabs(part) and _SCRIPT_OR_SETTINGS.search(part) else shutil.which(part)
+        for part in dict.fromkeys(parts)
+        if part and not _is_relative(part)
+    ]
+    readable = (
+        path for path in found if path and os.path.isfile(path) and os.access(path, os.R_OK)
+    )
     return [fingerprint_of(Path(path), True).digest.hex() for path in readable]
 
 

@@ -91,6 +91,29 @@ def test_a_program_with_a_relative_path_is_shipped_and_its_change_is_seen(word, 
         assert (mapped(["a"], word, ship=ship), stdout("a")) == ((1, 0, {}), text)
 
 
+@pytest.mark.parametrize(
+    ("words", "edited"),
+    [
+        (["env", "N=1", "tool"], "bin/tool"),
+        (["sh", "-c", 'cat "$0"|tool'], "bin/tool"),
+        (["sh", "-c", "'HERE/bin/tool'"], "bin/tool"),
+        (["sed", "--file=HERE/edit.sed"], "edit.sed"),
+        (["cat", "HERE/my settings.YAML"], "my settings.YAML"),
+    ],
+)
+def test_a_change_is_seen_in_what_any_part_of_a_word_names(words, edited, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", f"{tmp_path}/bin:{os.environ['PATH']}")
+    words = [word.replace("HERE", str(tmp_path)) for word in words]
+    for text in ("old", "new"):
+        if edited == "bin/tool":
+            script(Path(edited), f"printf {text}")
+        else:
+            Path(edited).write_text(f"s/one/{text}/")
+        assert mapped(["a"], *words) == (1, 0, {})
+        assert text in stdout("a")
+    assert mapped(["a"], *words) == (0, 1, {})
+
+
 def test_failed_inputs_stop_no_others_and_leave_no_stale_result(capsys):
     assert mapped(["a", "b"], "cat") == (2, 0, {})
     text = r'grep -q two "$0" || { printf "bad \033[2J $$" >&2; exit 3; }'

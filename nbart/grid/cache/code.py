@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 
 from blake3 import blake3
 
-IMPORTERS = frozenset({"import_module", "__import__"})  # which take a module's name as a value
+# These take a module's name or path as a value.
+IMPORTERS = frozenset(
+    {"import_module", "__import__", "resolve_name", "spec_from_file_location", "SourceFileLoader"}
+)
 
 
 class Code(NamedTuple):

@@ -4,7 +4,6 @@ It is of a pickle, so it covers what the workers get: a function of the script w
 its closure and the globals that it names, and a class of the script with all its attributes.
 """
 
-import importlib
 import pickle
 from collections.abc import Callable, Collection, Mapping
 from types import CodeType, FunctionType, MappingProxyType, ModuleType
@@ -113,7 +112,7 @@ class _Pickler(Canonical):
         return reduced
 
     def _note_named(self, thing: Any, module: str) -> None:
-        if thing is importlib.import_module or thing is __import__ or thing is importlib.__import__:
+        if getattr(thing, "__name__", None) in code.IMPORTERS:
             raise NoKey(f"it imports by {thing.__name__}")
         self.named.append(thing)
         self.modules.add(module)

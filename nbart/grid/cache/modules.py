@@ -106,6 +106,8 @@ class _Search:
                 return  # it is part of a module that has been counted whole
         elif name in ("nbart", "cloudpickle"):  # they carry every call, and change no result
             return
+        elif name == "runpy":
+            raise NoKey("it runs code by runpy")
         spec = self._specs[name] = _find(name, self._packages.get(parent, []))
         if spec is None:
             if name not in sys.stdlib_module_names:  # that one is for another system

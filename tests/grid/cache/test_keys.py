@@ -152,6 +152,9 @@ DOUBTS = {
     "__main__, which the driver does not have": "def f():\n  import __main__\ncall = f,",
     "imports by import_module": "import importlib\ncall = (lambda n: importlib.import_module(n)), 'a'",
     "imports by __import__": "load = __import__\ncall = (lambda n: load(n)), 'a'",
+    "imports by resolve_name": "from pkgutil import resolve_name as get\ncall = (lambda: get('a:f')),",
+    "imports by spec_from_file_location": "from importlib import util\ncall = (lambda: util.spec_from_file_location('a', 'a.py')),",
+    "runs code by runpy": "from runpy import run_path\ncall = run_path, 'a.py'",
     "near imports by": ("from near import g\ncall = g,", {"near.py": "def g(n): __import__(n)"}),
 }  # fmt: skip
 

@@ -9,7 +9,8 @@ one answer too many is a step behind from then on, and always has one more to gi
    One answer too many, or a connection that opens or ends, voids them all.
 3. If a connection has ended with a message owed, a new one may be the same program's, with that
    answer still to come. The next message is first sent twice as a trial. The second of those
-   answers shows how long the message takes, and so how long to wait for a third.
+   answers shows how long the message takes, and so how long to wait for a third. That holds only if
+   the same message follows the first answer at once, so a trial goes on when its batch is halted.
 4. Each worker sends a batch in an order of its own, so that two who are a step behind disagree.
 """
 
@@ -66,6 +67,7 @@ class Program:
         self._sockets, self._marker, self._waker, self._say = sockets, marker, waker, say
         self._marked = marker.exists()
         self._trials = TRIALS if self._marked else 0
+        self._trial: Frames = ()  # the message of the latest trial
         self._sent_at: float | None = None  # the message that is owed
         self._settled_at = 0.0
         self._longest_s = self._longest_before_s = 0.0  # in this batch, and in the last
@@ -109,8 +111,9 @@ class Program:
         places = random.SystemRandom().sample(range(len(order.messages)), len(order.messages))
         self._await_readiness()
         order.began()
-        while self._trials:
-            self._ask(order.messages[places[0]])
+        if self._trials:
+            self._trial = order.messages[places[0]]
+            self._ask(self._trial)
         self._expect_nothing(self._settled_at)
         started = time.monotonic()
         for place in places:
@@ -144,10 +147,14 @@ class Program:
             return "its program owes an answer to an earlier message, and may need a restart"
         return ""
 
+    def _send(self, message: Frames) -> bool:
+        if sent := self._sockets.send(message):
+            self._sent_at = self._ready_at = time.monotonic()
+        return sent
+
     def _ask(self, message: Frames) -> Frames:
-        if not self._sockets.send(message):
+        if not self._send(message):
             raise Misbehaved(_ENDED)
-        self._sent_at = self._ready_at = time.monotonic()
         while True:
             answer, trouble = self._listen(PATIENCE_S)
             if trouble:
@@ -182,6 +189,10 @@ class Program:
             if self._sent_at is not None or self._order:
                 self._trials = TRIALS
             trouble, self._sent_at = _ENDED, None
+        if self._trials == 1 and self._sent_at is None:
+            answer = None
+            if trouble or not self._send(self._trial):
+                trouble, self._trials = trouble or _ENDED, TRIALS
         if trouble:
             self._settled_at = max(self._settled_at, now + SETTLE_S)
         return answer, trouble

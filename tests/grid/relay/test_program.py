@@ -135,6 +135,31 @@ def test_an_answer_from_before_the_workers_restart_is_not_taken_for_a_slow_messa
     assert bench.answers_when_ready(MESSAGES[:1]) == right(MESSAGES[:1])
 
 
+def test_a_trial_that_is_halted_half_way_leaves_no_program_a_step_behind(bench, monkeypatch):
+    monkeypatch.setattr(rules, "MAX_QUIET_S", 0.2)  # so the later messages outlast any quiet
+    sent, send = [], ProgramSockets.send
+
+    def work():
+        if program.seen[-1] == (b"quick",):
+            until(lambda: len(sent) > 1)
+        else:
+            time.sleep(0.7)
+
+    def noting(sockets, frames):
+        sent.append(frames)
+        bench.gate.set()
+        return send(sockets, frames)
+
+    program = bench.leave_a_message_owed(then=work)
+    bench.restart()
+    monkeypatch.setattr(ProgramSockets, "send", noting)
+    while not sent:
+        with pytest.raises(Unready):
+            bench.answers([(b"quick",)], halted=lambda: bool(sent))
+    for message in MESSAGES[:2]:
+        assert bench.answers_when_ready([message]) == right([message])
+
+
 def test_a_program_that_dies_fails_its_batch_and_its_successor_answers_the_next(bench):
     def behave(frames, send):
         if frames == (b"fatal",):

@@ -175,11 +175,11 @@ def linked(report: Report, folder: Path) -> Report:
 
 
 def _is_of_use(leftover: Leftover) -> bool:
-    """An exception is not kept, since its cause may be mended before the next run."""
+    """An exception, or a module that is not the driver's, may be mended before the next run."""
     if leftover.running:
         return True
     report = leftover.report.result()
-    return bool(report.outputs) and report.failure is None
+    return bool(report.outputs) and report.failure is None and not report.unlike
 
 
 def _files_of(leftover: Leftover) -> list[Stored]:

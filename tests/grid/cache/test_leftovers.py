@@ -21,12 +21,12 @@ def leftovers(tmp_path):
         yield leftovers
 
 
-def leave(leftovers, folder, keys, failure=None, keep=True):
+def leave(leftovers, folder, keys, failure=None, keep=True, unlike=""):
     """A session in which a replica of each key has returned 1,000 bytes."""
     (session := folder / "session").mkdir()
     for key in keys:
         (path := session / key.hex()).write_bytes(bytes(1000))
-        report = Report((Stored(path, fingerprint_of(path, True)),), failure)
+        report = Report((Stored(path, fingerprint_of(path, True)),), failure, unlike=unlike)
         leftovers.finish(leftovers.begin(key, None, session), report)
     leftovers.end_session(session, keep)
     assert not session.exists()
@@ -51,6 +51,12 @@ def test_an_exception_or_the_work_of_a_driver_that_closed_is_not_offered(leftove
     assert leftovers.tags() == b""
     assert leftovers.adopt(b"a") is None
     assert not list((tmp_path / "leftovers").iterdir())
+
+
+def test_a_result_of_another_copy_of_a_module_is_not_offered(leftovers, tmp_path):
+    leave(leftovers, tmp_path, [b"a"], unlike="helper")
+    assert leftovers.tags() == b""
+    assert leftovers.adopt(b"a") is None
 
 
 def test_no_more_are_left_running_than_there_are_slots(leftovers, tmp_path):

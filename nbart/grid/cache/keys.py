@@ -57,7 +57,7 @@ class Keys:
     """Safe to use from any thread. Its methods raise NoKey."""
 
     def __init__(self, grid: str, plain: bool) -> None:
-        self._grid, self._modules = grid, Modules()
+        self._grid, self._plain, self._modules = grid, plain, Modules()
         # A grid that takes only plain data never asks for the key of a pickle.
         self._setting = ascii((__version__, sys.implementation.name, sys.version_info[:3], plain))
 
@@ -83,6 +83,8 @@ class Keys:
         else:
             _, digest, raw = result.fingerprint
             content = b"" if raw else holdings.get(result.form, digest)
+        if self._plain and not result.own:
+            content = b""  # it names no code, and looking for a module may import that
         result.survey = Survey(digest + bytes([raw]), *_named_in(content))
 
     def finish(self, draft: Draft) -> Key:

@@ -7,8 +7,13 @@ import os
 import subprocess
 import sys
 from textwrap import dedent
+from types import SimpleNamespace
 
 import pytest
+
+from nbart.grid.cache.keys import Draft, Keys
+from nbart.grid.exchange.holdings import fingerprint_of
+from nbart.grid.references import Input
 
 # It prints the key of the `call` of each folder's job.py, which runs as a script.
 RUNNER = """
@@ -204,3 +209,15 @@ def test_the_key_does_not_change_with(keys, what):
 @pytest.mark.parametrize("why", DOUBTS)
 def test_a_call_has_no_key_if_its_imports_cannot_be_followed(keys, why):
     assert all(key.startswith("no key") and why in key for key in keys[why])
+
+
+@pytest.mark.parametrize("own", [False, True])
+def test_plain_data_from_workers_makes_the_driver_look_for_no_module(monkeypatch, own):
+    """Looking for one runs importers' code, and that of setuptools imports what is looked for."""
+    asked, data = [], b"\x8c\x06chosen\x94\x93"
+    finder = SimpleNamespace(find_spec=lambda name, *_: asked.append(name))
+    monkeypatch.setattr(sys, "meta_path", [finder, *sys.meta_path])
+    result = Input(data, fingerprint=fingerprint_of(data, False), on_driver=True, own=own)
+    (keys := Keys("grid", plain=True)).survey(result, None)
+    keys.finish(Draft(b"", (result,), {}, {}))
+    assert ("chosen" in asked) == own

@@ -195,6 +195,9 @@ class _ConfinedTree(_Tree):
         # A hard link to a symbolic one would repeat that at another depth.
         if entry.islnk() or (entry.issym() and not stays):
             raise Malformed(f"{entry.name!r:.200} is a link that may lead outside the folder")
+        # nbart packs none, and whoever reads one of a terabyte would take hours.
+        if entry.sparse is not None:
+            raise Malformed(f"{entry.name!r:.200} is a sparse file")
         super().add(entry, end)
 
 

@@ -180,3 +180,12 @@ def test_no_path_or_link_from_a_worker_leads_outside_its_folder(tmp_path):
         with pytest.raises(Malformed):
             read(place, *forgery)
     assert not (tmp_path / "escaped").exists()
+
+
+def test_a_small_archive_from_a_worker_cannot_make_a_huge_sparse_file(tmp_path):
+    value, info = plain.dumps(None), tarfile.TarInfo("top/huge")
+    info.pax_headers = {"GNU.sparse.map": "0,0", "GNU.sparse.size": str(2**40)}
+    content = value + info.tobuf(tarfile.PAX_FORMAT) + bytes(1024) + len(value).to_bytes(8)
+    entry = outcomes.Entry(outcomes.Kind.WITH_FILES, 0, len(content))
+    with pytest.raises(Malformed, match="sparse"):
+        outcomes.read(content, entry, {}, lambda: tmp_path / "got", plain=True)

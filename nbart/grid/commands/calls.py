@@ -111,8 +111,10 @@ class CommandCall(TypedCall):
     def _unpack(self, content: Content, entry: outcomes.Entry) -> str:
         """Returns why it has failed, if it has."""
         folder = self._output.new_folder(self._key)
+        thing = None
         try:
-            thing = outcomes.read(content, entry, {}, lambda: folder, plain=True)
+            if entry.kind is not outcomes.Kind.FILE:  # which would stay in the folder's way
+                thing = outcomes.read(content, entry, {}, lambda: folder, plain=True)
         except Error as error:
             thing = error
         if not isinstance(thing, Exception):

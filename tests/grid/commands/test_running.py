@@ -2,14 +2,18 @@
 
 import gzip
 import os
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import psutil
 import pytest
 
 from nbart.errors import UsageError
+from nbart.grid.commands.calls import CommandCall
 from nbart.grid.commands.listing import listing
+from nbart.grid.commands.output import Output
 from nbart.grid.exchange import outcomes
 from nbart.grid.pool import parcels
 from nbart.grid.pool.permission import Permission, installed
@@ -149,3 +153,12 @@ def test_a_driver_cannot_say_what_is_installed_nor_add_a_pickle_to_a_command(run
     report, _ = run(replace(work, parts=(Part(b"no pickle"),), classes=b"nor this"))
     assert report.outputs
     assert not report.failure
+
+
+def test_a_lone_file_that_workers_pass_off_as_a_result_blocks_no_later_result(tmp_path):
+    honest = replica.run(work_of("true"), {}, tmp_path, "w0").outputs[0].content
+    with ExitStack() as stack:
+        call = SimpleNamespace(_output=Output(tmp_path / "out", print, stack), _key="key")
+        forged = outcomes.Entry(outcomes.Kind.FILE, 0, 1)
+        assert "no command's result" in CommandCall._unpack(call, b"x", forged)
+        assert CommandCall._unpack(call, honest, *outcomes.entries(honest, 1)) == ""

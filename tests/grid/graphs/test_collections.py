@@ -156,7 +156,13 @@ def test_a_task_that_returns_none_inside_a_part_is_warned_of(caplog):
 def test_ctrl_c_stops_the_graph_though_the_traceback_is_kept(grid):
     naps = [dask.delayed(time.sleep)(0.2) for _ in range(300)]
     before, waiting = grid.status().finished_calls, threading.main_thread().ident
-    threading.Timer(0.5, signal.pthread_kill, [waiting, signal.SIGINT]).start()
+
+    def press_once_it_runs():
+        while grid.status().finished_calls == before:
+            time.sleep(0.01)
+        signal.pthread_kill(waiting, signal.SIGINT)
+
+    threading.Thread(target=press_once_it_runs, daemon=True).start()
     with pytest.raises(KeyboardInterrupt) as kept:
         grid.compute(naps)
     while grid.status().unfinished_calls:

@@ -15,6 +15,8 @@ class Accounts:
         self._harms = defaultdict(set)  # tasks, by party
         self._named, self._halted = Counter(), set()
         self._calm = scenario.is_steady and not scenario.count(Code.KILLS)
+        self._liars = scenario.has_liars
+        self._direct = not any(seat.hidden or seat.joins_at for seat in scenario.seats)
         self._sound = not scenario.count(Code.COIN, Code.RANDOM)
 
     def began(self, node, call, lie):
@@ -27,11 +29,10 @@ class Accounts:
     def opened(self, shipment):
         plan = self.world.caller.plan_of(shipment.value)
         call = self.world.caller.calls[plan.name]
-        direct = not any(seat.hidden or seat.joins_at for seat in self.scenario.seats)
         only_words = set(self.scenario.lies) <= {Lie.BLAME, Lie.FLOOD, Lie.FEIGN, Lie.NONE}
         kept = not plan.consumers and not call.fetched and call.code is Code.SOUND
         # Two workers may agree that they cannot connect, so this holds against one only.
-        if self._calm and direct and only_words and kept and plan.faulty < 2:
+        if self._calm and self._direct and only_words and kept and plan.faulty < 2:
             assert DRIVER not in shipment.consumers, f"rerouted: {shipment}"
 
     def paid(self, transfer, certified):
@@ -47,7 +48,7 @@ class Accounts:
                 fair = name in transfer.standby or (task, name) not in self._halted
                 assert not owed or name in transfer.standby, f"honest unpaid: {name} in {shipment}"
                 assert fair, f"honest unpaid: {name} is given up in {shipment}"
-        for name in shipment.consumers if self._calm and not self.scenario.has_liars else ():
+        for name in shipment.consumers if self._calm and not self._liars else ():
             assert name in transfer.vouches, f"honest unpaid: {name} consumes {shipment}"
 
     def hear(self, effect):

@@ -53,7 +53,8 @@ class Observer:
         assert shipment.faulty_consumers < len(shipment.consumers), shipment
         for side in (shipment.producers, shipment.consumers):
             assert len(set(side)) == len(side), shipment
-        deaf = {n for n, node in self.world.nodes.items() if not node.seat.listens}
+        members = (*shipment.producers, *shipment.consumers)
+        deaf = {member for member in members if not self.world.nodes[member].seat.listens}
         pairs = product(
             deaf.intersection(shipment.producers), deaf.intersection(shipment.consumers)
         )

@@ -15,7 +15,7 @@ from nbart.grid.steps import DRIVER
 from tests.grid.simulator.accounts import Accounts
 from tests.grid.simulator.caller import Caller
 from tests.grid.simulator.nodes import NOTICE_S, Node
-from tests.grid.simulator.scenario import Seat, draw
+from tests.grid.simulator.scenario import Lie, Seat, draw
 from tests.grid.simulator.transfers import Observer
 
 MAX_EVENTS_PER_CALL = 3000
@@ -70,7 +70,8 @@ class World:
 
     def show(self, name, value, fingerprint):
         seer = self.nodes[name]
-        for node in list(self.nodes.values()) if seer.seat.faulty else ():
+        lazy = seer.seat.faulty and Lie.LAZY in self.scenario.lies
+        for node in list(self.nodes.values()) if lazy else ():
             if node.alive and self.party(node) == self.party(seer):
                 node.later(0, node.see, value, fingerprint)
 

@@ -292,6 +292,7 @@ class Value:
     promised: bool = False  # its transfer takes place, for the pay, even if nobody wants it
     turn: "Turn[Value] | None" = None
     transfer: Transfer | None = None
+    probes: int = 0  # that its transfer waits for
     attempts: int = 0
     settled: bool = False  # its certified transfer is over, or will not take place
     announced: bool = False

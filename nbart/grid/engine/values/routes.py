@@ -30,7 +30,9 @@ def connected(state: State, one: Worker, other: Worker, value: Value) -> bool | 
         return False
     pair = one.pairs.get(other.name) or _new_pair(state, one, other)
     if pair.connected is None:
-        state.awaiting_probes.setdefault(pair, {})[value] = None
+        waiting = state.awaiting_probes.setdefault(pair, {})
+        value.probes += value not in waiting
+        waiting[value] = None
     elif not pair.connected and state.now >= pair.retry_at:  # the network may have been mended
         _probe(state, pair)
     return pair.connected
@@ -100,4 +102,6 @@ def _end_probe(state: State, pair: Pair) -> None:
     pair.probing = False
     state.timers.cancel(pair)
     for value in state.awaiting_probes.pop(pair, ()):
-        state.review(value)
+        value.probes -= 1
+        if not (value.probes and pair.connected):
+            state.review(value)

@@ -65,7 +65,9 @@ class GridExecutor(futures.Executor):
 
         A future or a kept result among the arguments is replaced by its value.
         """
-        future = self._new_future(fn)
+        return self._make_call(self._submit, fn, args, kwargs)
+
+    def _submit(self, future: GridFuture[T], fn: Any, args: Any, kwargs: Any) -> GridFuture[T]:
         if _marked_once(fn):
             once_calls.start(future, fn, args, kwargs, None)
         elif packed := self._pack(future, fn, args, kwargs):
@@ -76,8 +78,10 @@ class GridExecutor(futures.Executor):
 
     def keep(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Kept:
         """As `submit`, but the result stays on the workers, for later calls to take."""
-        ended, loop = self._new_future(fn), self._driver.loop
-        kept = Kept(ended, self._fetch)
+        return self._make_call(self._keep, fn, args, kwargs)
+
+    def _keep(self, ended: GridFuture[None], fn: Any, args: Any, kwargs: Any) -> Kept:
+        kept, loop = Kept(ended, self._fetch), self._driver.loop
         if _marked_once(fn):
             once_calls.start(ended, fn, args, kwargs, kept)
         elif packed := self._pack(ended, fn, args, kwargs):
@@ -184,17 +188,22 @@ class GridExecutor(futures.Executor):
         """A method, so that a Kept keeps the grid alive."""
         return calls.fetch(kept)
 
-    def _new_future(self, function: object) -> GridFuture[Any]:
-        self._check_call(function)
-        return GridFuture(self._driver, self._call_options)
+    def _make_call(self, start: Callable[..., T], fn: Any, args: Any, kwargs: Any) -> T:
+        """Ctrl-C at any moment must not leave a future that `shutdown` would wait for in vain."""
+        self._check_call(fn)
+        future: GridFuture[Any] = GridFuture(self._driver, self._call_options, calls=None)
+        try:
+            self._driver.unfinished.add(future, 1, None)
+            return start(future, fn, args, kwargs)
+        except BaseException:
+            future.cancel()
+            raise
 
     def _pack(self, future: GridFuture[Any], fn: Any, args: Any, kwargs: Any) -> Packed | None:
         try:
             return calls.pack(self._driver, (fn, [args], kwargs))
-        except BaseException as error:
+        except Error as error:
             future._resolve(error=error)
-            if not isinstance(error, Error):
-                raise
             return None
 
     def _drafts(self, fn: Any, args: Any, kwargs: Any) -> list[Draft]:

@@ -29,9 +29,10 @@ class GridFuture(Future[T]):
         self,
         driver: Driver,
         options: CallOptions,
-        calls: int = 1,
+        calls: int | None = 1,
         part_of: "GridFuture[Any] | None" = None,
     ) -> None:
+        """It is unfinished work, of so many calls. With None, its maker has yet to say so."""
         super().__init__()
         self._driver, self._options = driver, options
         self._lock = threading.Lock()
@@ -49,7 +50,8 @@ class GridFuture(Future[T]):
         self._size_bytes = 0
         self._cached = False  # its result came from the cache
         super().add_done_callback(GridFuture._finish)
-        driver.unfinished.add(self, calls, part_of)
+        if calls is not None:
+            driver.unfinished.add(self, calls, part_of)
 
     def certificate(self, timeout: float | None = None) -> Certificate:
         """The closing certificate of its result. The calls of one batch share theirs."""

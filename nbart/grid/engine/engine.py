@@ -120,7 +120,7 @@ def _review_value(state: State, value: Value) -> None:
         copies.expire(state, value)
     if value.wanted and not value.fault:
         copies.tend(state, value)
-    if task and value.settled and (task.exhausted or _can_do_without_maker(value)):
+    if task and value.settled and (task.exhausted or _can_do_without_maker(state, value)):
         state.part_from_maker(value)
     elif not task and not value.wanted:
         for node in list(value.nodes.values()):
@@ -130,11 +130,16 @@ def _review_value(state: State, value: Value) -> None:
     last_copies.regroup(state, value)
 
 
-def _can_do_without_maker(value: Value) -> bool:
+def _can_do_without_maker(state: State, value: Value) -> bool:
     """Until the value has spread, the death of its first few holders must not be its end."""
     if value.fault or not value.wanted or DRIVER in value.holders:
         return True
-    return bool(value.holders) and not any(need.firm for need in value.needs.values())
+    if not value.holders or any(need.firm for need in value.needs.values()):
+        return False
+    if value.spread > 1 and last_copies.all_run_one_call(value):
+        state.timers.wake(value, state.now + state.rules.stall_s)
+        return False
+    return True
 
 
 def _review_limit(state: State, limit: Limit[Value]) -> None:

@@ -64,6 +64,7 @@ class Accounts:
                 used = self.world.caller.was_needed(value) and self._calm and self._sound
                 # A withheld block takes a standby to replace it, and those may all be busy.
                 busy = any(seat.busy_until for seat in self.scenario.seats)
+                busy = busy or self.scenario.count(Code.ENDLESS)
                 used = used and not (busy and {Lie.WITHHOLD, Lie.DESERT} & set(self.scenario.lies))
                 assert not used, f"honest unpaid: nobody is paid for {value}"
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from nbart.grid.engine import effects as fx
 from nbart.grid.engine import events as ev
+from nbart.grid.engine.notes import Loss
 from nbart.grid.steps import DRIVER
 from tests.grid.simulator.nodes import HANG_S
 from tests.grid.simulator.scenario import Code
@@ -110,7 +111,9 @@ class Caller:
                 plan, scenario = self.plan_of(value), self.scenario
                 possible = scenario.is_survivable or scenario.can_repeat(plan)
                 assert value in self._may_fail or not possible, f"needless failure: {effect}"
-                if fault.cause is fx.Cause.LOST and scenario.spares_holders:
+                # Consumers that the caller has named may be among those that a call kills.
+                lost = fault.cause is fx.Cause.LOST and fault.reason.loss is not Loss.NOT_RECEIVED
+                if lost and scenario.spares_holders:
                     raise AssertionError(f"needless loss: {effect}")
                 self._end(value, fault)
             case fx.Settled(value=value, transfer=transfer):

@@ -50,6 +50,15 @@ def _is_spreading(value: Value) -> bool:
     return any(need.firm and not need.node.silent for need in value.needs.values())
 
 
+def all_run_one_call(value: Value) -> bool:
+    """A call that has given no result yet may have started on its holders before they had it."""
+    first, *others = value.holders.values()
+    return any(
+        not replica.task.votes and not replica.hung and all(name in it.running for it in others)
+        for name, replica in first.running.items()
+    )
+
+
 def must_wait(state: State, replica: Replica) -> bool:
     """If it must, this also sees to the copies that it waits for."""
     task, worker = replica.task, replica.worker

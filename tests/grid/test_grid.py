@@ -179,7 +179,8 @@ def test_a_grid_that_never_answers_is_an_error():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"backend": "dask"}, "a str is not a grid"),
+        ({"backend": 2.0}, "a float is not a grid"),
+        ({"backend": "dask"}, "is not a pool"),
         ({"backend": 0}, "1 worker or more"),
         ({"backend": Threads(0)}, "has no workers"),
         ({"advertise": "eth0"}, "is not a network"),

@@ -57,8 +57,9 @@ def adapt(given: Any) -> Backend:
     if hasattr(given, "workers") and hasattr(given, "submit"):
         return Adapted(given)
     raise UsageError(
-        f"a {type(given).__name__} is not a grid. Give a number of local processes, an "
-        "ipyparallel or Dask Client, a Parsl Config, or an adapter with `workers` and `submit`."
+        f"a {type(given).__name__} is not a grid. Give a number of local processes, the folder of "
+        "a pool, an ipyparallel or Dask Client, a Parsl Config, or an adapter with `workers` and "
+        "`submit`."
     )
 
 

@@ -39,6 +39,20 @@ def test_many_more_seeds():
         simulate(seed, thorough=False)
 
 
+RARE_SEEDS = {
+    "a consumer works off its backlog": (33442, 35895, 45333, 56628, 58794),
+    "the only rerun waits in the backend's queue": (54356,),
+    "a call kills the holders of a given team's result": (25640,),
+    "a given team has too few that neither decline nor withhold": (52449,),
+}
+
+
+@pytest.mark.parametrize("name", RARE_SEEDS)
+def test_a_rare_story_ends_well(name):
+    for seed in RARE_SEEDS[name]:
+        simulate(seed)
+
+
 def test_a_seed_tells_the_same_story_twice():
     first, second = [], []
     simulate(462, narrate=first.append)

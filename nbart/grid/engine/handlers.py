@@ -157,6 +157,7 @@ def _arrived(state: State, event: ev.Arrived) -> None:
     if value is None:
         state.do(Drop(node.name, event.value))
     elif node.name in value.fetching:
+        node.received_at = state.now
         if value.transfer:
             deliveries.arrived(state, value.transfer, node)
         if need := value.needs.get(node.name):

@@ -74,3 +74,21 @@ def test_copies_are_queued_and_no_clock_runs_on_those_that_wait():
         stage.wait(2)
         stage.tell(ev.Arrived(name, "w0"))
     assert stage.runners("t") == ["w0"]
+
+
+def test_a_consumer_that_takes_only_other_values_cannot_hold_a_transfer_for_ever():
+    stage = Stage(3)
+    stage.submit("kept", (), standby=False)
+    for worker in stage.runners("kept"):
+        stage.vote("kept", worker)
+    stage.connect()
+    stage.tell(ev.Arrived("kept", "w0"), ev.Arrived("kept", "w1"))
+    names = tuple(f"v{number}" for number in range(20))
+    stage.tell(*(ev.Shared(name, ev.Fingerprint(1, b"")) for name in names))
+    stage.submit("t", inputs=names)
+    for name in names:
+        stage.wait(3)
+        stage.tell(ev.Arrived(name, "w2"))
+        if stage.all(fx.Expire):
+            break
+    assert 15 < stage.now < 45

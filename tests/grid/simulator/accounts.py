@@ -65,8 +65,17 @@ class Accounts:
                 # A withheld block takes a standby to replace it, and those may all be busy.
                 busy = any(seat.busy_until for seat in self.scenario.seats)
                 busy = busy or self.scenario.count(Code.ENDLESS)
-                used = used and not (busy and {Lie.WITHHOLD, Lie.DESERT} & set(self.scenario.lies))
+                scarce = busy or self._lacks_honest_quorum(self.world.caller.plan_of(value))
+                withheld = {Lie.WITHHOLD, Lie.DESERT} & set(self.scenario.lies)
+                used = used and not (scarce and withheld)
                 assert not used, f"honest unpaid: nobody is paid for {value}"
+
+    def _lacks_honest_quorum(self, plan):
+        """So many of a given team decline that no transfer can do without a faulty one's block."""
+        if not plan.team or self.world.caller.calls[plan.name].code is not Code.EXOTIC:
+            return False
+        seats = [self.world.nodes[name].seat for name in plan.team]
+        return sum(not (seat.faulty or seat.lacks_module) for seat in seats) < plan.quorum
 
     def check_at_the_end(self):
         world, scenario = self.world, self.scenario

@@ -47,6 +47,7 @@ class Worker:
     left_because: str = ""
     silent: bool = False
     woke_at: float = 0.0  # when its last silence ended
+    received_at: float = -math.inf  # when it last got a value that it was told to get
     # Its replicas, by task.
     teams: dict[str, "Replica"] = field(default_factory=dict)
     asked: dict[str, "Replica"] = field(default_factory=dict)

@@ -102,8 +102,12 @@ def _review_agreed(state: State, task: Task) -> int:
     short = plan.quorum - right + silent - awaited
     runs = task.runs - (_repeats(task.setbacks.losses, plan.faulty) if task.setbacks else 0)
     budget = max(0, 4 * plan.replicas - runs)
-    if _has_hope(state, task, short, budget, silent):
+    rescuers = _rescuers(task)
+    overdue = sum(replica.hung for replica in rescuers)
+    if _has_hope(state, task, short, budget, silent + overdue):
         return min(short, budget)
+    if overdue < len(rescuers):  # too few for a transfer, but one is enough for a plain copy
+        return 0
     # Those who have been sent an output can still run the task, though not for pay.
     task.exhausted = task.unpaid or not task.informed
     task.unpaid, task.awaits_workers_since = True, None
@@ -111,8 +115,15 @@ def _review_agreed(state: State, task: Task) -> int:
     return 0
 
 
+def _rescuers(task: Task) -> list[Replica]:
+    """The replicas that may yet bring back an output which nobody holds."""
+    if not any(value.maker and value.wanted and not value.holders for value in task.outputs):
+        return []
+    return [r for r in task.team.values() if r.stage is Stage.RUNNING and not r.halted]
+
+
 def _has_hope(state: State, task: Task, short: int, budget: int, silent: int = 0) -> bool:
-    """Whether `short` more replicas can be had, now or from workers that may yet come."""
+    """Whether `short` more replicas can be had, now or from workers that may yet come or answer."""
     workers, living, ever = state.workers, 0, 0
     if short > 0 and (task.plan.team or task.input_fault):
         living = ever = sum(r.stage is Stage.STANDING_BY for r in task.team.values())

@@ -24,6 +24,7 @@ from nbart.grid.steps import DRIVER
 MAX_ATTEMPTS = 4
 MIN_RATE_BYTES_PER_S = 32 * 1024  # bounds what a node can gain by saying that a value moves
 PER_TRANSFER_S = 0.1  # for each other transfer that the same node has open
+MAX_BACKLOG_WAITS = 4  # times the usual patience, for a consumer that is busy with other values
 
 
 def begin(state: State, value: Value, task: Task) -> None:
@@ -152,7 +153,7 @@ def tend(state: State, value: Value, task: Task, transfer: Transfer) -> None:
             _vacate(state, transfer, everywhere=True)
     _expect(state, task, transfer)
     patience_s = _patience_s(state, transfer, allowance_s, bool(silent))
-    due = math.inf if computing else transfer.moved_at + patience_s
+    due = math.inf if computing else _last_progress(state, transfer, patience_s) + patience_s
     in_vain = not transfer.delivered and (
         holders + computing < task.plan.quorum
         or transfer.arrived + len(transfer.waiting) < transfer.needed
@@ -180,6 +181,15 @@ def _hold_up(state: State, task: Task, transfer: Transfer) -> None:
         if name != DRIVER and (member := transfer.members.get(name)):
             member.transfers.waived = True
             state.review(member.transfers)
+
+
+def _last_progress(state: State, transfer: Transfer, patience_s: float) -> float:
+    """A consumer that others have left behind keeps its reward while it works off its backlog."""
+    if not (transfer.delivered and transfer.waiting):
+        return transfer.moved_at
+    received_at = max(state.member(name).received_at for name in transfer.waiting)
+    latest = transfer.moved_at + (MAX_BACKLOG_WAITS - 1) * patience_s
+    return max(transfer.moved_at, min(received_at, latest))
 
 
 def _patience_s(state: State, transfer: Transfer, allowance_s: float, silence: bool) -> float:

@@ -37,8 +37,9 @@ def _holding(value: Value) -> Holding | None:
     holders = value.holders
     if DRIVER in holders or len(holders) > MAX_HOLDERS or value.fault or not value.wanted:
         return None
-    if not value.stays and DRIVER in value.consumers:  # it is on its way there, or made again
-        return None
+    replaceable = value.maker and not value.maker.plan.team  # a given team takes no newcomers
+    if replaceable and not value.stays and DRIVER in value.consumers:
+        return None  # it is on its way there, or made again
     # A silent holder may be dead already.
     names = frozenset(name for name, holder in holders.items() if not holder.silent)
     if not value.held or value.maker:

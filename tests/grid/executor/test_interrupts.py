@@ -20,6 +20,8 @@ def test_ctrl_c_at_any_line_of_a_call_leaves_nothing_to_wait_for(method):
         nonlocal left
         if not frame.f_code.co_filename.endswith("executor/executor.py"):
             return None
+        if frame.f_code.co_name == "_drop":  # a finalizer, in which Python swallows any error
+            return None
         if event == "line" and (left := left - 1) == 0:
             raise CtrlC
         return trace

@@ -28,6 +28,12 @@ def cost_of(work: Callable[[], object]) -> Cost:
     return Cost(all_cpu_s() - before_s, time.perf_counter() - started)
 
 
+def wait_until_idle() -> None:
+    """Idle Dask workers take about a fifth of a core between them."""
+    while cost_of(lambda: time.sleep(1)).cpu_s > 0.4:
+        pass
+
+
 @contextmanager
 def dask_client(workers: int) -> Iterator[Any]:
     from distributed import Client, LocalCluster

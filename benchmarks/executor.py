@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from benchmarks.cpu import Cost, cost_of, dask_client
+from benchmarks.cpu import Cost, all_cpu_s, cost_of, dask_client, wait_until_idle
 from benchmarks.report import MIB, ROUNDS, heading, show, target
 from nbart.grid import Grid
 from tests.releases import history
@@ -80,22 +80,25 @@ def kept_array() -> None:
         for place in range(count):
             assert submit(lambda array, place: float(array[place]), array, place).result() == 1
 
-    def plain() -> Cost:
-        submit = partial(client.submit, pure=False)
-        reads(submit, array := submit(np.ones, KEPT_BYTES // 8), 10)
-        return cost_of(partial(reads, submit, array))
+    def both(keep: Callable[..., Any], submit: Callable[..., Any]) -> tuple[float, float]:
+        """Keeping it includes the first reads, and the copies that go on behind them."""
+        before_s = all_cpu_s()
+        reads(submit, array := keep(np.ones, KEPT_BYTES // 8), 10)
+        wait_until_idle()
+        return all_cpu_s() - before_s, cost_of(partial(reads, submit, array)).cpu_s / READS
 
-    def checked() -> Cost:
+    def checked() -> tuple[float, float]:
         with Grid(client, progress=False) as grid:
-            (array := grid.keep(np.ones, KEPT_BYTES // 8)).certificate()
-            reads(grid.submit, array, 10)
-            return cost_of(partial(reads, grid.submit, array))
+            return both(grid.keep, grid.submit)
 
     with dask_client(WORKERS) as client:
-        rounds = [(plain().cpu_s, checked().cpu_s) for _ in range(ROUNDS)]
-    for who, cpu_s in zip(("Dask alone", "nbart"), zip(*rounds, strict=True), strict=True):
-        show(who, f"{median(cpu_s) / READS * 1e3:.1f} ms of CPU")
-    target("CPU, nbart / Dask alone", median(ours / theirs for theirs, ours in rounds), "×", most=5)
+        submit = partial(client.submit, pure=False)
+        rounds = [(both(submit, submit), checked()) for _ in range(ROUNDS)]
+    for who, costs in zip(("Dask alone", "nbart"), zip(*rounds, strict=True), strict=True):
+        keep_s, read_s = map(median, zip(*costs, strict=True))
+        show(who, f"{read_s * 1e3:.1f} ms of CPU, after {keep_s:.1f} s to keep it")
+    ratio = median(ours[1] / theirs[1] for theirs, ours in rounds)
+    target("CPU, nbart / Dask alone", ratio, "×", most=5)
 
 
 def wide_call() -> None:

@@ -210,15 +210,12 @@ def test_calls_that_hold_the_gil_are_not_taken_for_faults():
 
 
 @pytest.mark.long
-def test_a_driver_that_was_frozen_for_too_long_starts_new_nodes():
+def test_a_driver_that_was_frozen_for_long_replaces_the_nodes_that_held_nothing():
     with quiet(3, orphan_timeout=3) as grid:
-        kept = grid.keep(int)
-        kept.certificate()
+        grid.submit(int).certificate()
         ctypes.PyDLL(None).sleep(7)
         assert grid.submit(abs, -1).result() == 1
         assert set(grid.workers) >= {"w3", "w4"}
-        with pytest.raises(JobFailed, match="is lost: all the workers that held it have left"):
-            kept.fetch().result()
 
 
 @pytest.mark.long

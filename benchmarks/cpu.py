@@ -30,8 +30,10 @@ def cost_of(work: Callable[[], object]) -> Cost:
 
 def wait_until_idle() -> None:
     """Idle Dask workers take about a fifth of a core between them."""
-    while cost_of(lambda: time.sleep(1)).cpu_s > 0.4:
-        pass
+    for _ in range(120):
+        if cost_of(lambda: time.sleep(1)).cpu_s < 0.4:
+            return
+    raise TimeoutError("the workers are still busy")
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import ctypes
 import logging
 import os
+import signal
 
 import pytest
 
@@ -212,10 +213,19 @@ def test_calls_that_hold_the_gil_are_not_taken_for_faults():
 @pytest.mark.long
 def test_a_driver_that_was_frozen_for_long_replaces_the_nodes_that_held_nothing():
     with quiet(3, orphan_timeout=3) as grid:
-        grid.submit(int).certificate()
+        wait_for(lambda: [worker.state for worker in grid.status()] == ["idle"] * 3)
         ctypes.PyDLL(None).sleep(7)
         assert grid.submit(abs, -1).result() == 1
         assert set(grid.workers) >= {"w3", "w4"}
+
+
+def test_a_kept_value_whose_only_holder_dies_is_said_to_be_lost():
+    with quiet(1, faulty=0) as grid:
+        kept = grid.keep(int)
+        kept.certificate()
+        os.kill(grid.submit(os.getpid).result(), signal.SIGKILL)
+        with pytest.raises(JobFailed, match="is lost: all the workers that held it have left"):
+            kept.fetch().result()
 
 
 @pytest.mark.long

@@ -43,6 +43,7 @@ RARE_SEEDS = {
     "a consumer works off its backlog": (33442, 35895, 45333, 56628, 58794),
     "the only rerun waits in the backend's queue": (54356,),
     "a call kills the holders of a given team's result": (25640,),
+    "the last holder to die has only a copy": (72106, 81623),
     "a given team has too few that neither decline nor withhold": (52449,),
 }
 

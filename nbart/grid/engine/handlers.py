@@ -101,6 +101,8 @@ def _left(state: State, event: ev.WorkerLeft) -> None:
             transfer.told.pop(worker.name, None)  # it may come back, and run the task again
         state.drop(value, worker)
         state.review(value)
+        if value.maker and not value.holders:  # the last holder need not have been in the team
+            state.review(value.maker)
     for task in state.short_of_replicas.values():
         state.review(task)
 

@@ -27,7 +27,7 @@ CLUSTER_FORMAT = 1
 
 _REQUIRED = ("producers", "consumers", "observer", "faulty_producers", "faulty_consumers")
 _TERMS_KEYS = (*_REQUIRED, "blocks", "coalition_producers", "coalition_consumers")
-_NODE_KEYS = ("endpoint", "key", "former_keys", "former_keys_until")
+_NODE_KEYS = ("endpoint", "key", "owner", "former_keys", "former_keys_until")
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,8 @@ class Cluster:
     members: Mapping[str, Member] = field(repr=False)
     defaults: Mapping[str, Any] = field(repr=False)
     _former: Mapping[str, _Former] = field(repr=False, default_factory=dict)
+    # By node, for each that has an `owner`. Nodes that have left are among them.
+    _owners: Mapping[str, str] = field(repr=False, default_factory=dict)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Cluster":
@@ -53,9 +55,9 @@ class Cluster:
         document = settings.read_toml(path, "cluster file", CLUSTER_FORMAT)
         with settings.place(path):
             settings.table(document, ("format", "nodes", "terms"))
-            members, former = _read_nodes(document.get("nodes", {}))
+            members, former, owners = _read_nodes(document.get("nodes", {}))
         with settings.place(path, "[terms]"):
-            cluster = cls(path, members, _read_terms(document.get("terms", {})), former)
+            cluster = cls(path, members, _read_terms(document.get("terms", {})), former, owners)
             cluster._resolved(cluster.defaults)
         if all(key in cluster.defaults for key in _REQUIRED):
             with settings.place(path):
@@ -166,12 +168,13 @@ class Cluster:
         return self.members[name]
 
 
-def _read_nodes(nodes: object) -> tuple[dict[str, Member], dict[str, _Former]]:
+def _read_nodes(nodes: object) -> tuple[dict[str, Member], dict[str, _Former], dict[str, str]]:
     if not isinstance(nodes, dict) or not nodes:
         raise UsageError("it lists no nodes. Add a [nodes.NAME] entry for each.")
     members: dict[str, Member] = {}
     formers: dict[str, _Former] = {}
     owners: dict[str, str] = {}
+    users: dict[str, str] = {}  # the node that has each key and each endpoint
     for heading, entry in nodes.items():
         with settings.place(f"[nodes.{heading!a}]".replace("'", "")):
             name = heading.strip()
@@ -180,15 +183,17 @@ def _read_nodes(nodes: object) -> tuple[dict[str, Member], dict[str, _Former]]:
             member, former = _read_node(name, entry), _read_former(entry)
             own = [("key", member.key), ("endpoint", member.endpoint)] if member else []
             for what, value in (*own, *(("former key", key) for key in former.keys)):
-                if value and owners.setdefault(value, name) != name:
-                    raise UsageError(f"its {what} is also {owners[value]}'s. Each needs its own.")
+                if value and users.setdefault(value, name) != name:
+                    raise UsageError(f"its {what} is also {users[value]}'s. Each needs its own.")
             if member and member.key in former.keys:
                 raise UsageError("its key is also among its former_keys. Put the new one in key.")
             if member:
                 members[name] = member
             if former.keys:
                 formers[name] = former
-    return members, formers
+            if owner := settings.text("owner", entry.get("owner", "")):
+                owners[name] = owner
+    return members, formers, owners
 
 
 def _read_node(name: str, entry: Any) -> Member | None:
@@ -226,18 +231,20 @@ def _read_terms(terms: object) -> dict[str, Any]:
     return fields
 
 
-def node_entry(member: Member) -> str:
+def node_entry(member: Member, owner: str = "") -> str:
     """A member as the cluster file lists it."""
     heading = json.dumps(member.name) if "." in member.name else member.name
     endpoint = f'endpoint = "{member.endpoint}"\n' if member.endpoint else ""
-    return f'[nodes.{heading}]\n{endpoint}key = "{member.key}"\n'
+    owned = f"owner = {settings.quoted(owner)}\n" if owner else ""
+    return f'[nodes.{heading}]\n{endpoint}key = "{member.key}"\n{owned}'
 
 
 def terms_table(defaults: Mapping[str, Any]) -> str:
     return "[terms]\n" + "".join(f"{k} = {json.dumps(value)}\n" for k, value in defaults.items())
 
 
-def cluster_text(members: Iterable[Member], defaults: Mapping[str, Any]) -> str:
-    return "\n".join(
-        [f"format = {CLUSTER_FORMAT}\n", *map(node_entry, members), terms_table(defaults)]
-    )
+def cluster_text(
+    members: Iterable[Member], defaults: Mapping[str, Any], owners: Mapping[str, str] | None = None
+) -> str:
+    entries = (node_entry(member, (owners or {}).get(member.name, "")) for member in members)
+    return "\n".join([f"format = {CLUSTER_FORMAT}\n", *entries, terms_table(defaults)])

@@ -4,6 +4,9 @@ from pathlib import Path
 import pytest
 
 import nbart
+from nbart.cluster import cluster_text
+from nbart.crypto.keys import SecretKey
+from nbart.model.terms import Member
 
 
 def wrapped_keys(text):
@@ -112,3 +115,28 @@ def test_two_nodes_that_must_talk_cannot_both_lack_an_endpoint(lab):
 def test_the_example_cluster_files_load():
     paths = sorted(Path(__file__).parents[1].glob("configs/*.toml"))
     assert [len(nbart.Cluster.load(path).terms("t").producers) for path in paths] == [5, 3]
+
+
+@pytest.mark.parametrize(
+    "owner",
+    [
+        "lab 7",
+        'a "b" \\ c',
+        "Zo\xeb \u201clab\u201d \U0001f989",
+        "two\nlines\x00\x7f",
+        "nbart1-not a key",
+        "```",
+    ],
+)
+def test_any_text_is_an_owner_and_reads_back_as_it_was(tmp_path, owner):
+    members = [Member(name, None, str(SecretKey.generate().public)) for name in ("a", "b", "c")]
+    path = tmp_path / "cluster.toml"
+    path.write_text(cluster_text(members, {}, {"a": owner, "b": owner}))
+    assert nbart.Cluster.load(path)._owners == {"a": owner, "b": owner}
+
+
+def test_an_owner_that_is_not_text_is_refused_with_its_node(tmp_path):
+    path = tmp_path / "cluster.toml"
+    path.write_text(f'format = 1\n[nodes.a]\nkey = "{SecretKey.generate().public}"\nowner = 7\n')
+    with pytest.raises(nbart.UsageError, match=r"\[nodes.a\]: owner must be text"):
+        nbart.Cluster.load(path)

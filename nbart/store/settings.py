@@ -78,3 +78,16 @@ def text(key: str, value: object) -> str:
     if not isinstance(value, str):
         raise UsageError(f"{key} must be text in quotes, and it is {value!a:.40}.")
     return value.strip()
+
+
+def quoted(value: str) -> str:
+    """Any text as a TOML string. It is all ASCII, so it reads the same in every encoding."""
+
+    def escaped(match: re.Match[str]) -> str:
+        code = ord(match[0])
+        return f"\\u{code:04x}" if code < 2**16 else f"\\U{code:08x}"
+
+    # Text that starts as a key does, and has spaces, would be read as a folded key.
+    special = r'[^ -~]|["\\]|^n(?=bart\d+-.*\s)'
+    valid = value.encode(errors="backslashreplace").decode()  # TOML has no lone surrogates
+    return f'"{re.sub(special, escaped, valid)}"'

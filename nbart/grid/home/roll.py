@@ -156,7 +156,8 @@ class Roll:
             taken = row.endpoint in endpoints or self.home.lasting
             members.append(Member(row.name, None if taken else row.endpoint, row.key))
             endpoints.add(row.endpoint)
-        text = cluster_text([*members, self._driver], {"observer": DRIVER})
+        owners = {row.name: row.domain for row in self.workers.values()}
+        text = cluster_text([*members, self._driver], {"observer": DRIVER}, owners)
         with files.failing_as("write", register := self.home.state / DRIVER / REGISTER_FILE):
             register.parent.mkdir(parents=True, exist_ok=True)
             register.open("ab").close()  # with it, a grid that has had no work has an empty ledger

@@ -83,7 +83,7 @@ class WorkerHome:
             "# One worker of an nbart pool. It holds a secret key: keep it on this machine.",
             f"format = {FORMAT}",
             *(
-                f"{key} = {_quoted(value)}"
+                f"{key} = {settings.quoted(value)}"
                 for key, value in zip(_KEYS, (*values, self.name, self.owner), strict=True)
                 if value
             ),
@@ -106,11 +106,6 @@ class WorkerHome:
         with suppress(OSError):
             text = f"format = {FORMAT}\ntransfers = {transfers}\n"
             files.replace(self.path / "earned.toml", text, durable=False)
-
-
-def _quoted(text: str) -> str:
-    plain = (c if " " <= c <= "~" and c not in '"\\' else f"\\U{ord(c):08x}" for c in text)
-    return f'"{"".join(plain)}"'
 
 
 @contextmanager

@@ -65,6 +65,12 @@ class Drop(_message.Message):
     value: str
     def __init__(self, node: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
 
+class Earned(_message.Message):
+    __slots__ = ["statement"]
+    STATEMENT_FIELD_NUMBER: _ClassVar[int]
+    statement: bytes
+    def __init__(self, statement: _Optional[bytes] = ...) -> None: ...
+
 class Enrol(_message.Message):
     __slots__ = ["key", "signature"]
     KEY_FIELD_NUMBER: _ClassVar[int]
@@ -114,20 +120,22 @@ class Input(_message.Message):
     def __init__(self, value: _Optional[str] = ..., fingerprint: _Optional[bytes] = ...) -> None: ...
 
 class Join(_message.Message):
-    __slots__ = ["endpoint", "hostname", "leftovers", "release", "slots", "traits"]
+    __slots__ = ["endpoint", "hostname", "last_statement", "leftovers", "release", "slots", "traits"]
     ENDPOINT_FIELD_NUMBER: _ClassVar[int]
     HOSTNAME_FIELD_NUMBER: _ClassVar[int]
+    LAST_STATEMENT_FIELD_NUMBER: _ClassVar[int]
     LEFTOVERS_FIELD_NUMBER: _ClassVar[int]
     RELEASE_FIELD_NUMBER: _ClassVar[int]
     SLOTS_FIELD_NUMBER: _ClassVar[int]
     TRAITS_FIELD_NUMBER: _ClassVar[int]
     endpoint: str
     hostname: str
+    last_statement: bytes
     leftovers: bytes
     release: str
     slots: int
     traits: _containers.RepeatedCompositeFieldContainer[Trait]
-    def __init__(self, release: _Optional[str] = ..., slots: _Optional[int] = ..., endpoint: _Optional[str] = ..., hostname: _Optional[str] = ..., traits: _Optional[_Iterable[_Union[Trait, _Mapping]]] = ..., leftovers: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, release: _Optional[str] = ..., slots: _Optional[int] = ..., endpoint: _Optional[str] = ..., hostname: _Optional[str] = ..., traits: _Optional[_Iterable[_Union[Trait, _Mapping]]] = ..., leftovers: _Optional[bytes] = ..., last_statement: _Optional[bytes] = ...) -> None: ...
 
 class Knock(_message.Message):
     __slots__ = []
@@ -158,7 +166,7 @@ class Member(_message.Message):
     def __init__(self, name: _Optional[str] = ..., endpoint: _Optional[str] = ..., key: _Optional[str] = ...) -> None: ...
 
 class Message(_message.Message):
-    __slots__ = ["abandon", "arrived", "began", "certificate_wanted", "certified", "copy", "declined", "drop", "enrol", "enrolled", "halt", "ignore", "join", "knock", "leave", "meet", "missed", "moved", "part", "piece", "probe", "probed", "pull", "run", "stop", "supply", "take", "unreachable", "voted", "welcome"]
+    __slots__ = ["abandon", "arrived", "began", "certificate_wanted", "certified", "copy", "declined", "drop", "earned", "enrol", "enrolled", "halt", "ignore", "join", "knock", "leave", "meet", "missed", "moved", "part", "piece", "probe", "probed", "pull", "run", "stop", "supply", "take", "unreachable", "voted", "welcome"]
     ABANDON_FIELD_NUMBER: _ClassVar[int]
     ARRIVED_FIELD_NUMBER: _ClassVar[int]
     BEGAN_FIELD_NUMBER: _ClassVar[int]
@@ -167,6 +175,7 @@ class Message(_message.Message):
     COPY_FIELD_NUMBER: _ClassVar[int]
     DECLINED_FIELD_NUMBER: _ClassVar[int]
     DROP_FIELD_NUMBER: _ClassVar[int]
+    EARNED_FIELD_NUMBER: _ClassVar[int]
     ENROLLED_FIELD_NUMBER: _ClassVar[int]
     ENROL_FIELD_NUMBER: _ClassVar[int]
     HALT_FIELD_NUMBER: _ClassVar[int]
@@ -197,6 +206,7 @@ class Message(_message.Message):
     copy: Copy
     declined: Declined
     drop: Drop
+    earned: Earned
     enrol: Enrol
     enrolled: Enrolled
     halt: Halt
@@ -219,7 +229,7 @@ class Message(_message.Message):
     unreachable: Unreachable
     voted: Voted
     welcome: Welcome
-    def __init__(self, meet: _Optional[_Union[Meet, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ..., supply: _Optional[_Union[Supply, _Mapping]] = ..., take: _Optional[_Union[Take, _Mapping]] = ..., abandon: _Optional[_Union[Abandon, _Mapping]] = ..., copy: _Optional[_Union[Copy, _Mapping]] = ..., drop: _Optional[_Union[Drop, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., certified: _Optional[_Union[Certified, _Mapping]] = ..., run: _Optional[_Union[Run, _Mapping]] = ..., halt: _Optional[_Union[Halt, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., ignore: _Optional[_Union[Ignore, _Mapping]] = ..., began: _Optional[_Union[Began, _Mapping]] = ..., voted: _Optional[_Union[Voted, _Mapping]] = ..., declined: _Optional[_Union[Declined, _Mapping]] = ..., arrived: _Optional[_Union[About, _Mapping]] = ..., moved: _Optional[_Union[About, _Mapping]] = ..., missed: _Optional[_Union[Missed, _Mapping]] = ..., unreachable: _Optional[_Union[Unreachable, _Mapping]] = ..., probed: _Optional[_Union[Probed, _Mapping]] = ..., certificate_wanted: _Optional[_Union[About, _Mapping]] = ..., pull: _Optional[_Union[Pull, _Mapping]] = ..., piece: _Optional[_Union[Piece, _Mapping]] = ..., enrol: _Optional[_Union[Enrol, _Mapping]] = ..., enrolled: _Optional[_Union[Enrolled, _Mapping]] = ..., knock: _Optional[_Union[Knock, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., join: _Optional[_Union[Join, _Mapping]] = ..., leave: _Optional[_Union[Leave, _Mapping]] = ...) -> None: ...
+    def __init__(self, meet: _Optional[_Union[Meet, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ..., supply: _Optional[_Union[Supply, _Mapping]] = ..., take: _Optional[_Union[Take, _Mapping]] = ..., abandon: _Optional[_Union[Abandon, _Mapping]] = ..., copy: _Optional[_Union[Copy, _Mapping]] = ..., drop: _Optional[_Union[Drop, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., certified: _Optional[_Union[Certified, _Mapping]] = ..., run: _Optional[_Union[Run, _Mapping]] = ..., halt: _Optional[_Union[Halt, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., ignore: _Optional[_Union[Ignore, _Mapping]] = ..., earned: _Optional[_Union[Earned, _Mapping]] = ..., began: _Optional[_Union[Began, _Mapping]] = ..., voted: _Optional[_Union[Voted, _Mapping]] = ..., declined: _Optional[_Union[Declined, _Mapping]] = ..., arrived: _Optional[_Union[About, _Mapping]] = ..., moved: _Optional[_Union[About, _Mapping]] = ..., missed: _Optional[_Union[Missed, _Mapping]] = ..., unreachable: _Optional[_Union[Unreachable, _Mapping]] = ..., probed: _Optional[_Union[Probed, _Mapping]] = ..., certificate_wanted: _Optional[_Union[About, _Mapping]] = ..., pull: _Optional[_Union[Pull, _Mapping]] = ..., piece: _Optional[_Union[Piece, _Mapping]] = ..., enrol: _Optional[_Union[Enrol, _Mapping]] = ..., enrolled: _Optional[_Union[Enrolled, _Mapping]] = ..., knock: _Optional[_Union[Knock, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., join: _Optional[_Union[Join, _Mapping]] = ..., leave: _Optional[_Union[Leave, _Mapping]] = ...) -> None: ...
 
 class Missed(_message.Message):
     __slots__ = ["route", "value", "why"]

@@ -32,6 +32,7 @@ SAMPLES = [
     effects.Drop("w1", "task1"),
     effects.Probe("w1", "w0"),
     messages.Certified("job1", None),
+    messages.Earned(b"a statement"),
     messages.Run("task2", PRINT, b"work", {"task1": PRINT}, b"ticket"),
     effects.Halt("task2", "w1"),
     messages.Stop(),

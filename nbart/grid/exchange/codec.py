@@ -43,6 +43,7 @@ _KINDS: dict[str, Any] = {
     "drop": effects.Drop,
     "probe": effects.Probe,
     "certified": Certified,
+    "earned": messages.Earned,
     "run": messages.Run,
     "halt": effects.Halt,
     "stop": messages.Stop,
@@ -240,6 +241,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("name", "node", "worker", "peer", "source", "route"), _name),
     **dict.fromkeys(("task", "value", "transfer", "key", "release", "python"), _name),
     **dict.fromkeys(("why", "hostname", "endpoint", "owner"), texts.line),
+    **dict.fromkeys(("statement", "last_statement"), _as_it_is),
     **dict.fromkeys(("link", "connected", "copy", "slots", "session"), _as_it_is),
     **dict.fromkeys(
         ("digest", "data", "work", "signature", "secret", "ticket", "leftovers"), _as_it_is

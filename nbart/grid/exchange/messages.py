@@ -69,6 +69,13 @@ class Certified:
     certificate: Certificate | None
 
 
+@dataclass(frozen=True)
+class Earned:
+    """A signed statement of credit that names this worker."""
+
+    statement: bytes
+
+
 @dataclass(frozen=True, repr=False)
 class Run:
     """Run a replica. Without `work`, that is too large to come along, and must be pulled."""
@@ -96,6 +103,7 @@ Order: TypeAlias = (
     | effects.Drop
     | effects.Probe
     | Certified
+    | Earned
     | Run
     | effects.Halt
     | Stop
@@ -189,6 +197,7 @@ class Join:
     hostname: str
     traits: Mapping[str, str]
     leftovers: bytes = b""  # the tags of the replicas that it has from earlier drivers
+    last_statement: bytes = b""  # the signature of the last one that it has kept
 
 
 @dataclass(frozen=True)

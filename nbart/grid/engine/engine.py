@@ -26,7 +26,7 @@ from nbart.grid.engine.core.state import State
 from nbart.grid.engine.effects import Effect, Standing
 from nbart.grid.engine.handlers import HANDLERS
 from nbart.grid.engine.rules import Rules
-from nbart.grid.engine.snapshots import Snapshot, TaskView
+from nbart.grid.engine.snapshots import Overview, Snapshot, TaskView
 from nbart.grid.engine.tasks import clocks, placement, prospects, starting
 from nbart.grid.engine.values import copies, deliveries, last_copies, routes
 from nbart.grid.steps import DRIVER
@@ -57,6 +57,9 @@ class Engine:
 
     def snapshot(self) -> Snapshot:
         return views.of_grid(self._state)
+
+    def overview(self, now: float) -> Overview:
+        return views.overview(self._state, now)
 
     def task(self, name: str) -> TaskView | None:
         """Unless it has finished."""

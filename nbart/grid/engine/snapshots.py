@@ -1,5 +1,6 @@
 """Frozen views of the engine's state, which are all that anyone else sees of it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 
@@ -37,3 +38,29 @@ class TaskView:
     ended: int  # replicas
     running: tuple[str, ...]  # workers
     unanswered: tuple[str, ...]  # workers that are asked to run it, and are silent or stuck
+
+
+@dataclass(frozen=True)
+class StandingView:
+    """Of one voter: a domain, or a place in a grid that has too few domains."""
+
+    name: str
+    workers: tuple[str, ...]  # for which it answers
+    agreements: int
+    offences: int
+    distrusted_s: float  # that are left. It is benched for them, if the grid can spare it.
+
+
+@dataclass(frozen=True)
+class ReplicaView:
+    title: str  # of its task
+    seconds: float  # since it was started
+
+
+@dataclass(frozen=True)
+class Overview:
+    """A snapshot, and what else the live page shows."""
+
+    snapshot: Snapshot
+    standings: tuple[StandingView, ...]
+    oldest_replicas: Mapping[str, ReplicaView]  # by worker, for those that are running any

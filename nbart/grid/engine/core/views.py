@@ -1,8 +1,17 @@
 """How the snapshots are taken."""
 
+from collections import defaultdict
+
 from nbart.grid.engine.core.records import Stage, Task, Worker
 from nbart.grid.engine.core.state import State
-from nbart.grid.engine.snapshots import Snapshot, TaskView, WorkerView
+from nbart.grid.engine.snapshots import (
+    Overview,
+    ReplicaView,
+    Snapshot,
+    StandingView,
+    TaskView,
+    WorkerView,
+)
 from nbart.model.limits import MAX_PRODUCERS
 
 
@@ -43,6 +52,36 @@ def _condition(state: State, worker: Worker) -> str:
     if not worker.responsive:
         return "silent" if worker.silent else "stuck"
     return "busy" if worker.load else "idle"
+
+
+def overview(state: State, now: float) -> Overview:
+    workers, by_voter = state.workers.by_name, defaultdict(list)
+    for worker in workers.values():
+        by_voter[state.workers.voter(worker)].append(worker)
+    return Overview(
+        of_grid(state),
+        tuple(_standing(state, voter, own, now) for voter, own in by_voter.items()),
+        {name: _oldest_replica(it, now) for name, it in workers.items() if it.running},
+    )
+
+
+def _standing(state: State, voter: str, workers: list[Worker], now: float) -> StandingView:
+    """Each place had a record of its own while the grid had too few domains, and those count."""
+    domain = workers[0].domain
+    voters = {domain, *(worker.place for worker in workers)}
+    records = [state.records[it] for it in voters if it in state.records]
+    return StandingView(
+        domain if voter == domain else f"{domain}/{voter.removeprefix(f'{domain} ')}",
+        tuple(worker.name for worker in workers),
+        sum(record.agreements for record in records),
+        sum(record.offences for record in records),
+        max(0.0, *(state.distrusted.get(it, 0.0) - now for it in voters)),
+    )
+
+
+def _oldest_replica(worker: Worker, now: float) -> ReplicaView:
+    replica = next(iter(worker.running.values()))
+    return ReplicaView(replica.task.plan.title, now - replica.started_at)
 
 
 def of_task(task: Task) -> TaskView:

@@ -65,6 +65,16 @@ class _WithCommand(click.Command):
     help="How many owners or machines may lie.",
 )
 @click.option("--time-limit", type=Seconds(), help="How long the command may take for one input.")
+@click.option(
+    "--credit", type=float, default=1.0, metavar="N", help="What each input earns.  [default: 1]"
+)
+@click.option(
+    "--check",
+    type=float,
+    default=1.0,
+    metavar="SHARE",
+    help="The share of trusted domains' work that is checked, such as 0.1.  [default: 1]",
+)
 @json_option
 def map(
     inputs: tuple[str, ...],
@@ -77,6 +87,8 @@ def map(
     workers: int | None,
     faulty: int,
     time_limit: float | None,
+    credit: float,
+    check: float,
     as_json: bool,
 ) -> Exit:
     """Run COMMAND for each INPUT on several workers, and keep what they agree on.
@@ -104,7 +116,8 @@ def map(
         raise UsageError("give only one of --pool, --dask and --workers.")
     if time_limit == 0:
         raise UsageError("--time-limit must be above 0. Leave it out to have none.")
-    options = CallOptions(faulty, None if time_limit == float("inf") else time_limit)
+    time_limit = None if time_limit == float("inf") else time_limit
+    options = CallOptions(faulty, time_limit, credit=credit, check=check)
     if workers is not None and workers < options.team_size:
         raise UsageError(
             f"it takes {options.team_size} workers to tolerate {faulty} faulty. "

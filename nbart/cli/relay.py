@@ -32,6 +32,9 @@ from nbart.errors import UsageError
     help="How long a worker program may take over a message.",
 )
 @click.option(
+    "--credit", type=float, default=1.0, metavar="N", help="What each message earns.  [default: 1]"
+)
+@click.option(
     "--max-size",
     type=Bytes(),
     default="256MiB",
@@ -48,6 +51,7 @@ def relay(
     push: str,
     faulty: int,
     time_limit: float,
+    credit: float,
     max_size: float,
     resend: Path | None,
     as_json: bool,
@@ -72,7 +76,9 @@ def relay(
         raise UsageError("--time-limit must be above 0.")
     if max_size > 2**30:
         raise UsageError("--max-size can be 1GiB at most.")
-    settings = relaying.Settings(pool, pull, push, resend, faulty, time_limit, int(max_size))
+    settings = relaying.Settings(
+        pool, pull, push, resend, faulty, time_limit, int(max_size), credit
+    )
     line = StatusLine()
     answered, kept, file = relaying.relay(settings, Voice(line.say, line.show))
     line.say(f"The relay has stopped, with {answered:,} answered and {kept:,} kept.")

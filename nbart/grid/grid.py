@@ -49,8 +49,8 @@ class Grid(GridExecutor):
     number of local processes to start, or the folder of a pool. docs/grids.md has the rest in full.
 
     - `faulty` is how many domains may lie. A domain is a machine, or what `domain(worker)` says.
-    - `time_limit` is the seconds that each call may take. `options` changes it, or `faulty`, for
-      some calls.
+    - `time_limit`, `rtol`, `atol`, `credit` and `check` are as in `options`, which changes them,
+      or `faulty`, for some calls.
     - `kind(worker)` names the workers that compute the same bits.
     - `standby` is whether `faulty` of a task's 2·faulty + 1 replicas run only when needed.
     - `logs` is a new folder for the cluster file and the driver's logs. Without it they go when
@@ -73,6 +73,10 @@ class Grid(GridExecutor):
         *,
         faulty: int = 1,
         time_limit: float | None = None,
+        rtol: float = 0.0,
+        atol: float = 0.0,
+        credit: float = 1,
+        check: float = 1.0,
         domain: Labeller | None = None,
         kind: Labeller | None = None,
         standby: bool | None = None,
@@ -88,7 +92,7 @@ class Grid(GridExecutor):
         orphan_timeout: float = 60.0,
         progress: bool | Callable[[str], object] = True,
     ) -> None:
-        call_options = CallOptions(faulty, time_limit)
+        call_options = CallOptions(faulty, time_limit, rtol, atol, credit, check)
         if not isinstance(pickles, bool):
             raise UsageError(f"pickles must be True or False. It is {pickles!r:.80}.")
         if start_timeout is None:  # a pool's workers come when their owners please

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 from queue import Empty, SimpleQueue
@@ -129,9 +129,7 @@ class Mapping:
     def _start_grid(self) -> Grid:
         where, options = self._request.where, self._request.options
         backend = self._stack.enter_context(_client(where)) if isinstance(where, str) else where
-        grid = self._grid = Grid(
-            backend, faulty=options.faulty, time_limit=options.time_limit, progress=self._pass_on
-        )
+        grid = self._grid = Grid(backend, **asdict(options), progress=self._pass_on)
         self._stack.callback(grid._ending.abandon)
         self._calls = grid._typed_calls(MAX_BATCH)
         shipped = self._template.shipped.values()

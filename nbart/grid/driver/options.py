@@ -1,14 +1,19 @@
 """What the caller has chosen for a grid, checked."""
 
+import math
+import numbers
 import os
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import TypeAlias
 
 from nbart.errors import UsageError
 from nbart.grid import addresses
 
 PathLike: TypeAlias = str | os.PathLike[str]
+
+MAX_CREDIT = 10**9  # for one call
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,10 @@ class CallOptions:
 
     faulty: int = 1
     time_limit: float | None = None  # seconds for each call
+    rtol: float = 0.0  # these two are as in `numpy.isclose`
+    atol: float = 0.0
+    credit: float = 1.0  # that each call earns
+    check: float = 1.0  # the share of trusted domains' tasks that another domain checks
 
     def __post_init__(self) -> None:
         if type(self.faulty) is not int or not 0 <= self.faulty <= 127:
@@ -39,10 +48,41 @@ class CallOptions:
         limit = self.time_limit
         if limit is not None and (type(limit) is bool or not seconds("time_limit", limit)):
             raise UsageError(f"time_limit must be a number of seconds above 0. It is {limit!r}.")
+        for name, wanted, fits in _NUMBERS:
+            if not fits(number := _as_float(given := getattr(self, name))):
+                raise UsageError(f"{name} must be {wanted}. It is {given!r:.80}.")
+            object.__setattr__(self, name, number)
+
+    @property
+    def tolerant(self) -> bool:
+        return bool(self.rtol or self.atol)
 
     @property
     def team_size(self) -> int:
         return 2 * self.faulty + 1
+
+
+_NUMBERS: tuple[tuple[str, str, Callable[[float], bool]], ...] = (
+    # With an rtol of 1, every number would be close to 0.
+    ("rtol", "a number from 0 to below 1, such as 1e-9", lambda it: 0 <= it < 1),
+    ("atol", "a finite number, 0 or more", lambda it: 0 <= it < math.inf),
+    ("credit", f"a number from 0 to {MAX_CREDIT:,}", lambda it: 0 <= it <= MAX_CREDIT),
+    (
+        "check",
+        "a share above 0 and at most 1, such as 0.1 (to check nothing, pass faulty=0)",
+        lambda it: 0 < it <= 1,
+    ),
+)
+
+
+def _as_float(thing: object) -> float:
+    """NaN, which fits no range, stands for whatever is no number."""
+    if isinstance(thing, bool) or not isinstance(thing, numbers.Real | Decimal):
+        return math.nan
+    try:
+        return float(thing) + 0.0  # which turns -0.0 into 0.0
+    except (OverflowError, ValueError):
+        return math.nan
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,7 @@ class Settings:
     faulty: int
     time_limit_s: float
     most_bytes: int  # of a message, and of an answer
+    credit: float = 1.0  # for each message
 
 
 class Totals(NamedTuple):
@@ -54,7 +55,7 @@ class Totals(NamedTuple):
 def relay(settings: Settings, voice: Voice) -> Totals:
     """Until SIGINT or SIGTERM."""
     limit_s = settings.time_limit_s
-    CallOptions(settings.faulty, limit_s)  # which checks them
+    CallOptions(settings.faulty, limit_s, credit=settings.credit)  # which checks them
     if settings.resend:  # a damaged line is found before any message is sent
         sum(1 for _ in unanswered.read(settings.resend))
     with ExitStack() as stack:
@@ -66,6 +67,7 @@ def relay(settings: Settings, voice: Voice) -> Totals:
             settings.pool,
             faulty=settings.faulty,
             time_limit=limit_s + quiet_s(limit_s),
+            credit=settings.credit,
             start_timeout=WAIT_FOR_WORKERS_S,
             progress=False,
         )

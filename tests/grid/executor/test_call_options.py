@@ -59,6 +59,15 @@ def test_shutting_an_executor_down_waits_for_its_own_calls_and_leaves_the_grid(f
         ({"time_limit": 0}, "time_limit must be"),
         ({"time_limit": "1"}, "time_limit must be"),
         ({"time_limit": float("nan")}, "time_limit must be"),
+        ({"rtol": -1e-9}, "rtol must be"),
+        ({"rtol": 1}, "rtol must be"),
+        ({"atol": float("inf")}, "atol must be"),
+        ({"atol": "0.1"}, "atol must be"),
+        ({"credit": float("nan")}, "credit must be"),
+        ({"credit": 10**400}, "credit must be"),
+        ({"check": 0}, "check must be .* faulty=0"),
+        ({"check": 10}, "check must be"),
+        ({"check": True}, "check must be"),
     ],
 )
 def test_options_that_cannot_work_are_refused(grid, options, message):

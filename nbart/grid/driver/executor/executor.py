@@ -45,19 +45,33 @@ class GridExecutor(futures.Executor):
         return max(1, self._driver.members.slots)
 
     def options(
-        self, *, faulty: int | None = None, time_limit: float | None = None
+        self,
+        *,
+        faulty: int | None = None,
+        time_limit: float | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        credit: float | None = None,
+        check: float | None = None,
     ) -> "GridExecutor":
         """An Executor on the same grid, whose calls have these options. The rest stay as here.
 
-        `faulty` is how many domains may lie, and `time_limit` the seconds that each call may take.
+        - `faulty` is how many domains may lie.
+        - `time_limit` is the seconds that each call may take.
+        - `rtol` and `atol` let results agree whose floats are close, as in `numpy.isclose`.
+        - `credit` is what each call earns.
+        - `check` is the share of trusted domains' tasks that is checked. docs/agreeing.md says what
+          a share below 1 gives up.
+
         Shutting it down waits for its own calls, and does not end the grid.
         """
         given: dict[str, Any] = {"faulty": faulty, "time_limit": time_limit}
+        given |= {"rtol": rtol, "atol": atol, "credit": credit, "check": check}
         changes = {name: value for name, value in given.items() if value is not None}
         options = dataclasses.replace(self._call_options, **changes)
         self._driver.unfinished.check()
-        check = partial(lifetime.check_domains, self._driver, options.team_size, options.faulty)
-        self._driver.loop.call(check)
+        team = options.team_size, options.faulty
+        self._driver.loop.call(partial(lifetime.check_domains, self._driver, *team))
         return GridExecutor(self._queue, options, self)
 
     def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> GridFuture[T]:

@@ -1,10 +1,8 @@
 """One node's side of the driver's orders: its roles in transfers, its links, and its copies."""
 
 import logging
-import shutil
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -42,7 +40,6 @@ from nbart.service.roles import Roles
 LOOK_EVERY_S = 1.0
 CONNECT_S = 3.0  # after which a peer without a connection is reported
 MAX_NEWS_PER_LOOK = 256  # notices about values that are slow to arrive
-KEEP_LOGS_S = 10.0
 # Another worker's packets wait in one queue with the driver's orders, so with many of them it could
 # make this worker late. An honest one has a window of pulls and one of pieces on their way.
 MAX_UNREAD_PEER_PACKETS = 512
@@ -62,8 +59,7 @@ class _Taking:
 class Exchange:
     """All but `holdings` and `busy` belongs to the loop's thread.
 
-    `tell` takes what the engine should learn. Where `logs` is given, each transfer's folder in it
-    is removed soon after the transfer.
+    `tell` takes what the engine should learn.
     """
 
     def __init__(
@@ -72,7 +68,6 @@ class Exchange:
         folder: Path,
         loop: Loop,
         tell: Callable[[Notice], None],
-        logs: Path | None = None,
     ) -> None:
         self.node, self.folder, self.holdings = node, folder, Holdings(folder)
         self.members = {node.name: node.member}
@@ -87,12 +82,15 @@ class Exchange:
         self.certified = 0  # how many transfers have certified this node as a producer
         self._open: set[RoleName] = set()
         self._taking: dict[str, _Taking] = {}  # by transfer
-        self._logs, self._ended = logs, deque[tuple[float, str]]()
 
     @property
     def busy(self) -> bool:
         """Whether a role still waits for its certificate."""
         return bool(self._open)
+
+    @property
+    def open_transfers(self) -> set[str]:
+        return {role.transfer for role in self._open}
 
     def obey(self, order: Order) -> None:
         match order:
@@ -212,8 +210,6 @@ class Exchange:
                 self.node._ignore(transfer, ())
             if role is Role.PRODUCER and (certificate := state.certificate):
                 self.certified += self.node.name in certificate.certified_producers
-            if self._logs:
-                self._ended.append((time.monotonic(), transfer))
         if role is not Role.CONSUMER or transfer not in self._taking:
             return
         order, content = self._taking[transfer].order, state.value
@@ -259,10 +255,6 @@ class Exchange:
         for peer in [peer for peer, since in self._probes.items() if now >= since + CONNECT_S]:
             del self._probes[peer]
             self._tell(Probed(self.node.name, peer, self.node.connected(self.members[peer])))
-        while self._logs and self._ended and self._ended[0][0] + KEEP_LOGS_S < now:
-            transfer = self._ended.popleft()[1]
-            if not any(RoleName(transfer, role) in self._open for role in Role):
-                shutil.rmtree(self._logs / transfer, ignore_errors=True)
 
     def _news(self, now: float) -> Iterator[Notice]:
         for copy, moved, since in self._copier.look():

@@ -42,7 +42,7 @@ class PoolSession(Session):
         with files.failing_as("write in", work):
             work.mkdir(exist_ok=True)
             self._folder = Path(tempfile.mkdtemp(prefix="driver-", dir=work))
-        super().__init__(node, driver, self._folder, loop, work / "logs" / node.name)
+        super().__init__(node, driver, self._folder, loop)
         self._name, self._python, self._disk_bytes = node.name, python, disk_bytes
         self._permission, self._feeder = permission, feeder
         self.slots = Slots(

@@ -38,6 +38,7 @@ from nbart.grid.pool.worker_home import WorkerHome
 from nbart.grid.relay.feeder import Feeder
 from nbart.grid.worker import traits
 from nbart.grid.worker.lifeline import MAX_DOUBT_S
+from nbart.grid.worker.past_logs import PastLogs
 from nbart.grid.worker.session import FROM_THE_DRIVER
 from nbart.model.endpoint import Endpoint
 from nbart.model.names import counted
@@ -119,6 +120,7 @@ class PoolWorker:
             state=home.work / "logs",
             durable=False,
         )
+        self._past_logs = PastLogs(home.work / "logs" / self._node.name)
         self._driver = Channel(self._node, home.pool, self._loop, accepted, self._hear, self._fail)
         self._since = time.monotonic()
         self._ask()
@@ -216,6 +218,7 @@ class PoolWorker:
         if self._session and link.silent_s > MAX_DOUBT_S:
             self._end_session()
             self._ask()
+        self._past_logs.look(now, self._session.exchange.open_transfers if self._session else ())
         self._leftovers.look(now)
         if self._leftovers.any_unwanted:
             self._leftovers.fit_in(

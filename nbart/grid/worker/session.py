@@ -27,11 +27,9 @@ FROM_THE_DRIVER = frozenset({*typing.get_args(Order), Pull, Piece})
 class Session:
     """It belongs to `loop`. Its owner runs the replicas, and decides when it ends."""
 
-    def __init__(
-        self, node: Node, driver: Channel, folder: Path, loop: Loop, logs: Path | None
-    ) -> None:
+    def __init__(self, node: Node, driver: Channel, folder: Path, loop: Loop) -> None:
         self.driver = driver
-        self.exchange = Exchange(node, folder, loop, self.tell, logs)
+        self.exchange = Exchange(node, folder, loop, self.tell)
         self.exchange.meet(driver.link.member, driver)
         self.next_look = time.monotonic()
         self._notices: list[Notice] = []

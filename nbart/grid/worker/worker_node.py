@@ -20,6 +20,7 @@ from nbart.grid.exchange.messages import Stop, Supply
 from nbart.grid.loop import Loop
 from nbart.grid.worker import hosting
 from nbart.grid.worker.lifeline import Lifeline
+from nbart.grid.worker.past_logs import PastLogs
 from nbart.grid.worker.session import FROM_THE_DRIVER, Session
 from nbart.grid.worker.work import Work
 from nbart.model.certificate import Certificate
@@ -63,8 +64,8 @@ class WorkerNode:
         self.stopped = threading.Event()
         self._loop = Loop(f"{name}-orders", self._turn)
         driver = Channel(node, setup.driver, self._loop, FROM_THE_DRIVER, self._hear, self._refuse)
-        passing_logs = None if setup.logs else logs / name
-        self.session = Session(node, driver, self._folder.path, self._loop, passing_logs)
+        self._past_logs = None if setup.logs else PastLogs(logs / name)
+        self.session = Session(node, driver, self._folder.path, self._loop)
         self.exchange = self.session.exchange
         self._stop_by = math.inf
         self._ask_after = 0.0  # whether the driver is gone
@@ -143,6 +144,8 @@ class WorkerNode:
         if now >= session.next_look:
             self._stalled_s = max(self._stalled_s, now - session.next_look)
             self._mind_the_driver(now)
+            if self._past_logs:
+                self._past_logs.look(now, self.exchange.open_transfers)
         session.turn(now)
         if now >= self._stop_by or (self._stop_by < math.inf and not self.exchange.busy):
             self._end()

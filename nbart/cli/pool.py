@@ -12,7 +12,7 @@ from nbart.cli.common import PATH, json_option, note, print_json, say
 from nbart.model.names import counted, listed
 
 if TYPE_CHECKING:
-    from nbart.grid.pool.operating import HomeReport
+    from nbart.grid.pool.operating import HomeReport, WorkerReport
 
 
 @click.group()
@@ -126,10 +126,10 @@ def status(path: Path, as_json: bool) -> None:
 
 def _lines(report: "HomeReport") -> list[str]:
     what, who = (f"a pool at {report.address}", "owner") if report.address else ("a home", "domain")
-    rows = [["name", who, "state", "slots", "last seen", "agreements", "offences", "benched until"]]
+    rows = [["name", who, "state", "slots", "last seen", "agreements", "offences", "standing"]]
     for it in report.workers:
         seen = "now" if it.state == "present" else _when(it.last_seen) or "never"
-        counts = it.slots, seen, it.agreements, it.offences, _when(it.benched_until)
+        counts = it.slots, seen, it.agreements, it.offences, _standing(it)
         rows.append([it.name, it.domain, it.state, *map(str, counts)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
@@ -139,6 +139,12 @@ def _lines(report: "HomeReport") -> list[str]:
         owners = listed(dict.fromkeys(it.owner for it in report.invitations))
         lines.append(f"{counted(len(report.invitations), 'unused invitation')}, for {owners}")
     return lines
+
+
+def _standing(worker: "WorkerReport") -> str:
+    if worker.benched_until:
+        return f"benched until {_when(worker.benched_until)}"
+    return f"distrusted until {_when(worker.distrusted_until)}" if worker.distrusted_until else ""
 
 
 def _when(seconds: float | None) -> str:

@@ -1,12 +1,15 @@
 """A home for a backend's grid, and what a backend's worker can say of itself."""
 
 import ctypes
+import re
 import socket
 from dataclasses import replace
 
 import pytest
+from click.testing import CliRunner
 
 from nbart import Member, UsageError, audit
+from nbart.cli.pool import pool
 from nbart.crypto.keys import PublicKey
 from nbart.grid import Grid, current_worker
 from nbart.grid.pool import operating
@@ -38,6 +41,18 @@ def test_a_bad_machine_is_still_known_in_the_next_run_and_can_be_shut_out(tmp_pa
     assert "w9 is left out of the grid: it has been revoked" in caplog.text
     assert {it.domain for it in operating.status(home).workers if it.offences} == {"machine1"}
     assert audit.ledger(home / "cluster.toml", home / "state").counted == 5
+
+
+@pytest.mark.parametrize(("workers", "standing"), [(3, "distrusted"), (4, "benched")])
+def test_status_calls_a_liar_benched_only_if_the_grid_can_spare_it(tmp_path, workers, standing):
+    with Grid(Threads(workers), home=tmp_path, domain=by_place, progress=False) as grid:
+        for number in range(4):
+            assert grid.submit(lambda n: n + (current_worker() == "w1"), number).result() == number
+    liar = operating.status(tmp_path).workers[1]
+    assert liar.distrusted_until
+    assert liar.benched_until == (liar.distrusted_until if standing == "benched" else None)
+    table = CliRunner().invoke(pool, ["status", str(tmp_path)]).output
+    assert re.findall(r"(\w+) until", table) == [standing]
 
 
 def test_logs_hold_no_secret(tmp_path):

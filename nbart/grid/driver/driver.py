@@ -185,6 +185,7 @@ class Driver:
         )
 
     def _look(self) -> None:
+        self.members.roll.note_benched(self.engine.snapshot)
         self.members.look()
         self.exchange.look()
         self.members.recruiter.look(self.engine.snapshot, self.unfinished.calls)

@@ -146,6 +146,7 @@ def _stop(driver: Driver) -> None:
 
     def order() -> None:
         driver.frozen = True
+        members.roll.note_benched(driver.engine.snapshot)
         members.tell_all_to_stop()
 
     try:

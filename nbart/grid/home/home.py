@@ -29,7 +29,8 @@ _TABLES = (
     "CREATE TABLE settings (name TEXT PRIMARY KEY, value)",
     """CREATE TABLE workers (
         name TEXT PRIMARY KEY, domain TEXT NOT NULL, place TEXT NOT NULL, key TEXT NOT NULL,
-        endpoint TEXT, slots INTEGER DEFAULT 0, last_seen REAL, present INTEGER DEFAULT 0)""",
+        endpoint TEXT, slots INTEGER DEFAULT 0, last_seen REAL, present INTEGER DEFAULT 0,
+        benched INTEGER DEFAULT 0)""",
     # `worker` is the one that has used it.
     "CREATE TABLE invitations (key TEXT PRIMARY KEY, owner TEXT, expires REAL, worker TEXT)",
     """CREATE TABLE standings (
@@ -48,6 +49,7 @@ class WorkerRow(NamedTuple):
     slots: int = 0
     last_seen: float | None = None
     present: bool = False
+    benched: bool = False  # when a driver last had it. An offender that is needed is not benched.
 
 
 class Home:
@@ -177,7 +179,7 @@ class Home:
         return [WorkerRow(*row) for row in rows]
 
     def put_worker(self, row: WorkerRow) -> None:
-        self.query("INSERT OR REPLACE INTO workers VALUES (?, ?, ?, ?, ?, ?, ?, ?)", *row)
+        self.query("INSERT OR REPLACE INTO workers VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", *row)
 
     def revoked(self) -> frozenset[tuple[str, str]]:
         return frozenset(self.query("SELECT domain, place FROM revoked"))

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from nbart.cluster import cluster_text
@@ -10,6 +10,7 @@ from nbart.crypto.keys import PublicKey
 from nbart.errors import Error, UsageError
 from nbart.grid.engine.effects import Standing, StandingChanged
 from nbart.grid.engine.events import WorkerJoined
+from nbart.grid.engine.snapshots import Snapshot
 from nbart.grid.exchange import folders
 from nbart.grid.home.home import Home, WorkerRow, is_revoked
 from nbart.grid.steps import DRIVER
@@ -104,6 +105,14 @@ class Roll:
         until = time.time() + standing.benched_s if standing.benched_s else 0.0
         self._standings[voter] = standing.agreements, standing.offences, until
         self._unsaved_voters.add(voter)
+
+    def note_benched(self, snapshot: Callable[[], Snapshot]) -> None:
+        """Whether an offender is benched changes as other workers come and go."""
+        if any(standing.benched_s for standing in self.standings().values()):
+            for worker in snapshot().workers:
+                row, benched = self.workers.get(worker.name), worker.state == "benched"
+                if row and worker.alive and row.benched != benched:
+                    self.add(row._replace(benched=benched))
 
     # The disk.
 

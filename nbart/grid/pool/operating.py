@@ -121,9 +121,10 @@ class WorkerReport:
     state: str  # present, away or revoked
     slots: int
     last_seen: float | None
-    agreements: int  # these three are its domain's
+    agreements: int  # these four are its domain's
     offences: int
-    benched_until: float | None
+    distrusted_until: float | None
+    benched_until: float | None  # the same, unless the grid could not spare the worker
 
 
 @dataclass(frozen=True)
@@ -154,6 +155,7 @@ def status(path: Path) -> HomeReport:
         # Where a grid has too few domains for a team, each place has a standing of its own.
         own = [standings.get(it, (0, 0, 0.0)) for it in (row.domain, f"{row.domain} {row.place}")]
         agreements, offences, until = zip(*own, strict=True)
+        distrusted_until = max(until) if max(until) > now else None
         state = "present" if running and row.present else "away"
         return WorkerReport(
             row.name,
@@ -163,7 +165,8 @@ def status(path: Path) -> HomeReport:
             row.last_seen,
             sum(agreements),
             sum(offences),
-            max(until) if max(until) > now else None,
+            distrusted_until,
+            distrusted_until if row.benched else None,
         )
 
     invitations = tuple(

@@ -1,11 +1,15 @@
 import pytest
 
-from tests.releases.history import NoHistory, release
+from tests.releases import history
 
 
-@pytest.fixture(scope="session")
-def release1():
+def earlier(number):
     try:
-        return release(1)
-    except NoHistory as why:
+        return history.release(number)
+    except history.NoHistory as why:
         pytest.skip(str(why))
+
+
+@pytest.fixture(params=history.COMMITS, ids="release{}".format)
+def release(request):
+    return earlier(request.param)

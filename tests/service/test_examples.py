@@ -36,13 +36,17 @@ def node_modules():
 
 
 def test_a_javascript_client_plays_each_role_under_its_own_terms_through_a_restart(lab):
+    play_each_role_in_javascript(lab, ROOT / "examples/client.js")
+
+
+def play_each_role_in_javascript(lab, script):
     environment = os.environ | {"NODE_PATH": str(node_modules())}
     _, consumer = serve(lab, "p0", "c0")
     roles = {"producers": ["p0"], "consumers": ["c0"], "observer": "c0", "blocks": 1}
     terms = json.dumps(roles | {"faultyProducers": 0, "faultyConsumers": 0})
 
     def client(name, verb, *rest):
-        command = ["node", ROOT / "examples/client.js", f"state/{name}", verb, "t", *rest]
+        command = ["node", script, f"state/{name}", verb, "t", *rest]
         process = Process(command, lab.folder / verb, cwd=lab.folder, env=environment)
         lab.stack.callback(process.kill)
         return process
@@ -62,9 +66,13 @@ def test_a_javascript_client_plays_each_role_under_its_own_terms_through_a_resta
 
 @pytest.mark.long
 def test_the_mapreduce_in_shell_counts_right_and_names_the_liar(tmp_path):
+    count_in_shell(tmp_path, ROOT / "examples/mapreduce.sh")
+
+
+def count_in_shell(tmp_path, script):
     text = ROOT / "LICENSE"
     result = subprocess.run(
-        ["sh", ROOT / "examples/mapreduce.sh", text, str(free_run_of_ports(6))],
+        ["sh", script, text, str(free_run_of_ports(6))],
         env=os.environ
         | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "TMPDIR": str(tmp_path)},
         capture_output=True,

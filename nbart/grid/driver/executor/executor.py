@@ -82,13 +82,33 @@ class GridExecutor(futures.Executor):
         return self._make_call(self._submit, fn, args, kwargs)
 
     def _submit(self, future: GridFuture[T], fn: Any, args: Any, kwargs: Any) -> GridFuture[T]:
+        if call := self._call(future, fn, args, kwargs):
+            self._start(call, partial(self._queue.add, call, _code_of(fn)))
+        return future
+
+    def _submit_together(
+        self, rows: Iterable[tuple[Any, Any, Any]], series: Series, made: Callable[[Any], None]
+    ) -> None:
+        """For calls that nobody cancels singly. `made` gets each future before it can end."""
+
+        def call_for(future: GridFuture[Any], fn: Any, args: Any, kwargs: Any) -> Call | None:
+            made(future)
+            return self._call(future, fn, args, kwargs)
+
+        # All are pickled before the first is queued, or each would leave in a batch of its own.
+        for call in list(filter(None, (self._make_call(call_for, *row) for row in rows))):
+            call.has_own_future = False
+            self._start(call, partial(self._queue.add_to, series, call))
+
+    def _call(self, future: GridFuture[Any], fn: Any, args: Any, kwargs: Any) -> Call | None:
+        """None if it is not for the workers, or has failed already."""
         if _marked_once(fn):
             once_calls.start(future, fn, args, kwargs, None)
         elif packed := self._pack(future, fn, args, kwargs):
             call = Call(texts.title_of(fn), future, packed)
             call.drafts = self._drafts(fn, args, kwargs)
-            self._start(call, partial(self._queue.add, call, _code_of(fn)))
-        return future
+            return call
+        return None
 
     def keep(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Kept:
         """As `submit`, but the result stays on the workers, for later calls to take."""

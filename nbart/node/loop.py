@@ -165,7 +165,7 @@ class NodeLoop:
         if self._done_here or self._changed:
             return 0.0
         writes = self.writer.free_at if self._unwritten else math.inf
-        timers = min(self._timers.next, self.links.timers.next)
+        timers = min(self._timers.next, self.links.timers.next, self.writer.credits.sync_at)
         return min(timers, writes, self._looked + LONGEST_SLEEP_S)
 
     def _now(self) -> float:

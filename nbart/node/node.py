@@ -13,6 +13,7 @@ from weakref import WeakValueDictionary
 
 from nbart.errors import Cancelled, Error, UsageError
 from nbart.model.certificate import Certificate
+from nbart.model.credit import Credit, Statement
 from nbart.model.endpoint import Endpoint
 from nbart.model.names import Party, Role, node_name
 from nbart.model.progress import Progress
@@ -315,6 +316,21 @@ class Node(ClosesWithBlock):
             ignored[transfer] = producers
         else:
             ignored.pop(transfer, None)
+
+    def _begin_credit(self) -> None:
+        """Write the register in its compact format, as credit needs. Call it before `observe`."""
+        self._loop.writer.credits.begin()
+
+    def _record_credit(self, credit: Credit) -> Future[Statement]:
+        """Sign what a transfer has earned, once, after its close. The result is on disk.
+
+        The future's callbacks run on one of this node's threads, so they must be quick.
+        """
+        recorded: Future[Statement] = Future()
+        recorded.set_running_or_notify_cancel()
+        if not self._loop.call(partial(self._loop.writer.record, credit, recorded)):
+            recorded.set_exception(Cancelled(f"{self.name} has stopped."))
+        return recorded
 
     def _dial_gate(self) -> DialGate | None:
         """Who has a say over this node's dials. The service's node has one."""

@@ -5,6 +5,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -13,7 +14,9 @@ from typing import TypeAlias
 
 from nbart.crypto.keys import SecretKey
 from nbart.errors import UsageError
+from nbart.model.credit import Credit, Statement
 from nbart.model.names import Role
+from nbart.node.credits import Credits
 from nbart.node.jobs import as_error
 from nbart.node.run import Write
 from nbart.node.threads import Threads
@@ -46,12 +49,14 @@ class Writer:
 
     def __init__(self, folder: StateFolder, node: str, key: SecretKey) -> None:
         """Mends what a crash has left in the folder, which the caller has locked."""
-        self.threads = Threads("write", MAX_BATCHES + 2)  # one for progress, and one for retiring
+        self.threads = Threads("write", MAX_BATCHES + 3)  # and for progress, retiring and credit
         self._tidiers = Threads("tidy", 8)
         self._folder, self._ahead = folder, WriteAhead(folder.path)
         self._register = Register(folder.path, node, key, folder.durable)
         self._openings = deque([-math.inf], maxlen=BUSY_ROLES)
         self._register_lock = threading.Lock()
+        self.credits = Credits(self._register, self._register_lock)
+        self._closed = False
         # A node's roles in one transfer share its certificate's file.
         self._certificate_locks = [threading.Lock() for _ in range(16)]
         self._batches = 0
@@ -81,7 +86,17 @@ class Writer:
             else:
                 yield write
 
+    def record(self, credit: Credit, recorded: Future[Statement]) -> None:
+        self.credits.add(credit, recorded, time.monotonic())
+        if self._closed:  # the loop is ending, and still holds the folder
+            self.credits.write(sync=True)
+        else:
+            self.threads.submit(self.credits.write, lane="credit")
+
     def tend(self, now: float) -> None:
+        if now >= self.credits.sync_at:
+            self.credits.sync_at = math.inf
+            self.threads.submit(partial(self.credits.write, sync=True), lane="credit")
         if now >= self._ahead.retire_at:
             self._ahead.retire_at = math.inf
             self.threads.submit(self._ahead.retire, lane="retire")
@@ -90,6 +105,8 @@ class Writer:
         self.threads.close()
         self._tidiers.close()
         self._ahead.close()
+        self.credits.write(sync=True)
+        self._closed = True
         self._register.close()
 
     def catch_up(self, transfer: str, role: Role) -> None:
@@ -135,6 +152,7 @@ class Writer:
             except Exception as error:
                 for write, _ in changes:
                     write.error = as_error(error)
+            self.credits.release()
 
     def _write(self, write: Write, certificate: str | None, covered: bool) -> None:
         run = write.run

@@ -6,6 +6,7 @@ log. So after any crash the register knows which logs to look at, and each says 
 
 import json
 import os
+from collections import OrderedDict
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,14 +18,24 @@ from nbart.crypto.keys import SecretKey
 from nbart.errors import Error, Malformed, NewerFormat, UsageError
 from nbart.model import records
 from nbart.model.certificate import Certificate, LogHead
-from nbart.store import chain, files
+from nbart.model.credit import Credit, Statement
+from nbart.store import files
 from nbart.store.chain import EMPTY
 from nbart.store.documents import from_document, parse_object, to_document
 from nbart.store.log import LineSplitter, read_entries
-from nbart.store.register_lines import MAX_LINE_BYTES, REGISTER_FILE, Event, Line, parse, spell
+from nbart.store.register_lines import (
+    MAX_LINE_BYTES,
+    REGISTER_FILE,
+    Event,
+    Line,
+    endings,
+    parse,
+    spell,
+)
 
 BOOKMARK_FORMAT = 1
 BOOKMARK_LINES = 256  # a start reads about this many lines at most, beside the open transfers'
+MAX_UNCREDITED = 20_000  # twice the transfers that a node can have open, and so close at once
 
 _SIGNED = b'","event":"log_signed",'
 _LAST_LINE_BYTES = 2048  # more than a `log_signed` line with the longest names
@@ -77,11 +88,15 @@ class _Bookmark:
 class Register:
     """For one thread at a time, in the process that holds the node's state folder."""
 
-    def __init__(self, folder: Path, node: str, key: SecretKey, durable: bool = True) -> None:
+    def __init__(
+        self, folder: Path, node: str, key: SecretKey, durable: bool = True, compact: bool = False
+    ) -> None:
         """Mends what a crash left. A node that has never observed gets no file."""
         self.path = folder / REGISTER_FILE
         self._bookmark = folder / f"{REGISTER_FILE}.bookmark"
-        self._node, self._key, self._durable = node, key, durable
+        self._node, self._key, self._durable, self.compact = node, key, durable, compact
+        self._synced_lines = 0
+        self._uncredited: OrderedDict[tuple[str, bytes], str] = OrderedDict()  # closing times
         self._head, self._bookmarked_lines = EMPTY, 0
         self._open: dict[str, _Open] = {}
         # A failed sync may drop all that the last good one did not cover, so that is kept here.
@@ -94,8 +109,9 @@ class Register:
             return
         except OSError as error:
             raise UsageError(f"cannot use the register {self.path}: {error.strerror}.") from None
+        self._synced_lines = self._head.lines
         self._settle(list(self._open))
-        self._flush()
+        self.flush()
 
     def write(self, changes: Iterable[Change]) -> None:
         """One write for all, and one sync unless they only close and stop.
@@ -113,7 +129,28 @@ class Register:
                         self._close(time, certificate, value_bytes)
                 case Stopped(transfer) if transfer in self._open:
                     self._settle([transfer])
-        self._flush()
+        self.flush()
+
+    def add_credit(self, credit: Credit) -> Statement:
+        """Sign a statement as the next line, which the next `flush` writes. Raises UsageError.
+
+        Only a compact register gives credit, and only for a transfer that this process has closed.
+        """
+        if not self._durable and self._is_swept():
+            self._begin_again()
+        closing = credit.transfer, credit.certificate
+        if (time := self._uncredited.get(closing)) is None:
+            raise UsageError(
+                f"{credit.transfer} has not just closed so, or has its credit already."
+            )
+        statement = Statement(self._head.lines + 1, time, self._node, credit).signed(self._key)
+        del self._uncredited[closing]
+        self._append(Line.of(statement))
+        return statement
+
+    def has_on_disk(self, line: int) -> bool:
+        """Whether that line is as safe as this register makes any."""
+        return line <= self._synced_lines or not self._durable
 
     def _is_swept(self) -> bool:
         size_bytes = 0
@@ -130,9 +167,8 @@ class Register:
 
     def close(self) -> None:
         """Sync the last lines. The next start writes them again if that fails."""
-        self._must_sync = bool(self._tail)
         with suppress(Error):
-            self._flush()
+            self.flush(sync=bool(self._tail))
 
     def _observe(self, change: Observing) -> None:
         transfer, known = change.transfer, self._open.get(change.transfer)
@@ -156,6 +192,10 @@ class Register:
             line = Line(time, Event.CLOSED, self._node, transfer, known.terms, known.standby)
             line = line._replace(certificate=certificate.digest, value_bytes=value_bytes)
             self._append(line.signed(self._head, self._key))
+            if self.compact:
+                self._uncredited[transfer, certificate.digest] = time
+                if len(self._uncredited) > MAX_UNCREDITED:
+                    self._uncredited.popitem(last=False)
 
     def _settle(self, transfers: list[str]) -> None:
         """Close or stop transfers that no role is running, as their own logs have it."""
@@ -172,7 +212,7 @@ class Register:
         return f"{self.path.parent}/{transfer}/observer.jsonl"
 
     def _append(self, line: Line) -> None:
-        data, head = spell(line, self._head)
+        data, head = spell(line, self._head, self.compact)
         self._tail += data
         self._take(line, head)
 
@@ -180,13 +220,14 @@ class Register:
         self._head = head
         if line.event in (Event.CLOSED, Event.STOPPED):
             self._open.pop(line.transfer, None)
-        else:
+        elif line.event is not Event.CREDIT:
             self._open[line.transfer] = _Open(line.terms, line.standby)
 
-    def _flush(self) -> None:
+    def flush(self, sync: bool = False) -> None:
+        """Write the lines that wait. Raises TransferFailed."""
         # The more that are open, the more a bookmark costs, and the less often one is written.
         stale = self._head.lines - self._bookmarked_lines >= BOOKMARK_LINES + len(self._open)
-        sync = self._must_sync or stale
+        sync = sync or self._must_sync or stale
         if not sync and self._tail_written == len(self._tail):
             return
         start, self._tail_written = self._tail_written, 0
@@ -198,6 +239,7 @@ class Register:
                 self._named = True
         if sync:
             self._synced_bytes += len(self._tail)
+            self._synced_lines = self._head.lines
             self._tail, self._must_sync = bytearray(), False
         self._tail_written = len(self._tail)
         if stale:
@@ -224,9 +266,14 @@ class Register:
             files.drop_unwritten(file.fileno())
         with suppress(OSError, Malformed):
             bookmark = from_document(parse_object(self._bookmark.read_bytes()), _Bookmark)
-            ending = chain.ending(bookmark.head) + b"\n"
-            there = os.pread(file.fileno(), len(ending), bookmark.offset % 2**62 - len(ending))
-            if bookmark.format == BOOKMARK_FORMAT and there == ending:
+            expected = endings(bookmark.head)
+            size = max(map(len, expected))
+            there = os.pread(file.fileno(), size, bookmark.offset % 2**62 - size)
+            if (
+                bookmark.format == BOOKMARK_FORMAT
+                and len(there) == size
+                and there.endswith(expected)
+            ):
                 self._head, self._open = bookmark.head, bookmark.open
                 self._bookmarked_lines = bookmark.head.lines
                 self._synced_bytes = file.seek(bookmark.offset)

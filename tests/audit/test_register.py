@@ -145,7 +145,7 @@ def test_what_a_full_disk_refused_goes_out_with_the_next_write(tmp_path):
     ("old", "new", "error", "message"),
     [
         (b'"t2"', b'"t9"', UsageError, "damaged at line 2: its hash does not match"),
-        (b'"format":1', b'"format":2', NewerFormat, "Upgrade nbart"),
+        (b'"format":1', b'"format":3', NewerFormat, "Upgrade nbart"),
     ],
 )
 def test_a_damaged_or_newer_register_is_left_alone(tmp_path, old, new, error, message):

@@ -312,6 +312,9 @@ class _Reader:
         register, transfer = self._register, line.transfer
         if line.node != register.observer:
             raise Malformed(f"it is {line.node}'s line, in {register.observer}'s register")
+        if line.credit:
+            register.tags += after.hash[:_TAG_BYTES]
+            return
         listed = register.unclosed.get(transfer)
         listed = listed if listed and listed.terms == line.terms else None
         if line.event in (Event.OPENED, Event.RESUMED):

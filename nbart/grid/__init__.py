@@ -16,6 +16,7 @@ __all__ = [
     "current_worker",
     "once",
     "scratch",
+    "unchecked",
 ]
 
 if _TYPE_CHECKING:
@@ -24,7 +25,7 @@ if _TYPE_CHECKING:
     from nbart.grid.errors import JobFailed
     from nbart.grid.grid import Grid
     from nbart.grid.results import Delivery, Job
-    from nbart.grid.worker.context import current_worker, scratch
+    from nbart.grid.worker.context import current_worker, scratch, unchecked
 else:
     # Loaded on first use, so that a worker's child process does not load the driver.
     _HOMES = {
@@ -36,6 +37,7 @@ else:
         "Kept": "driver.executor.futures",
         "current_worker": "worker.context",
         "scratch": "worker.context",
+        "unchecked": "worker.context",
     }
 
     def __getattr__(name: str) -> object:

@@ -13,6 +13,7 @@ from collections.abc import Collection
 from pathlib import PurePath
 from typing import Any, BinaryIO
 
+from nbart.grid.values import beside
 from nbart.grid.values.constants import (
     ATOMS,
     MANY_ITEMS,
@@ -77,6 +78,11 @@ class Canonical(Reducing):
             return super().reducer_override(thing)
         self._arguments = (*reduced[1],)
         return reduced[0], self._arguments, *reduced[2:]
+
+    def number_of(self, part: beside.Unchecked) -> int:
+        if (number := beside.number_of(part)) is None:
+            raise pickle.PicklingError("only what a call returns can have an unchecked part")
+        return number
 
     def _answer(self, part: Any) -> Any:
         if id(part) not in self._answers:

@@ -7,7 +7,7 @@ from types import FunctionType
 from typing import Any, ClassVar, TypeVar
 from weakref import WeakSet
 
-from nbart.grid.values import attachments, definitions, exceptions, libraries, registered
+from nbart.grid.values import attachments, beside, definitions, exceptions, libraries, registered
 from nbart.grid.values.sections import PROTOCOL
 from nbart.grid.values.shipping import Classes, KeepMasked, unship
 
@@ -49,6 +49,10 @@ class Reducing(definitions.Pickler):
         """What to write for the members of a set."""
         raise NotImplementedError
 
+    def number_of(self, part: beside.Unchecked) -> int | None:
+        """What to write for an unchecked part. Only the pickler of a result gives it a number."""
+        return None
+
     def reduce(self, thing: Any) -> Any:
         """What pickle will write for an object that it has no opcode for."""
         reduced = self.reducer_override(thing)
@@ -65,6 +69,8 @@ class Reducing(definitions.Pickler):
             return reduced
         if isinstance(thing, Path) and (name := attachments.name_of(thing)):
             return attachments.path_of, (name,)
+        if kind is beside.Unchecked:
+            return beside.part_of, (self.number_of(thing),)
         callers = self.callers
         if reducer := callers.reducer_for(kind) or libraries.reducer_for(kind, callers.keep_masked):
             return reducer(thing)

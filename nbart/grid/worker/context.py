@@ -8,11 +8,15 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar, cast
 
 from nbart.errors import UsageError
+from nbart.grid.values.beside import Unchecked
 from nbart.grid.worker.child import state
 from nbart.grid.worker.child.forks import ForksEndHere
 from nbart.store import files
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -62,6 +66,15 @@ def current_worker() -> str | None:
     """The name of the worker whose task this is, such as `w2`. None outside nbart's tasks."""
     context = _context.get()
     return context.worker if context else None
+
+
+def unchecked(x: T) -> T:
+    """In a result, this part is not compared, and arrives as one agreeing worker's `x`.
+
+    It is for small, plain data that differs between honest workers, such as a time. On a worker,
+    what this gives can only be returned. Anywhere else it is `x` itself.
+    """
+    return x if _context.get() is None or type(x) is Unchecked else cast(T, Unchecked(x))
 
 
 def scratch() -> Path:

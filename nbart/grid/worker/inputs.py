@@ -8,11 +8,12 @@ from contextvars import ContextVar
 from pathlib import Path
 from pickle import PickleBuffer
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NoReturn
 
 import cloudpickle
 from blake3 import blake3
 
+from nbart.errors import UsageError
 from nbart.grid import values
 from nbart.grid.exchange import outcomes
 from nbart.grid.exchange.holdings import SMALL_BYTES, Content, Stored, copy_to, reader
@@ -35,6 +36,13 @@ def argument(place: int, own: bool = False) -> Any:
     return inputs.argument(place, own)
 
 
+class _Refused:
+    """Stands for a result with an unchecked part, so that only the calls that take it fail."""
+
+    def __reduce__(self) -> NoReturn:
+        raise UsageError(outcomes.NO_INPUT)
+
+
 class Inputs:
     def __init__(
         self, stored: Mapping[str, Stored], folder: Path, classes: bytes, plain: bool
@@ -44,6 +52,7 @@ class Inputs:
         self.classes: Classes = values.unship(classes)[1] if classes else {}
         self._arguments: tuple[bytes | str, ...] = ()
         self._loaded: list[Any] = []  # what the last part's arguments became
+        self._has_refused = False
         self._folder: Path | None = None
         self._lent: dict[str, Path] = {}
 
@@ -64,12 +73,20 @@ class Inputs:
 
     def load(self, part: Part) -> Any:
         """Unpickle it, with a fresh copy of each input that it refers to."""
-        self._arguments, self._loaded = part.arguments, []
+        self._arguments, self._loaded, self._has_refused = part.arguments, [], False
         with reader(self._content(part.data)) as file:
             thing, classes = values.unship(file)
         if classes:
             self.classes = {**self.classes, **classes}
         return thing
+
+    def refuse_unchecked(self, call: object) -> None:
+        """Pickling this call of the last part finds a refused input, however deep it lies."""
+        if self._has_refused:
+            try:
+                cloudpickle.dump(call, SimpleNamespace(write=lambda _: None))
+            except Exception:
+                raise UsageError(outcomes.NO_INPUT) from None
 
     @property
     def can_change(self) -> bool:
@@ -105,6 +122,9 @@ class Inputs:
         if isinstance(form, str) and self.stored[form].fingerprint.raw:
             return self.lend(form, content)
         (entry,) = outcomes.entries(content, 1)
+        if entry.unchecked:
+            self._has_refused = True
+            return _Refused()
         plain = self._plain and not own
         return outcomes.read(content, entry, self.classes, self._new_path, plain=plain, mapped=True)
 

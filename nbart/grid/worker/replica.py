@@ -67,6 +67,7 @@ class _Replica:
         self._made: list[tuple[Content, bool]] = []  # each output, and whether it is raw
         self._failure: Failure | None = None
         self._traces: dict[int, str] = {}
+        self._unchecked: dict[int, bytes] = {}
         self._traces_chars = self._place = 0
         self._may_share, self._lacks = may_share, ""
         self._loaded_at = 0.0  # its first part, which is a cost of the task and not of its calls
@@ -81,7 +82,9 @@ class _Replica:
             raise
         seconds = time.perf_counter() - self._loaded_at if self._loaded_at else 0.0
         unlike = sources.first_unlike(self._work.sources)
-        return Report(outputs, self._failure, self._traces, self._lacks, seconds, unlike)
+        return Report(
+            outputs, self._failure, self._traces, self._lacks, seconds, unlike, self._unchecked
+        )
 
     def _run_step(self) -> None:
         (part,), inputs = self._work.parts, self._inputs
@@ -121,6 +124,7 @@ class _Replica:
                 self._inputs.take_back()
             if not self._made:
                 writer.finish()
+                self._unchecked = writer.unchecked
                 self._made.append((spool.finish(), False))
 
     def _run_part(self, part: Part, writer: outcomes.Writer) -> None:
@@ -151,6 +155,7 @@ class _Replica:
         classes = self._inputs.classes
         with entered(Context(self._worker, self._folder), self._may_share) as context:
             try:
+                self._inputs.refuse_unchecked((function, args, keywords))
                 with ForksEndHere():
                     result = function(*args, **keywords)
                 roots, is_path = partial(self._roots, context), isinstance(result, Path)

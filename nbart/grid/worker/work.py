@@ -63,3 +63,4 @@ class Report:
     lacks: str = ""  # that a module could not be imported, for which a pool's worker declines
     seconds: float = 0.0  # that the calls themselves took, without loading them
     unlike: str = ""  # one of the work's `sources` that this worker has in another form
+    unchecked: dict[int, bytes] = field(default_factory=dict)  # plain data, by the call's place

@@ -7,6 +7,15 @@ memory are in proportion to them. `layout` has the format, and `bounds` the limi
 
 from nbart.grid.values.plain.exceptions import dumps_error, loads_error
 from nbart.grid.values.plain.reader import load, load_mapped, loads
-from nbart.grid.values.plain.writer import dump, dumps
+from nbart.grid.values.plain.writer import dump, dumps, dumps_unchecked
 
-__all__ = ["dump", "dumps", "dumps_error", "load", "load_mapped", "loads", "loads_error"]
+__all__ = [
+    "dump",
+    "dumps",
+    "dumps_error",
+    "dumps_unchecked",
+    "load",
+    "load_mapped",
+    "loads",
+    "loads_error",
+]

@@ -31,6 +31,7 @@ END, LIST, TUPLE, SET, FROZENSET, DICT = b".[(<>{"
 INT, TEXT, BYTES, BYTEARRAY, COMPLEX, DECIMAL, FRACTION = b"ISBYCDF"
 DATE, TIME, DATETIME, TIMEDELTA = b"ymMw"
 PATH = ord("P")  # the name of a file or a folder that travels with the value
+UNCHECKED = ord("?")  # the number of a part that travels beside the vote
 # These are NumPy's, which `arrays` reads.
 ARRAY, OBJECT_ARRAY, STRING_ARRAY, NUMPY_SCALAR, NUMPY_TEXT, NUMPY_BYTES = b"AOGNUV"
 

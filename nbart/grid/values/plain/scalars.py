@@ -11,7 +11,7 @@ from pathlib import PosixPath
 from typing import Any, NamedTuple
 
 from nbart.errors import Malformed
-from nbart.grid.values import attachments
+from nbart.grid.values import attachments, beside
 from nbart.grid.values.plain import layout
 from nbart.grid.values.plain.layout import Cursor, NotPlain, blob, decoded, encoded
 
@@ -129,6 +129,19 @@ def _read_path(data: memoryview) -> Any:
         raise NotPlain("names a file that did not come with it") from None
 
 
+def _write_unchecked(part: beside.Unchecked) -> bytes:
+    if (number := beside.number_of(part)) is None:
+        raise NotPlain("is marked as unchecked inside a part that is unchecked already")
+    return layout.size(number)
+
+
+def _read_unchecked(data: memoryview) -> Any:
+    try:
+        return beside.part_of(Cursor(data).size())
+    except Malformed:
+        raise NotPlain("names an unchecked part that did not come with it") from None
+
+
 BY_TYPE: dict[type, Scalar] = {
     int: Scalar(layout.INT, _write_int, _read_int),
     str: Scalar(layout.TEXT, encoded, decoded),
@@ -150,5 +163,6 @@ BY_TYPE: dict[type, Scalar] = {
     datetime: Scalar(layout.DATETIME, lambda at: _write_date(at) + _write_time(at), _read_datetime),
     timedelta: Scalar(layout.TIMEDELTA, _write_timedelta, _read_timedelta),
     PosixPath: Scalar(layout.PATH, _write_path, _read_path),
+    beside.Unchecked: Scalar(layout.UNCHECKED, _write_unchecked, _read_unchecked),
 }
 BY_TAG = {scalar.tag: scalar for scalar in BY_TYPE.values()}

@@ -17,6 +17,7 @@ from blake3 import blake3
 
 from nbart.errors import UsageError
 from nbart.grid import texts
+from nbart.grid.values import beside
 from nbart.grid.values.plain import layout, scalars
 from nbart.grid.values.plain.bounds import MAX_DEPTH, TOO_DEEP, Bounds
 from nbart.grid.values.plain.layout import NotPlain, size
@@ -42,6 +43,24 @@ _NONE, _FALSE, _TRUE, _INT, _FLOAT, _EARLIER = (
 
 def dumps(thing: Any) -> bytes:
     dump(thing, file := io.BytesIO())
+    return file.getvalue()
+
+
+def dumps_unchecked(parts: list[Any]) -> bytes:
+    """The unchecked parts of one result. No error gives a size, on which workers would differ."""
+    try:
+        _Writer(file := io.BytesIO()).write(parts)
+    except (NotPlain, RecursionError) as refusal:
+        why = str(refusal) if isinstance(refusal, NotPlain) else TOO_DEEP
+        raise UsageError(
+            f"an unchecked part of the result is not plain data: a part of it {texts.line(why)}. "
+            "Give `unchecked` only built-in values and NumPy's arrays, and no files."
+        ) from None
+    if file.tell() > beside.MAX_CALL_BYTES:
+        raise UsageError(
+            f"the unchecked parts of the result take more than {beside.MAX_CALL_BYTES:,} bytes. "
+            "Mark only what differs between workers, such as a time, or cut it short."
+        )
     return file.getvalue()
 
 

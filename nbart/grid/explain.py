@@ -24,14 +24,15 @@ _HARMS = {
 }
 
 
-def note(effect: Note | Warn) -> str:
+def note(effect: Note | Warn, where: str = "") -> str:
+    """`where` says how an outvoted worker's result differs from the agreed one."""
     match about := effect.about:
         case notes.ReplicaFailed(worker, title, why):
             return f"{worker} failed in {title}: {why}"
         case notes.GaveUpOn(worker):
             return f"gave up on {worker}"
         case notes.Harmed():
-            return _harmed(about)
+            return _harmed(about) + (f": {where}" if where else "")
         case notes.MixedKinds(one, other, replicas):
             return (
                 f"no kind of worker has the {replicas} domains that a team takes, so teams are "
@@ -56,10 +57,11 @@ def note(effect: Note | Warn) -> str:
             assert_never(about)
 
 
-def fault(found: Fault) -> str:
+def fault(found: Fault, where: str = "") -> str:
+    """`where` says how a dispute's results differ, with advice, in place of a guess at that."""
     match reason := found.reason:
         case notes.NoAgreement():
-            return _no_agreement(reason, found.cause)
+            return _no_agreement(reason, found.cause, where)
         case notes.Shortage(wait_s=wait_s):
             return (
                 f"{_shortage(reason)}. No more joined within {wait_s:g} s. "
@@ -103,13 +105,13 @@ def _aside(text: str) -> str:
     return f" ({text})" if text else ""
 
 
-def _no_agreement(reason: notes.NoAgreement, cause: Cause) -> str:
+def _no_agreement(reason: notes.NoAgreement, cause: Cause, where: str) -> str:
     alike = defaultdict(list)
     for trouble in reason.troubles:
         alike[_trouble(trouble)].append(trouble.worker)
     facts = [f"{listed(workers)} {what}" for what, workers in alike.items()]
     if len(reason.camps) > 1:
-        facts.insert(0, _disagreement(reason.camps, reason.code, bool(facts)))
+        facts.insert(0, _disagreement(reason.camps, reason.code, bool(facts), where))
     elif reason.all_raised:
         facts.insert(0, "They all raised, and not the same exception")
     if cause is Cause.TIMED_OUT:
@@ -133,10 +135,18 @@ def _trouble(trouble: notes.Trouble) -> str:
     }[trouble.ending]
 
 
-def _disagreement(camps: Sequence[Sequence[Build]], code: str, others_failed: bool) -> str:
+def _disagreement(
+    camps: Sequence[Sequence[Build]], code: str, others_failed: bool, where: str
+) -> str:
     results = "; ".join(listed(build.worker for build in camp) for camp in camps)
     first, *others = (camp[0] for camp in camps)
-    if other := next((build for build in others if build.kind != first.kind), None):
+    other = next((build for build in others if build.kind != first.kind), None)
+    if where:
+        kinds = (
+            f". The workers are of different kinds: {_difference(first, other)}" if other else ""
+        )
+        return f"Its results differ ({results}): {where.rstrip('.')}{kinds}"
+    if other:
         return (
             f"Its results differ ({results}). The likely cause is floating point, which differs "
             f"between kinds of worker: {_difference(first, other)}. Make the workers alike, or "

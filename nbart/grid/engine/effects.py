@@ -1,11 +1,12 @@
 """All that the engine can ask for. Orders to one node must reach it in the order given."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from decimal import Decimal
 from enum import Enum, auto
 from typing import TypeAlias
 
-from nbart.grid.engine.events import Fingerprint
+from nbart.grid.engine.events import Failure, Fingerprint
 from nbart.grid.engine.notes import Concern, Progress, Reason
 
 
@@ -46,6 +47,27 @@ class Standing:
     agreements: int = 0
     offences: int = 0
     benched_s: float = 0.0  # from now
+    streak: int = 0  # agreements in a row, each with another voter
+
+
+@dataclass(frozen=True)
+class Earnings:
+    """What computing a task earns a voter, once, however many transfers the task takes."""
+
+    task: str
+    calls: int
+    credit: Decimal
+    seconds: float  # of the quickest of those who made the quorum, by the driver's clock
+
+
+@dataclass(frozen=True)
+class Side:
+    """The replicas of a task that ended in one way."""
+
+    workers: tuple[str, ...]
+    domains: tuple[str, ...]  # one for each worker
+    outputs: tuple[Fingerprint, ...]  # empty if they failed without a result
+    failure: Failure | None
 
 
 # For the backend.
@@ -80,6 +102,8 @@ class Observe:
 
     shipment: Shipment
     standby: tuple[str, ...]
+    earnings: Earnings
+    agreeing: Mapping[str, str]  # the producers that have computed the value, with their voters
 
 
 @dataclass(frozen=True)
@@ -90,6 +114,7 @@ class Expect:
     standby: tuple[str, ...]
     excused_producers: tuple[str, ...]
     excused_consumers: tuple[str, ...]
+    agreeing: Mapping[str, str] = field(default_factory=dict)  # as in Observe, and never fewer
 
 
 @dataclass(frozen=True)
@@ -97,6 +122,47 @@ class Expire:
     """End the transfer now, with whoever is certified."""
 
     transfer: str
+
+
+# For the driver, which fetches the bytes that it needs for these by itself.
+
+
+@dataclass(frozen=True)
+class Compare:
+    """Answered by one Compared, unless the task is finished first.
+
+    The driver keeps the bytes until then, since a Copy may name it as their source.
+    """
+
+    task: str
+    values: tuple[str, ...]
+    one: str  # a worker that has one result, or the driver if it has that already
+    one_outputs: tuple[Fingerprint, ...]  # one for each value
+    other: str
+    other_outputs: tuple[Fingerprint, ...]
+
+
+@dataclass(frozen=True)
+class Disputed:
+    """A replica is outvoted, or the task fails because its results differ.
+
+    It comes before the warning or the failure, and before any Drop of the sides' bytes.
+    """
+
+    task: str
+    values: tuple[str, ...]
+    sides: tuple[Side, ...]  # the agreed one first, if there is one
+    outvoted: str = ""  # the worker, or nobody if the task fails
+
+
+@dataclass(frozen=True)
+class Caught:
+    """The results that rest on the sole word of one of these voters may be wrong."""
+
+    voters: tuple[str, ...]  # the worker's domain and its place, since either may have been one
+    worker: str
+    title: str  # of the task in which it was caught
+    outvoted: bool  # or else it kept a result from being checked, by withholding it or by leaving
 
 
 # For nodes, the driver's among them.
@@ -108,6 +174,7 @@ class Produce:
 
     node: str
     shipment: Shipment
+    adopted: bool = False  # it has taken the agreed bytes in place of its own, and produces those
 
 
 @dataclass(frozen=True)
@@ -158,8 +225,9 @@ class Agreed:
     task: str
     outputs: tuple[Fingerprint, ...]
     raised: bool  # then the outputs hold an exception, and come to the driver even if kept
-    workers: tuple[str, ...]
+    workers: tuple[str, ...]  # the first has computed these very bytes
     seconds: float  # of the quickest of those, by the driver's clock
+    unchecked: str = ""  # the voter on whose sole word it rests, if no spot check was drawn
 
 
 @dataclass(frozen=True)
@@ -221,6 +289,9 @@ Effect: TypeAlias = (
     | Observe
     | Expect
     | Expire
+    | Compare
+    | Disputed
+    | Caught
     | Produce
     | Consume
     | Abandon

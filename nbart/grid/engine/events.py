@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from decimal import Decimal
+from enum import Enum, auto
 from typing import NamedTuple, TypeAlias
 
 
@@ -27,6 +29,14 @@ class Vote(NamedTuple):
     failure: Failure | None = None
 
 
+class Closeness(Enum):
+    """How two results compare under a task's tolerance."""
+
+    CLOSE = auto()  # every number is within it, and all else is equal
+    NEAR = auto()  # within twice the tolerance, as two results are that are both close to a third
+    FAR = auto()
+
+
 @dataclass(frozen=True)
 class Plan:
     """A task, without its code. No name of a task or a value is used twice."""
@@ -45,6 +55,10 @@ class Plan:
     code: str = "function"
     time_limit_s: float | None = None  # for each replica of the whole task, from when it begins
     carried: tuple[str, ...] = ()  # other tasks' outputs whose bytes are among its arguments
+    earning_calls: int = 1  # that each who computes the task is credited with
+    credit: Decimal = Decimal(1)  # for all of those calls together
+    tolerant: bool = False  # results that differ are compared, and may still agree
+    check: float = 1.0  # the chance that a trusted voter's result is checked by others
 
     @property
     def quorum(self) -> int:
@@ -156,6 +170,17 @@ class ReplicaEnded:
 
 
 @dataclass(frozen=True)
+class Compared:
+    """The driver's answer to a Compare."""
+
+    task: str
+    one: str
+    other: str
+    closeness: Closeness | None  # None if the driver could not get all the bytes
+    withheld: tuple[str, ...] = ()  # those of the two that did not hand theirs over in time
+
+
+@dataclass(frozen=True)
 class Arrived:
     """The node has the value, and has checked it against its fingerprint."""
 
@@ -226,6 +251,7 @@ Event: TypeAlias = (
     | ReplicaBegan
     | ReplicaDeclined
     | ReplicaEnded
+    | Compared
     | Probed
     | Arrived
     | Moved

@@ -52,6 +52,7 @@ class Harmed:
     detail: str  # the task's title, or the driver's own finding
     offences: int  # so far, or 0 if this harm is not one
     benched_s: float  # 0 if it is not benched
+    task: str = ""  # in which it was outvoted, if that is the harm
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The settings of one engine."""
 
-from dataclasses import dataclass
+import secrets
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -16,3 +17,5 @@ class Rules:
     open_copies: int = 32  # likewise
     # For pools. Teams are always apart, and a task waits until a whole team of domains has come.
     strict: bool = False
+    # It decides which results are spot-checked, so no worker may learn it.
+    seed: bytes = field(default_factory=secrets.token_bytes, repr=False)

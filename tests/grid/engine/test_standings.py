@@ -84,7 +84,8 @@ def test_a_replica_that_never_began_is_replaced_and_stands_by():
     stage.vote("t", "w2")
     stage.tell(ev.Arrived("t", "driver"))
     stage.wait(20)
-    assert stage.all(fx.Expect)[-1] == fx.Expect("t", ("w1",), (), ())
+    agreeing = {"w0": "host of w0", "w2": "host of w2"}
+    assert stage.all(fx.Expect)[-1] == fx.Expect("t", ("w1",), (), (), agreeing)
     assert stage.all(fx.Halt) == [fx.Halt("t", "w1")]
     assert not stage.all(fx.Note) + stage.all(fx.Warn)
 

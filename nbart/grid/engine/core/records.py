@@ -183,6 +183,7 @@ class Task:
     votes: dict[str, Replica] = field(default_factory=dict)  # the first of each voter
     agreed: Vote | None = None
     agreed_at: float = math.inf
+    quickest_s: float = 0.0  # of the replicas that made the quorum
     longest_s: float | None = None  # of the replicas that have voted
     lacking: int = 0  # replicas that it wants asked now
     runs: int = 0

@@ -106,6 +106,7 @@ def _backers(task: Task, vote: Vote) -> list[Replica]:
 def _agree(state: State, task: Task, vote: Vote, backers: list[Replica]) -> None:
     task.agreed, task.agreed_at, task.awaits_workers_since = vote, state.now, None
     names, seconds = tuple(r.worker.name for r in backers), min(r.seconds for r in backers)
+    task.quickest_s = seconds
     state.do(Agreed(task.plan.name, vote.outputs, vote.failure is not None, names, seconds))
     for value, fingerprint in zip(task.outputs, vote.outputs, strict=True):
         value.fingerprint = fingerprint

@@ -9,6 +9,7 @@ from nbart.grid.engine.core.state import State
 from nbart.grid.engine.effects import (
     Abandon,
     Consume,
+    Earnings,
     Expect,
     Expire,
     Observe,
@@ -99,9 +100,11 @@ def _open(
         member.transfers.open += 1
     allowance_s = state.rules.stall_s * 2 ** (value.attempts - 1) + PER_TRANSFER_S * crowd
     load_bytes = shipment.fingerprint.size_bytes * len(consumers) * (1 + crowd)
+    standby = parties.standbys(task, shipment.producers)
+    agreeing = parties.agreeing(task, shipment.producers)
     transfer = value.transfer = Transfer(
         shipment,
-        Expect(shipment.name, parties.standbys(task, shipment.producers), (), ()),
+        Expect(shipment.name, standby, (), (), agreeing),
         {node.name: now for node in consumers},
         members,
         allowance_s,
@@ -112,7 +115,8 @@ def _open(
     )
     transfer.excused = {name: None for name in shipment.consumers if name not in transfer.waiting}
     transfer.paused = {name for name, member in members.items() if member.silent}
-    state.do(Observe(shipment, transfer.expected.standby))
+    earnings = Earnings(task.plan.name, task.plan.earning_calls, task.plan.credit, task.quickest_s)
+    state.do(Observe(shipment, standby, earnings, agreeing))
     for node in consumers:
         parties.inform(value, node)
         state.do(Consume(node.name, shipment))
@@ -222,12 +226,15 @@ def _expect(state: State, task: Task, transfer: Transfer) -> None:
         standby[: shipment.faulty_producers],
         excused + standby[shipment.faulty_producers :],
     )
-    if (standby, excused, len(transfer.excused)) != (
+    agreeing = {**before.agreeing, **parties.agreeing(task, shipment.producers)}
+    if (standby, excused, len(transfer.excused), len(agreeing)) != (
         before.standby,
         before.excused_producers,
         len(before.excused_consumers),
+        len(before.agreeing),
     ):
-        transfer.expected = Expect(shipment.name, standby, excused, tuple(transfer.excused))
+        consumers = tuple(transfer.excused)
+        transfer.expected = Expect(shipment.name, standby, excused, consumers, agreeing)
         state.do(transfer.expected)
 
 

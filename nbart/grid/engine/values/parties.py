@@ -65,6 +65,11 @@ def producers(state: State, value: Value, task: Task) -> list[Worker]:
     return chosen
 
 
+def agreeing(task: Task, names: tuple[str, ...]) -> dict[str, str]:
+    """Those of the producers that have computed the agreed value, with their voters."""
+    return {name: it.voter for name in names if (it := task.team.get(name)) and it.right}
+
+
 def standbys(task: Task, names: tuple[str, ...]) -> tuple[str, ...]:
     """The producers that were never asked, never got to begin, or only fill out the terms."""
     asked = {

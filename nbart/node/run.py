@@ -24,6 +24,7 @@ from nbart.store.assembly import Assembly
 from nbart.store.folder import StateFolder
 from nbart.store.interrupt import Interrupt
 from nbart.store.journal import Journal
+from nbart.store.pruned import refuse_if_pruned
 from nbart.store.register import Change, Closed, Observing, Stopped
 from nbart.store.source import Source
 
@@ -66,6 +67,8 @@ class Run:
         self.name: RunName = self.roster.transfer, machine.role
         self.promise: Promise[Any] = Promise()
         self.journal = Journal(folder.log(*self.name), machine, durable=folder.durable)
+        # After the log is read, because pruning records a transfer before it removes the log.
+        refuse_if_pruned(folder.path, self.roster.transfer)
         self.source: Source | None = None  # a producer's
         self.assembly: Assembly | None = None  # a consumer's
         self.interrupt = Interrupt()

@@ -17,6 +17,7 @@ from pathlib import Path
 from nbart.errors import UsageError
 from nbart.store import files
 from nbart.store import write_ahead_records as records
+from nbart.store.pruned import is_pruned
 from nbart.store.write_ahead_records import Piece
 
 RETIRE_AFTER_S = 5.0
@@ -152,8 +153,9 @@ class WriteAhead:
         names = {name for by_name in by_transfer.values() for name in by_name}
         with suppress(OSError):  # it only saves time, since each file is synced as it is read
             self._sync(names)
-        for by_name in by_transfer.values():
-            self._restore(by_name)
+        for transfer, by_name in by_transfer.items():
+            if not is_pruned(self._folder, transfer):
+                self._restore(by_name)
         self._sync(names)
         self._remove(paths)
 

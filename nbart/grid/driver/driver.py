@@ -18,7 +18,7 @@ from nbart.grid.cache.cache import Cache
 from nbart.grid.cache.keys import Keys
 from nbart.grid.driver.observing import Observing, terms_of
 from nbart.grid.driver.options import Options
-from nbart.grid.driver.progress import Display
+from nbart.grid.driver.progress import Display, Tally
 from nbart.grid.driver.unfinished import Unfinished
 from nbart.grid.engine import effects as fx
 from nbart.grid.engine import events as ev
@@ -82,7 +82,9 @@ class Driver:
         self.observing = Observing(
             self.exchange, self.loop, self.members.order, self._transfer_ended
         )
-        self.unfinished = Unfinished()
+        self.unfinished = Unfinished(display.draw)
+        self.on_look: Callable[[list[Tally]], None] = lambda tallies: None
+        self.warnings: deque[tuple[float, str]] = deque(maxlen=10)  # the latest, with their times
         self.cache: Cache | None = None
         if options.cache is not None:
             keys, holdings = Keys(options.grid, options.plain), self.exchange.holdings
@@ -189,7 +191,10 @@ class Driver:
         self.members.look()
         self.exchange.look()
         self.members.recruiter.look(self.engine.snapshot, self.unfinished.calls)
-        self.results.post(self._display.show, self.unfinished.progress())
+        lines, tallies = self.unfinished.progress()
+        self.results.post(self._display.show, lines)
+        self.results.post(self._display.follow, tallies)
+        self.on_look(tallies)
 
     def _crashed(self, error: Exception) -> None:
         _log.error("the grid's engine has stopped", exc_info=error)
@@ -290,6 +295,7 @@ class Driver:
 
     def _warn_of(self, text: str) -> None:
         _log.warning("%s", text)
+        self.warnings.append((time.time(), text))
         self.results.post(self._display.warn, text)
 
     def stop(self) -> None:

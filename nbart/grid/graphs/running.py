@@ -8,6 +8,7 @@ from queue import SimpleQueue
 from typing import Any
 
 from nbart.grid.driver.executor.executor import GridExecutor
+from nbart.grid.driver.progress import Tally
 from nbart.grid.errors import JobFailed, TimedOut
 from nbart.grid.graphs import parts
 from nbart.grid.graphs.cutting import PART_S, Cut, Cutter
@@ -19,11 +20,14 @@ FETCHED_AHEAD = 2  # the inputs of this many of the driver's tasks are on their 
 
 def run(executor: GridExecutor, nodes: list[Node]) -> dict[Node, Any]:
     """The results of the wanted nodes."""
-    graph = _Run(executor, nodes)
+    graph, unfinished = _Run(executor, nodes), executor._driver.unfinished
     try:
-        return graph.run()
+        with unfinished.counting_in(graph.tally):
+            unfinished.draw(graph.tally)
+            return graph.run()
     finally:
         graph.stop()
+        unfinished.draw(graph.tally)
 
 
 class _Run:
@@ -35,6 +39,7 @@ class _Run:
         self._results = Results(executor.keep, nodes)
         self._events: SimpleQueue[Callable[[], None]] = SimpleQueue()
         self._running = self._fetching = 0
+        self.tally = Tally("compute", sum(it.role is not Role.LITERAL for it in nodes), "tasks")
         # For each of the driver's own nodes, how many of its inputs have no result yet.
         self._missing = {
             node: sum(source.role is not Role.LITERAL for source in node.sources)
@@ -88,6 +93,7 @@ class _Run:
             self._fetch(bundle)
         for node in cut.nodes:
             self._results.ran(node)
+        self.tally.done += len(cut.nodes)
         self._results.repack(self._executor._max_workers)
 
     # The driver's own tasks.
@@ -109,6 +115,7 @@ class _Run:
         here[node] = parts.drained(result) if node.maybe_lazy else result
         self._has_result(node)
         self._results.ran(node)
+        self.tally.done += 1
         return True
 
     def _fetch(self, bundle: Bundle) -> None:

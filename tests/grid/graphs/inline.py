@@ -3,9 +3,11 @@ gives it. Calls and results are pickled as on a grid."""
 
 import weakref
 from concurrent.futures import Future
+from types import SimpleNamespace
 
 from nbart.grid import values
 from nbart.grid.driver.options import CallOptions
+from nbart.grid.driver.unfinished import Unfinished
 from nbart.grid.worker.context import Context, entered
 
 
@@ -33,6 +35,7 @@ class Inline:
         self._max_workers, self._seconds, self._size_bytes = slots, seconds, size_bytes
         self.parts, self.warnings, self.alive = [], [], weakref.WeakSet()
         self.peak_bytes = 0
+        self._driver = SimpleNamespace(unfinished=Unfinished(lambda tally: None))
 
     def keep(self, part, *args):
         data, classes = values.ship((part, args))

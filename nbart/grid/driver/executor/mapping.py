@@ -3,7 +3,7 @@
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
@@ -21,6 +21,7 @@ from nbart.grid.driver.executor.calls import Call, Packed, check_for_none, pack
 from nbart.grid.driver.executor.futures import GridFuture
 from nbart.grid.driver.executor.queue import MAX_BYTES, MAX_CALLS, Pace, Queue, Series
 from nbart.grid.driver.options import CallOptions
+from nbart.grid.driver.progress import Tally
 from nbart.grid.engine.events import Fingerprint
 from nbart.grid.references import Input, first_error
 
@@ -216,12 +217,16 @@ def results(
     """
     pace, unread = Pace(), zip(*iterables, strict=False) if buffer else iter(())
     firsts: deque[tuple[_StretchFuture, int]] = deque()  # the next future of each whole stretch
-    title = texts.title_of(function)
+    title, unfinished = texts.title_of(function), queue.driver.unfinished
+    lengths = [len(it) for it in iterables if isinstance(it, Sized)] if buffer else []
+    tally = Tally(title, min(lengths) if lengths and len(lengths) == len(iterables) else None)
 
     def start(columns: Sequence[Sequence[Any]]) -> None:
         if columns and all(columns):
             rows = _Rows(queue.driver, function, columns)
-            future = _StretchFuture(queue.driver, options, rows.count)
+            tally.total = tally.total if buffer else rows.count
+            with unfinished.counting_in(tally):
+                future = _StretchFuture(queue.driver, options, rows.count)
             firsts.append((future, rows.count))
             series = Series(queue, pace, chunk if chunk > 1 else 0)
             run = partial(queue.driver.loop.post, queue.add_to, series)
@@ -240,6 +245,7 @@ def results(
             while firsts:
                 future, count = firsts[0]
                 outcomes = _wait(future, deadline, f"call {place} of {title}")
+                unfinished.remove(future, finished=True)  # which its callback may not have done yet
                 place += len(outcomes)
                 while outcomes:
                     yield _result(outcomes.popleft())
@@ -248,6 +254,9 @@ def results(
                 else:
                     firsts.popleft()
                     start_next(count)
+            if place:
+                tally.total = place
+                unfinished.draw(tally)
         finally:
             for future, _ in firsts:
                 future.cancel()
@@ -257,6 +266,8 @@ def results(
     else:  # one half runs while the other half's results are taken
         start_next(buffer - buffer // 2)
         start_next(buffer // 2)
+    if firsts:
+        unfinished.draw(tally)
     return iterate(grid)
 
 

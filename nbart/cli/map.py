@@ -18,6 +18,12 @@ MAX_PATH_BYTES = 2**16
 
 _WORDS = "nbart.map.words"  # in click's `meta`
 
+dashboard_option = click.option(
+    "--dashboard",
+    metavar="[HOST:]PORT",
+    help="Serve a live page, by default on loopback. 0 is any free port.",
+)
+
 
 class _WithCommand(click.Command):
     """All after `--` is the command. click would take it for more inputs."""
@@ -75,6 +81,7 @@ class _WithCommand(click.Command):
     metavar="SHARE",
     help="The share of trusted domains' work that is checked, such as 0.1.  [default: 1]",
 )
+@dashboard_option
 @json_option
 def map(
     inputs: tuple[str, ...],
@@ -89,6 +96,7 @@ def map(
     time_limit: float | None,
     credit: float,
     check: float,
+    dashboard: str | None,
     as_json: bool,
 ) -> Exit:
     """Run COMMAND for each INPUT on several workers, and keep what they agree on.
@@ -127,7 +135,7 @@ def map(
     # The grid's warnings are shown with its progress, and logging would show them a second time.
     logging.getLogger("nbart").addHandler(logging.NullHandler())
     with ExitStack() as stack:
-        run = Mapping(Request(words, ship, output, options, where), stack)
+        run = Mapping(Request(words, ship, output, options, where, dashboard), stack)
         run.run(itertools.chain(inputs, _listed(lines, b"\0" if null else b"\n") if lines else ()))
         counts = {"inputs": run.total, "made": run.made, "unchanged": run.unchanged}
         if as_json:

@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from nbart.cli.common import PATH, Bytes, Exit, Seconds, json_option, print_json
+from nbart.cli.map import dashboard_option
 from nbart.cli.work import StatusLine
 from nbart.errors import UsageError
 
@@ -44,6 +45,7 @@ from nbart.errors import UsageError
 @click.option(
     "--resend", type=PATH, metavar="FILE", help="First send the messages that a relay has kept."
 )
+@dashboard_option
 @json_option
 def relay(
     pool: Path,
@@ -54,6 +56,7 @@ def relay(
     credit: float,
     max_size: float,
     resend: Path | None,
+    dashboard: str | None,
     as_json: bool,
 ) -> Exit:
     """Stand in for a ZeroMQ pipeline's workers, and check their answers on a pool.
@@ -77,7 +80,7 @@ def relay(
     if max_size > 2**30:
         raise UsageError("--max-size can be 1GiB at most.")
     settings = relaying.Settings(
-        pool, pull, push, resend, faulty, time_limit, int(max_size), credit
+        pool, pull, push, resend, faulty, time_limit, int(max_size), credit, dashboard
     )
     line = StatusLine()
     answered, kept, file = relaying.relay(settings, Voice(line.say, line.show))

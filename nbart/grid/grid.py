@@ -38,6 +38,7 @@ from nbart.model.shape import Shape
 
 if TYPE_CHECKING:
     from nbart.audit import Ledger
+    from nbart.grid.dashboard.dashboard import Dashboard
 
 _log = logging.getLogger("nbart")
 
@@ -65,6 +66,7 @@ class Grid(GridExecutor):
     - `grace` is how many seconds a replica may take beyond the others, and still be paid.
     - `orphan_timeout` is how long a worker's node outlives a driver that has gone.
     - `progress` is True for a bar or lines on standard error, or a function that takes each line.
+    - `dashboard` is a port on loopback, or "HOST:PORT", for a live page. 0 is any free port.
     """
 
     def __init__(
@@ -91,6 +93,7 @@ class Grid(GridExecutor):
         start_timeout: float | None = None,
         orphan_timeout: float = 60.0,
         progress: bool | Callable[[str], object] = True,
+        dashboard: int | str | None = None,
     ) -> None:
         call_options = CallOptions(faulty, time_limit, rtol, atol, credit, check)
         if not isinstance(pickles, bool):
@@ -115,7 +118,12 @@ class Grid(GridExecutor):
         display = display_for(progress)
         with ExitStack() as stack:
             stack.callback(display.show, ())
+            page = None if dashboard is None else _open_dashboard(dashboard, stack)
             driver = lifetime.start(options, backend, logs, home, display, stack)
+            self._dashboard_url = page.url if page else None
+            if page:
+                page.watch(driver)
+                display.say(f"The live page is at {page.url}")
             self._logs = driver.members.roll.home.path
             self._ending = Ending(driver, stack.pop_all())
         super().__init__(Queue(driver), call_options)
@@ -126,6 +134,11 @@ class Grid(GridExecutor):
         """The folder with the cluster file and the driver's logs."""
         self._ending.given.add(self._logs)
         return self._logs
+
+    @property
+    def dashboard_url(self) -> str | None:
+        """Where the live page is, if the grid has one."""
+        return self._dashboard_url
 
     @property
     def workers(self) -> tuple[str, ...]:
@@ -308,3 +321,12 @@ class Grid(GridExecutor):
             self._ending.finish(0.0 if kind else self._options.grace_s)
         else:  # Ctrl-C
             self._ending.abandon()
+
+
+def _open_dashboard(where: int | str, stack: ExitStack) -> "Dashboard":
+    # Workers import this module too, and should not pay for a web server.
+    from nbart.grid.dashboard.dashboard import Dashboard
+
+    page = Dashboard(where)
+    stack.callback(page.close)
+    return page

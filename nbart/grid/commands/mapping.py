@@ -17,7 +17,7 @@ from nbart.grid.commands.calls import CommandCall, Failed, Sent
 from nbart.grid.commands.output import OWN, Output
 from nbart.grid.commands.template import Given, Template, name_of
 from nbart.grid.driver.options import CallOptions
-from nbart.grid.driver.progress import REPEAT_EVERY_S, ProgressLine, display_for
+from nbart.grid.driver.progress import REPEAT_EVERY_S, ProgressLine, Tally, display_for
 from nbart.grid.exchange.holdings import discard
 from nbart.grid.grid import Grid
 
@@ -35,6 +35,7 @@ class Request:
     options: CallOptions
     # A number of local processes, a pool's folder, or the address of a Dask scheduler.
     where: int | Path | str
+    dashboard: str | None = None
 
 
 class _Ended(NamedTuple):
@@ -59,6 +60,7 @@ class Mapping:
         self._ended: SimpleQueue[_Ended] = SimpleQueue()
         self._under_way, self._weight, self._shown_at = 0, 0.0, 0.0
         self.total = self.made = self.unchanged = self.failed = 0
+        self._tally = Tally(texts.line(request.words[0]), unit="inputs")
 
     def run(self, paths: Iterable[str]) -> None:
         records = self._output.records
@@ -129,8 +131,12 @@ class Mapping:
     def _start_grid(self) -> Grid:
         where, options = self._request.where, self._request.options
         backend = self._stack.enter_context(_client(where)) if isinstance(where, str) else where
-        grid = self._grid = Grid(backend, **asdict(options), progress=self._pass_on)
+        grid = self._grid = Grid(
+            backend, **asdict(options), progress=self._pass_on, dashboard=self._request.dashboard
+        )
         self._stack.callback(grid._ending.abandon)
+        self._tally.total = self.total
+        self._stack.enter_context(grid._driver.unfinished.counting_in(self._tally))
         self._calls = grid._typed_calls(MAX_BATCH)
         shipped = self._template.shipped.values()
         self._shipped = [Sent(grid._driver, given, inline=False) for given in shipped]
@@ -176,8 +182,9 @@ class Mapping:
             self._say(line)
 
     def _show(self) -> None:
+        done = self._tally.done = self.made + self.unchanged + self.failed
         if (now := time.monotonic()) >= self._shown_at + self._show_every_s:
-            self._shown_at, done = now, self.made + self.unchanged + self.failed
+            self._shown_at = now
             text = f"{done} of {self.total} done" + f", {self.failed} failed" * bool(self.failed)
             self._display.show([ProgressLine("inputs", done, self.total, text)])
 

@@ -24,6 +24,7 @@ from nbart.grid.engine import effects as fx
 from nbart.grid.engine import events as ev
 from nbart.grid.engine.engine import Engine
 from nbart.grid.engine.rules import Rules
+from nbart.grid.engine.snapshots import Overview
 from nbart.grid.exchange.exchange import LOOK_EVERY_S, Exchange
 from nbart.grid.exchange.folders import Folder
 from nbart.grid.exchange.messages import CertificateWanted, Certified, Notice, Supply, Take, Voted
@@ -139,6 +140,9 @@ class Driver:
 
     def open_certificates(self) -> list[PendingCertificate]:
         return [it for name, it in self.pending.items() if self.engine.delivering(name)]
+
+    def overview(self) -> Overview:
+        return self.engine.overview(self._now)
 
     def say(self, line: str) -> None:
         self.results.post(self._display.say, line)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from nbart.errors import TransferFailed
 from nbart.grid.driver.options import CallOptions
+from nbart.grid.driver.progress import Tally
 from nbart.grid.grid import Grid
 from nbart.grid.pool.worker import Voice
 from nbart.grid.relay import unanswered
@@ -44,6 +45,7 @@ class Settings:
     time_limit_s: float
     most_bytes: int  # of a message, and of an answer
     credit: float = 1.0  # for each message
+    dashboard: str | None = None
 
 
 class Totals(NamedTuple):
@@ -70,8 +72,11 @@ def relay(settings: Settings, voice: Voice) -> Totals:
             credit=settings.credit,
             start_timeout=WAIT_FOR_WORKERS_S,
             progress=False,
+            dashboard=settings.dashboard,
         )
         stack.callback(grid.close)
+        if grid.dashboard_url:
+            voice.say(f"The live page is at {grid.dashboard_url}")
         under_nohup = signal.getsignal(signal.SIGHUP) is signal.SIG_IGN
         signals, waker = stack.enter_context(caught_signals()), Waker()
         stack.callback(waker.close)
@@ -79,7 +84,9 @@ def relay(settings: Settings, voice: Voice) -> Totals:
             signal.signal(signal.SIGHUP, signal.SIG_IGN)
         file = Unanswered(settings.pool)
         messages = Relay(grid, sink, file, settings.most_bytes, voice.say, waker.ring)
-        _Run(settings, messages, sink, signals, waker, voice).run()
+        run = _Run(settings, messages, sink, signals, waker, voice)
+        with grid._driver.unfinished.counting_in(run.tally):
+            run.run()
         return Totals(messages.sent, messages.kept, file.path if messages.kept else None)
 
 
@@ -110,6 +117,7 @@ class _Run:
         self._read_whole: Path | None = None
         self._ventilator = Ventilator(settings.pull) if settings.pull else None
         self._interrupts, self._shown_at = 0, -math.inf
+        self.tally = Tally("relay", unit="messages")
 
     def run(self) -> None:
         """However it ends, each message that it has taken is answered or kept."""
@@ -163,6 +171,7 @@ class _Run:
         return self._ventilator.take() if self._ventilator else None
 
     def _show(self) -> None:
+        self.tally.done = self._relay.sent + self._relay.kept
         if (now := time.monotonic()) > self._shown_at + LOOK_EVERY_S / 2:
             self._shown_at, relay = now, self._relay
             doing = "relaying" if self._sink.connected else "waiting for the sink"

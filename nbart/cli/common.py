@@ -121,7 +121,8 @@ def print_json(document: object) -> None:
 def print_verdict(verdict: dict[str, Any], as_json: bool) -> None:
     if as_json:
         return print_json(verdict)
-    say(f"transfer {verdict['transfer']}: {'closed' if verdict['closed'] else 'still open'}")
+    how = "closed, as abandoned" if verdict.get("abandoned") else "closed"
+    say(f"transfer {verdict['transfer']}: {how if verdict['closed'] else 'still open'}")
     for role in ("producers", "consumers"):
         say(f"  certified {role}: {', '.join(verdict[f'certified_{role}']) or 'none'}")
     for role in ("producer", "consumer"):

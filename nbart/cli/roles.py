@@ -131,11 +131,13 @@ def play(
     detach: bool,
     on_done: "Callable[[Scene, Handle[Any]], None]" = announce,
     stdout_taken: bool = False,
+    terms_of: "Callable[[Cluster, str, Path], Terms] | None" = None,
     **options: Any,
 ) -> Exit:
     """Run one role to the close. A `name` of None is the observer.
 
-    `on_done` is called the moment that the handle has its result, and may raise.
+    `on_done` is called the moment that the handle has its result, and may raise. `terms_of` finds
+    the terms from the transfer's name and the state folder, in place of the cluster file's.
     """
     from nbart import Cluster
     from nbart.cli.display import Display
@@ -145,9 +147,9 @@ def play(
 
     click.get_current_context().meta[ONLY_FOR_PEOPLE] = not as_json
     cluster = Cluster.load(cluster_path)
-    terms = cluster.terms(transfer)
-    name = terms.observer.name if name is None else name
     state = options["state"] or cluster.path.parent / "state"
+    terms = terms_of(cluster, transfer, state) if terms_of else cluster.terms(transfer)
+    name = terms.observer.name if name is None else name
     served = name in cluster.members and bool(address.find(address.service_folder(state, name)))
     connection = _connect(cluster, name, **options) if served or detach else None
     node, folder = connection or cluster.node(name, **options), StateFolder(state, name)

@@ -7,7 +7,7 @@ from typing import Any
 
 from nbart.crypto.hashes import Field, tagged_hash
 from nbart.errors import CheckFailed
-from nbart.model.reasons import Reason
+from nbart.model.reasons import Cause, Reason
 from nbart.model.terms import Outline, Roster
 
 
@@ -18,7 +18,7 @@ class Outcome(StrEnum):
     COMPLETE = "complete"  # every consumer vouches for every producer
     GRACE = "grace"  # no new evidence came for the grace period
     TIMEOUT = "timeout"  # the observer's own time ran out
-    FAILED = "failed"  # the bounds are broken
+    FAILED = "failed"  # the bounds are broken, or the transfer was abandoned
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,15 @@ class Certificate:
     def closed(self) -> bool:
         return self.outcome is not Outcome.OPEN
 
+    @property
+    def abandoned(self) -> bool:
+        """Whether it failed because the observer's operator gave up.
+
+        Its reasons tell, because older members would refuse an outcome that they do not know.
+        """
+        causes = (reason.cause for reason in self.withheld_producers.values())
+        return self.outcome is Outcome.FAILED and Cause.FAILED not in causes
+
     def verdict(self) -> dict[str, Any]:
         """The certificate as `--json` prints it."""
         return {
@@ -67,6 +76,7 @@ class Certificate:
             "withheld_producers": {p: str(why) for p, why in self.withheld_producers.items()},
             "withheld_consumers": {c: str(why) for c, why in self.withheld_consumers.items()},
             "outcome": str(self.outcome),
+            **({"abandoned": True} if self.abandoned else {}),
         }
 
     @cached_property

@@ -113,6 +113,7 @@ class Observe:
     standby: tuple[str, ...] = ()
     timeout_s: float | None = None
     settle: bool = False
+    abandon: bool = False
 
     @property
     def name(self) -> RoleName:

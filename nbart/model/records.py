@@ -96,6 +96,11 @@ class Closing:
 
 
 @dataclass(frozen=True)
+class Abandoned:
+    """In place of `Closing`: nobody qualifies, and the observer's operator has given up."""
+
+
+@dataclass(frozen=True)
 class Certified:
     certificate: Certificate
 
@@ -123,6 +128,7 @@ Record: TypeAlias = (
     | AlarmReceived
     | Peeled
     | Closing
+    | Abandoned
     | Certified
     | LogSigned
 )

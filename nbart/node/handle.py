@@ -98,11 +98,13 @@ class Handle(Generic[T]):
         expire: Callable[[], object],
         stand_by: Callable[[Iterable[str]], object] | None = None,
         excuse: Callable[[Iterable[str], Iterable[str]], object] | None = None,
+        abandon: Callable[[], object] | None = None,
     ) -> None:
         self.transfer = transfer
         self._pid = os.getpid()
         self._promise, self._progress, self._stop = promise, progress, stop
         self._expire, self._stand_by, self._excuse = expire, stand_by, excuse
+        self._abandon = abandon
 
     def result(self, timeout: float | None = None) -> T:
         """A consumer's value, as soon as it is consumed; for the others, the closing certificate.
@@ -164,6 +166,12 @@ class Handle(Generic[T]):
         it stops as not finished.
         """
         self._expire()
+
+    def abandon(self) -> None:
+        """For an observer: end the transfer now, for good. Rewards that are earned stay."""
+        if self._abandon is None:
+            raise UsageError(f"only the observer of {self.transfer} can abandon it.")
+        self._abandon()
 
     def stand_by(self, producers: Iterable[str]) -> None:
         """For an observer: from now on, these producers are not waited for, and all others are."""

@@ -17,6 +17,7 @@ from nbart.errors import Cancelled, Error
 from nbart.model.endpoint import Endpoint
 from nbart.model.messages import Chunk, Segment
 from nbart.model.names import Role
+from nbart.model.terms import Member
 from nbart.net.gate import DialGate
 from nbart.net.transport import Transport
 from nbart.node import jobs
@@ -117,13 +118,15 @@ class NodeLoop:
 
     # What callers ask for.
 
-    def open(self, run: Run) -> None:
+    def open(self, run: Run, orders: Iterable[Event] = ()) -> None:
+        """The run's machine gets the `orders` before it hears from any peer."""
         self._runs[run.name] = run
         self.writer.note_opening(run.started)
-        self.peers.hold(partners(run.roster, run.machine.role))
+        self.peers.hold(_partners(run))
         if self._stopping:
             return self.end(run, self._stopping)
-        self.feed(run, Started())
+        for event in (Started(), *orders):
+            self.feed(run, event)
         self._receive(self.peers.own_key, self.router.route_early(run))
 
     def end(self, run: Run, error: Error | None) -> None:
@@ -209,7 +212,7 @@ class NodeLoop:
             self._outgoing.forget(run)
             if run.machine.role is Role.OBSERVER:
                 self.workload.forget(run.roster.transfer)
-            self.peers.release(partners(run.roster, run.machine.role))
+            self.peers.release(_partners(run))
             self._registry.remove(run)
 
     # What comes in.
@@ -287,7 +290,8 @@ class NodeLoop:
 
     def _perform(self, run: Run, effect: Effect) -> None:
         if isinstance(effect, Send):
-            self.peers.send_for(run.roster, run.machine.role, effect.to, effect.message)
+            if not run.is_silent:
+                self.peers.send_for(run.roster, run.machine.role, effect.to, effect.message)
         elif isinstance(effect, ReadChunk):
             self._outgoing.add(run, effect)
         elif isinstance(effect, Announce):
@@ -312,3 +316,7 @@ class NodeLoop:
         run.jobs_running += 1
         if isinstance(job, StoreChunk):
             self._incoming.count(run, len(job.payload))
+
+
+def _partners(run: Run) -> list[Member]:
+    return [] if run.is_silent else partners(run.roster, run.machine.role)

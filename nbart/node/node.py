@@ -18,7 +18,7 @@ from nbart.model.endpoint import Endpoint
 from nbart.model.names import Party, Role, node_name
 from nbart.model.progress import Progress
 from nbart.model.records import State
-from nbart.model.terms import Member, Roster, Terms
+from nbart.model.terms import Member, Outline, Roster, Terms
 from nbart.net.addresses import sharing_its_port
 from nbart.net.gate import DialGate
 from nbart.node import arguments
@@ -32,7 +32,7 @@ from nbart.node.run import Run
 from nbart.node.threads import NO_THREADS
 from nbart.node.with_block import ClosesWithBlock
 from nbart.protocol.consumer import Consumer
-from nbart.protocol.events import Excuse, StandBy, TimedOut
+from nbart.protocol.events import Abandon, Event, Excuse, StandBy, TimedOut
 from nbart.protocol.grace import GRACE_S, MIN_RATE_BYTES_PER_S
 from nbart.protocol.machine import Machine
 from nbart.protocol.observer import Observer
@@ -40,6 +40,7 @@ from nbart.protocol.participant import PATIENCE_S
 from nbart.protocol.producer import Producer
 from nbart.store.assembly import Assembly
 from nbart.store.folder import StateFolder
+from nbart.store.log import terms_in
 from nbart.store.source import Source
 
 STOP_WAIT_S = 0.5  # a sync under way cannot be interrupted, so the loop may end later
@@ -195,6 +196,7 @@ class Node(ClosesWithBlock):
         timeout: float | None = None,
         standby: Iterable[str] = (),
         settle: bool = False,
+        abandon: bool = False,
     ) -> Handle[Certificate]:
         """Gather reports, certify, and close.
 
@@ -203,8 +205,11 @@ class Node(ClosesWithBlock):
         second. At `timeout` it closes if anyone is certified. It does not wait for the producers
         named in `standby`, who have not been asked to compute. With `settle`, nor does it wait
         for those whom the evidence shows at fault.
+
+        With `abandon` it ends the transfer at once, for good, with nobody certified. But if some
+        have earned their reward already, it closes as at a timeout, and they keep it.
         """
-        roster = self._roster(terms, Role.OBSERVER)
+        roster = self._roster(terms, Role.OBSERVER, must_talk=not abandon)
         grace, min_rate = (
             arguments.positive("grace", grace, or_zero=True),
             arguments.positive("min_rate", min_rate),
@@ -220,7 +225,7 @@ class Node(ClosesWithBlock):
             settle=settle,
         )
         with self._registry.reserving(terms.name, Role.OBSERVER):
-            return self._open(self._new_run(observer, timeout))
+            return self._open(self._new_run(observer, timeout), [Abandon()] * bool(abandon))
 
     def link(self, member: Member, on_message: Callable[[bytes], object]) -> Link:
         """Exchange messages with a node that opens a link to this one too.
@@ -288,7 +293,7 @@ class Node(ClosesWithBlock):
         make_room_for(len(self._peers), len(self._registry))
         return members
 
-    def _roster(self, terms: Terms, role: Role) -> Roster:
+    def _roster(self, terms: Terms, role: Role, must_talk: bool = True) -> Roster:
         roster = Roster(arguments.terms(terms))
         member = roster.parties.get(Party(role, self.name))
         if member is None:
@@ -297,7 +302,8 @@ class Node(ClosesWithBlock):
             raise UsageError(
                 f"the terms of {terms.name} give {self.name} another key than its own."
             )
-        roster.check_reachable()
+        if must_talk:
+            roster.check_reachable()
         self._members(roster.members.values())
         return roster
 
@@ -316,6 +322,21 @@ class Node(ClosesWithBlock):
             ignored[transfer] = producers
         else:
             ignored.pop(transfer, None)
+
+    def _left_open(self) -> dict[str, Outline]:
+        """The transfers that this folder's register lists, that have a log, and have not closed."""
+        logs = {
+            name: self._folder.log(name, Role.OBSERVER) for name in self._loop.writer.unclosed()
+        }
+        return {name: terms for name, log in logs.items() if (terms := terms_in(log))}
+
+    def _abandon_silently(self, terms: Terms) -> Handle[Certificate]:
+        """As `observe` with `abandon`, for members that are gone: none is dialled or waited for."""
+        roster = self._roster(terms, Role.OBSERVER, must_talk=False)
+        with self._registry.reserving(terms.name, Role.OBSERVER):
+            run = self._new_run(Observer(roster, self._key), None)
+            run.is_silent = True
+            return self._open(run, [Excuse(frozenset(roster.parties)), Abandon()])
 
     def _begin_credit(self) -> None:
         """Write the register in its compact format, as credit needs. Call it before `observe`."""
@@ -340,9 +361,9 @@ class Node(ClosesWithBlock):
         """The machine that this node drives for a role. The simulator's liars wrap it here."""
         return machine
 
-    def _open(self, run: Run) -> Handle[Any]:
+    def _open(self, run: Run, orders: Iterable[Event] = ()) -> Handle[Any]:
         self._registry.add(run)
-        if not self._loop.call(partial(self._loop.open, run)):
+        if not self._loop.call(partial(self._loop.open, run, orders)):
             run.promise.abandon(Cancelled(f"{self.name} has stopped."))
             self._registry.remove(run)
 
@@ -362,8 +383,11 @@ class Node(ClosesWithBlock):
             members |= arguments.named(roster, Role.CONSUMER, consumers)
             loop.call(partial(loop.feed, run, Excuse(members)))
 
+        def abandon() -> None:
+            loop.call(partial(loop.feed, run, Abandon()))
+
         progress = partial(self._progress, run)
-        operator = (stand_by, excuse) if run.machine.role is Role.OBSERVER else (None, None)
+        operator = (stand_by, excuse, abandon) if run.machine.role is Role.OBSERVER else ()
         return Handle(roster.transfer, run.promise, progress, stop, expire, *operator)
 
     def _progress(self, run: Run) -> Progress:

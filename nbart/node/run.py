@@ -75,6 +75,7 @@ class Run:
         self.started = time.monotonic()
         self.jobs_running = self.unstored_bytes = 0
         self.ended = False
+        self.is_silent = False  # it dials nobody, and sends nothing
         self._resumable = True
         self._key, self._stalls = key, stalls
         self._timeout = math.inf if timeout_s is None else self.started + timeout_s
@@ -196,7 +197,12 @@ class Run:
     def announce(self, certificate: Certificate) -> None:
         if not certificate.closed:
             return
-        if certificate.outcome is Outcome.FAILED:
+        if isinstance(self.machine, Observer) and self.machine.abandoning:
+            pass  # any end is the one that its caller asked for
+        elif certificate.abandoned:
+            why = "was abandoned by its observer, and nobody is paid. Use a new transfer name."
+            self.promise.fail(TransferFailed(f"{certificate.transfer} {why}"))
+        elif certificate.outcome is Outcome.FAILED:
             why = (
                 "failed: more producers disagree than the terms tolerate. The usual cause is a "
                 "computation that is not deterministic. Each consumer lists who signed what."

@@ -120,6 +120,11 @@ class Writer:
             with self._certificate_lock(transfer), files.failing_as("write the log", log):
                 self._ahead.catch_up(_name(log), [f"{transfer}/{name}" for name in others])
 
+    def unclosed(self) -> list[str]:
+        """From any thread."""
+        with self._register_lock:
+            return self._register.unclosed()
+
     def _certificate_lock(self, transfer: str) -> threading.Lock:
         return self._certificate_locks[hash(transfer) % len(self._certificate_locks)]
 

@@ -39,6 +39,11 @@ class TimedOut:
 
 
 @dataclass(frozen=True)
+class Abandon:
+    """The observer's operator wants the transfer ended now, even if nobody is certified."""
+
+
+@dataclass(frozen=True)
 class StandBy:
     """The observer's operator has not asked these producers to compute, and has asked the rest."""
 
@@ -110,6 +115,7 @@ Event: TypeAlias = (
     | Tick
     | Reconnected
     | TimedOut
+    | Abandon
     | StandBy
     | Excuse
     | Encoded

@@ -24,6 +24,7 @@ class Evidence:
         self.dissenters: set[str] = set()
         self.rejected: dict[str, Reason] = {}  # by consumer
         self.peeled = False  # the exact search has run past its budget
+        self.abandoned = False
         self._signers: set[str] = set()
 
     def authentic(self, report: Report) -> bool:
@@ -143,6 +144,7 @@ class Evidence:
         """The verdict that these qualifying pairs make, not yet signed."""
         roster, failed = self._roster, outcome is Outcome.FAILED
         pairs = () if failed else pairs
+        blameless = Reason(Cause.NO_PAIR if self.abandoned else Cause.FAILED)
         producers = {p for pair in pairs for p in pair.producers}
         consumers = {c for pair in pairs for c in pair.consumers}
         return Certificate(
@@ -152,12 +154,12 @@ class Evidence:
             certified_consumers=tuple(c for c in roster.consumers if c in consumers),
             # Beyond the bounds nobody can tell which manifest is the honest one.
             withheld_producers={
-                p: Reason(Cause.FAILED) if failed else self._against_producer(p)
+                p: blameless if failed else self._against_producer(p)
                 for p in roster.producers
                 if p not in producers
             },
             withheld_consumers={
-                c: Reason(Cause.FAILED) if failed else self._against_consumer(c, producers)
+                c: blameless if failed else self._against_consumer(c, producers)
                 for c in roster.consumers
                 if c not in consumers
             },

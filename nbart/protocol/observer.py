@@ -13,6 +13,7 @@ from nbart.model.messages import Ack, Alarm, Busy, Fetching, Hello, Message, Rep
 from nbart.model.names import Party, Role
 from nbart.model.progress import Progress
 from nbart.model.records import (
+    Abandoned,
     AlarmReceived,
     Certified,
     Closing,
@@ -23,7 +24,7 @@ from nbart.model.records import (
 )
 from nbart.model.terms import Roster
 from nbart.protocol.effects import Announce, Judge, SignLog
-from nbart.protocol.events import Event, Excuse, Judged, StandBy, Started, TimedOut
+from nbart.protocol.events import Abandon, Event, Excuse, Judged, StandBy, Started, TimedOut
 from nbart.protocol.evidence import Evidence
 from nbart.protocol.grace import GRACE_S, MIN_RATE_BYTES_PER_S, Grace, Workload
 from nbart.protocol.machine import GATHER_S, LINGER_S, Machine, Refusal
@@ -58,6 +59,7 @@ class Observer(Machine):
         self._grace = Grace(grace_s, min_rate_bytes_per_s)
         self._workload = workload or Workload()
         self._unjudged = self._judging = self._timed_out = False
+        self.abandoning = False
         self._judgement_due = math.inf
         self._survivors = False  # peeling has left some
         self._heard: set[Party] = set()  # in this run, like the next
@@ -92,6 +94,13 @@ class Observer(Machine):
                     return f"the evidence does not allow a close with the outcome {outcome}"
                 self._log(record)
                 self._outcome, self._unjudged = outcome, True
+                return None
+            case Abandoned():
+                if self._forced_outcome() or self.certificate or self._judge_now() != ():
+                    return "it abandons a transfer whose evidence earns a reward, or decides it"
+                self._log(record)
+                self._outcome = Outcome.FAILED
+                self.evidence.abandoned = self._unjudged = True
                 return None
         return self._out_of_place(record)
 
@@ -195,6 +204,8 @@ class Observer(Machine):
                 self._certify(event)
             case TimedOut():
                 self._timed_out = True
+            case Abandon():  # whoever has earned a reward keeps it, as at a timeout
+                self._timed_out = self.abandoning = True
 
     def _on_message(self, sender: Party, message: Message) -> None:
         from_consumer = sender.role is Role.CONSUMER
@@ -239,6 +250,8 @@ class Observer(Machine):
             self._take_held()
             if not self.closing and (outcome := self._due_outcome()):
                 self._record(Closing(outcome))
+            if self.abandoning and not self.closing and not self._unjudged:
+                self._record(Abandoned())
             if self._unjudged:
                 self._judge_when_due()
             elif self._timed_out:
@@ -359,7 +372,8 @@ class Observer(Machine):
         self._stop(
             NotFinished(
                 f"{self.roster.transfer}: {self.node} timed out with nobody certified, "
-                f"{'; '.join([progress.waiting, *progress.warnings])}. Run it again to resume."
+                f"{'; '.join([progress.waiting, *progress.warnings])}. Run it again to resume, "
+                "or with --abandon to end it for good."
             )
         )
 

@@ -122,11 +122,13 @@ class Connection(ClosesWithBlock):
         timeout: float | None = None,
         standby: Iterable[str] = (),
         settle: bool = False,
+        abandon: bool = False,
     ) -> Handle[Certificate]:
         """As `Node.observe`, with the same defaults."""
         pace = _number("grace", grace), _number("min_rate", min_rate)
         action = Observe(_named(terms), *pace, standby=names(standby), settle=bool(settle))
-        return self._start(replace(action, timeout_s=_number("timeout", timeout)), None)
+        action = replace(action, timeout_s=_number("timeout", timeout), abandon=bool(abandon))
+        return self._start(action, None)
 
     def close(self, wait: bool = True) -> None:
         """Wait for the roles that were asked for here, or cancel them if `wait` is false.

@@ -181,7 +181,7 @@ class DurableRoles:
         return role
 
     def _whole(self, action: Opening) -> Opening:
-        terms = self._members.fill(action.terms)
+        terms = self._members.fill(action.terms, may_be_gone=_abandons(action))
         match action:
             case Produce(_, value):
                 return replace(action, terms=terms, value=values.to_keep(value))
@@ -213,7 +213,12 @@ class DurableRoles:
             )
         sooner = later.deadline < role.accepted.deadline
         deadline = min(later.deadline, role.accepted.deadline)
-        self._amend(role, replace(role.accepted, ids=later.ids, deadline=deadline))
+        action = role.accepted.action
+        if isinstance(action, Observe) and _abandons(new):
+            action = replace(action, abandon=True)
+        self._amend(role, replace(role.accepted, action=action, ids=later.ids, deadline=deadline))
+        if _abandons(new):
+            role.handle.abandon()
         if sooner:
             if role.timer:
                 role.timer.cancel()
@@ -365,6 +370,10 @@ class DurableRoles:
             warning = f"it was stuck, and has been started again: {role.was_stuck.cause}"
             progress = replace(progress, warnings=(*progress.warnings, warning))
         return replace(role.state, progress=progress)
+
+
+def _abandons(action: Opening) -> bool:
+    return isinstance(action, Observe) and action.abandon
 
 
 def _outcome(accepted: Accepted, state: RoleState) -> RoleOutcome:

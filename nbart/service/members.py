@@ -46,11 +46,12 @@ class Members:
                     self._guests[member.key] = member
                     self._node.admit([member])
 
-    def fill(self, named: NamedTerms) -> NamedTerms:
+    def fill(self, named: NamedTerms, may_be_gone: bool = False) -> NamedTerms:
         """A new request's terms, whole, so that no later cluster file changes them."""
         terms = named.fill(self._settings.members, self._settings.defaults)
         whole = NamedTerms.of(terms)
-        if gone := next((m for m in whole.members if m.key in self._removed), None):
+        gone = next((m for m in whole.members if m.key in self._removed), None)
+        if gone and not may_be_gone:
             raise UsageError(
                 f"the terms of {terms.name} name {gone.name}, whose key was removed from the "
                 "cluster file. Put it back, and send the service SIGHUP."

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, wait
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +55,8 @@ class RemoteRole:
         self._first = Until.DONE if isinstance(action, Consume) else Until.ENDED
         self._accepted = self._ask(action)
         self._accepted.add_done_callback(self._heard)
-        operator = (self._stand_by, self._excuse) if isinstance(action, Observe) else (None, None)
+        abandon = partial(self._steer, Observe(action.terms, abandon=True))
+        operator = (self._stand_by, self._excuse, abandon) if isinstance(action, Observe) else ()
         self.handle = Handle(
             self.name.transfer, self.promise, self.progress, self._stop, self._expire, *operator
         )

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from nbart.model.control import Consume, Observe, Opening, Produce
+from nbart.model.terms import Roster
 from nbart.service import values
 
 _OBSERVER_OPTIONS = ("grace_s", "min_rate_bytes_per_s", "standby", "settle")
@@ -13,6 +14,8 @@ _OBSERVER_OPTIONS = ("grace_s", "min_rate_bytes_per_s", "standby", "settle")
 
 def difference(old: Opening, new: Opening, version: object, spool: Path) -> str | None:
     """What the open role has instead, in words. `version` is that of its file when it opened."""
+    if isinstance(new, Observe) and new.abandon:  # its terms may come from a log, with no coalition
+        return "other terms" if _digest(old) != _digest(new) else None
     if _without_endpoints(old) != _without_endpoints(new):
         return "other terms"
     match old, new:
@@ -27,6 +30,10 @@ def difference(old: Opening, new: Opening, version: object, spool: Path) -> str 
             if any(getattr(new, key) != getattr(old, key) for key in given):
                 return "other options"
     return None
+
+
+def _digest(request: Opening) -> bytes:
+    return Roster(request.terms.fill({}, {})).digest
 
 
 def _without_endpoints(request: Opening) -> object:

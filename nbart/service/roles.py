@@ -95,7 +95,7 @@ def _start(node: Node, request: Opening, terms: Terms) -> Handle[Any]:
             return node.consume(terms, output, **options)
         case Observe(_, grace_s, min_rate, standby, timeout_s, settle):
             options = _given(grace=grace_s, min_rate=min_rate, standby=standby, settle=settle)
-            return node.observe(terms, timeout=timeout_s, **options)
+            return node.observe(terms, timeout=timeout_s, abandon=request.abandon, **options)
 
 
 def _given(**options: Any) -> dict[str, Any]:

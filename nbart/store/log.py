@@ -3,9 +3,11 @@
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import lru_cache
+from pathlib import Path
 from typing import BinaryIO, get_args
 
 from nbart.crypto.hashes import tagged_hash
@@ -13,8 +15,8 @@ from nbart.crypto.keys import SecretKey
 from nbart.errors import CheckFailed, Malformed, NewerFormat
 from nbart.model.certificate import LogHead
 from nbart.model.names import Party, Role
-from nbart.model.records import LogSigned, Record
-from nbart.model.terms import Roster
+from nbart.model.records import LogSigned, Opened, Record
+from nbart.model.terms import Outline, Roster
 from nbart.store.chain import EMPTY, Chain
 from nbart.store.documents import from_document, parse_object, to_document
 
@@ -133,6 +135,14 @@ def read_entries(lines: Iterable[bytes]) -> Iterator[Entry]:
             raise BadLine(head.lines + 1, str(error)) from None
         head = entry.head
         yield entry
+
+
+def terms_in(log: Path) -> Outline | None:
+    """The terms under which a log was opened, if it begins as a log must."""
+    with suppress(OSError, BadLine), log.open("rb") as file:
+        first = next(read_entries(LineSplitter(file)), None)
+        return first.record.terms if first and isinstance(first.record, Opened) else None
+    return None
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ from nbart.store.register_lines import (
     spell,
 )
 
-BOOKMARK_FORMAT = 1
+BOOKMARK_FORMAT = 2
 BOOKMARK_LINES = 256  # a start reads about this many lines at most, beside the open transfers'
 MAX_UNCREDITED = 20_000  # twice the transfers that a node can have open, and so close at once
 
@@ -83,6 +83,7 @@ class _Bookmark:
     offset: int
     head: LogHead
     open: dict[str, _Open]
+    stopped: tuple[str, ...]
 
 
 class Register:
@@ -99,6 +100,7 @@ class Register:
         self._uncredited: OrderedDict[tuple[str, bytes], str] = OrderedDict()  # closing times
         self._head, self._bookmarked_lines = EMPTY, 0
         self._open: dict[str, _Open] = {}
+        self._stopped: set[str] = set()  # before their close
         # A failed sync may drop all that the last good one did not cover, so that is kept here.
         self._synced_bytes, self._tail, self._tail_written = 0, bytearray(), 0
         self._must_sync = self._named = False
@@ -148,6 +150,10 @@ class Register:
         self._append(Line.of(statement))
         return statement
 
+    def unclosed(self) -> list[str]:
+        """The transfers that have been opened here, in any run, and have not closed."""
+        return sorted({*self._open, *self._stopped})
+
     def has_on_disk(self, line: int) -> bool:
         """Whether that line is as safe as this register makes any."""
         return line <= self._synced_lines or not self._durable
@@ -161,6 +167,8 @@ class Register:
     def _begin_again(self) -> None:
         """Its temporary folder has been swept, and with it the logs that its lines spoke of."""
         self._head, self._bookmarked_lines, self._open = EMPTY, 0, {}
+        self._stopped.clear()
+        self._uncredited.clear()
         self._synced_bytes, self._tail, self._tail_written = 0, bytearray(), 0
         with files.failing_as("write the register", self.path):
             os.makedirs(self.path.parent, exist_ok=True)
@@ -218,15 +226,19 @@ class Register:
 
     def _take(self, line: Line, head: LogHead) -> None:
         self._head = head
+        if line.event is Event.CREDIT:
+            return
+        (self._stopped.add if line.event is Event.STOPPED else self._stopped.discard)(line.transfer)
         if line.event in (Event.CLOSED, Event.STOPPED):
             self._open.pop(line.transfer, None)
-        elif line.event is not Event.CREDIT:
+        else:
             self._open[line.transfer] = _Open(line.terms, line.standby)
 
     def flush(self, sync: bool = False) -> None:
         """Write the lines that wait. Raises TransferFailed."""
         # The more that are open, the more a bookmark costs, and the less often one is written.
-        stale = self._head.lines - self._bookmarked_lines >= BOOKMARK_LINES + len(self._open)
+        unclosed = len(self._open) + len(self._stopped)
+        stale = self._head.lines - self._bookmarked_lines >= BOOKMARK_LINES + unclosed
         sync = sync or self._must_sync or stale
         if not sync and self._tail_written == len(self._tail):
             return
@@ -257,7 +269,9 @@ class Register:
 
     def _save_bookmark(self) -> None:
         self._bookmarked_lines = self._head.lines
-        bookmark = _Bookmark(BOOKMARK_FORMAT, self._synced_bytes, self._head, self._open)
+        bookmark = _Bookmark(
+            BOOKMARK_FORMAT, self._synced_bytes, self._head, self._open, tuple(self._stopped)
+        )
         with suppress(OSError):
             files.replace(self._bookmark, json.dumps(to_document(bookmark)), durable=False)
 
@@ -275,6 +289,7 @@ class Register:
                 and there.endswith(expected)
             ):
                 self._head, self._open = bookmark.head, bookmark.open
+                self._stopped = set(bookmark.stopped)
                 self._bookmarked_lines = bookmark.head.lines
                 self._synced_bytes = file.seek(bookmark.offset)
         while (data := file.readline(MAX_LINE_BYTES)).endswith(b"\n") and b"\0" not in data:
@@ -330,7 +345,7 @@ def _read_ending(log: str) -> _Ending:
             match entry.record:
                 case records.ReportReceived(report):
                     lengths.append(report.manifest.value_bytes)
-                case records.Closing():
+                case records.Closing() | records.Abandoned():
                     ending.decided = True
                 case records.Certified(certificate):
                     ending.certificate = certificate

@@ -126,7 +126,9 @@ def _action(action: control.Action) -> dict[str, Any]:
             path = os.fsencode(output) if output else b""
             return {"consume": {**vars(action), "terms": _terms(terms), "output": path}}
         case control.Observe(terms):
-            return {"observe": {**vars(action), "terms": _terms(terms)}}
+            fields = {**vars(action), "terms": _terms(terms)}
+            # As an action of its own, it is refused by an older service, and not taken for a wait.
+            return {"abandon" if fields.pop("abandon") else "observe": fields}
         case control.StandBy():
             return {"stand_by": vars(action)}
         case control.Excuse():
@@ -151,7 +153,7 @@ def _read_action(request: pb.Request) -> control.Action:
             output = _read_path(it.output) if it.output else None
             times = _optional(it, "timeout_s"), _optional(it, "patience_s")
             return control.Consume(_read_terms(it.terms), output, it.unpack, *times)
-        case "observe":
+        case "observe" | "abandon":
             return control.Observe(
                 _read_terms(it.terms),
                 _optional(it, "grace_s"),
@@ -159,6 +161,7 @@ def _read_action(request: pb.Request) -> control.Action:
                 tuple(it.standby),
                 _optional(it, "timeout_s"),
                 it.settle,
+                abandon=field == "abandon",
             )
         case "excuse":
             names = tuple(it.producers), tuple(it.consumers)

@@ -135,7 +135,8 @@ class Progress(_message.Message):
     def __init__(self, state: _Optional[str] = ..., done_bytes: _Optional[int] = ..., total_bytes: _Optional[int] = ..., waiting_for: _Optional[_Iterable[str]] = ..., waiting: _Optional[str] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Request(_message.Message):
-    __slots__ = ["cancel", "consume", "excuse", "expire", "id", "observe", "produce", "release", "stand_by", "status", "until", "version", "wait_s", "watch"]
+    __slots__ = ["abandon", "cancel", "consume", "excuse", "expire", "id", "observe", "produce", "release", "stand_by", "status", "until", "version", "wait_s", "watch"]
+    ABANDON_FIELD_NUMBER: _ClassVar[int]
     CANCEL_FIELD_NUMBER: _ClassVar[int]
     CONSUME_FIELD_NUMBER: _ClassVar[int]
     EXCUSE_FIELD_NUMBER: _ClassVar[int]
@@ -150,6 +151,7 @@ class Request(_message.Message):
     VERSION_FIELD_NUMBER: _ClassVar[int]
     WAIT_S_FIELD_NUMBER: _ClassVar[int]
     WATCH_FIELD_NUMBER: _ClassVar[int]
+    abandon: Observe
     cancel: RoleName
     consume: Consume
     excuse: Excuse
@@ -164,7 +166,7 @@ class Request(_message.Message):
     version: int
     wait_s: float
     watch: RoleName
-    def __init__(self, version: _Optional[int] = ..., id: _Optional[str] = ..., until: _Optional[_Union[Until, str]] = ..., wait_s: _Optional[float] = ..., produce: _Optional[_Union[Produce, _Mapping]] = ..., consume: _Optional[_Union[Consume, _Mapping]] = ..., observe: _Optional[_Union[Observe, _Mapping]] = ..., watch: _Optional[_Union[RoleName, _Mapping]] = ..., cancel: _Optional[_Union[RoleName, _Mapping]] = ..., expire: _Optional[_Union[RoleName, _Mapping]] = ..., stand_by: _Optional[_Union[StandBy, _Mapping]] = ..., release: _Optional[_Union[RoleName, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ..., excuse: _Optional[_Union[Excuse, _Mapping]] = ...) -> None: ...
+    def __init__(self, version: _Optional[int] = ..., id: _Optional[str] = ..., until: _Optional[_Union[Until, str]] = ..., wait_s: _Optional[float] = ..., produce: _Optional[_Union[Produce, _Mapping]] = ..., consume: _Optional[_Union[Consume, _Mapping]] = ..., observe: _Optional[_Union[Observe, _Mapping]] = ..., watch: _Optional[_Union[RoleName, _Mapping]] = ..., cancel: _Optional[_Union[RoleName, _Mapping]] = ..., expire: _Optional[_Union[RoleName, _Mapping]] = ..., stand_by: _Optional[_Union[StandBy, _Mapping]] = ..., release: _Optional[_Union[RoleName, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ..., excuse: _Optional[_Union[Excuse, _Mapping]] = ..., abandon: _Optional[_Union[Observe, _Mapping]] = ...) -> None: ...
 
 class RoleName(_message.Message):
     __slots__ = ["role", "transfer"]

@@ -97,3 +97,13 @@ def test_release_2s_commands_are_served_by_todays_services(lab):
     processes = [start_old(lab, earlier(2), name) for name in old]
     lab.check_complete(one_verdict(lab, lab.play_all(*old), processes))
     assert all(service.parent.poll() is None for service in services)
+
+
+@long
+def test_old_members_end_when_a_transfer_is_abandoned(lab, release):
+    processes = [start_old(lab, release, name) for name in ("p0", "c0")]
+    until(lambda: lab.events("p0") and lab.events("c0"))
+    lab.node("observer").observe(lab.terms(), abandon=True)
+    for process in processes:
+        verdict = process.finish(1)
+        assert (verdict["closed"], verdict["certified_producers"]) == (True, [])

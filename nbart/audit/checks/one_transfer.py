@@ -100,6 +100,9 @@ class Auditor:
 
         logs = sorted([*use.logs, *use.strays], key=lambda log: _order(log.party))
         statuses = [log.status for log in logs] or [Status.TRUNCATED if released else Status.OPEN]
+        if main and main.status is Status.COMPLETE and certificate and certificate.abandoned:
+            # Its members may be gone for good, and then their logs never end.
+            statuses = [status for status in statuses if status is not Status.OPEN]
         statuses += [Status.TRUNCATED] * len(missing) + [Status.TAMPERED] * len(forks)
         moments = {moment: None for log in use.logs for moment in log.moments}  # copies repeat them
         result = replace(

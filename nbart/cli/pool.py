@@ -131,14 +131,19 @@ def _lines(report: "HomeReport") -> list[str]:
         seen = "now" if it.state == "present" else _when(it.last_seen) or "never"
         counts = it.slots, seen, it.agreements, it.offences, _standing(it)
         rows.append([it.name, it.domain, it.state, *map(str, counts)])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    earned = [[it.owner, str(it.calls), f"{it.credit:.15g}"] for it in report.owners]
+    table = [*_table(rows), "", *_table([[who, "calls", "credit"], *earned])]
     lines = [f"{what}, {'whose driver is running' if report.running else 'with no driver now'}"]
     lines += table if report.workers else ["no worker has joined yet"]
     if report.invitations:
         owners = listed(dict.fromkeys(it.owner for it in report.invitations))
         lines.append(f"{counted(len(report.invitations), 'unused invitation')}, for {owners}")
     return lines
+
+
+def _table(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def _standing(worker: "WorkerReport") -> str:

@@ -82,9 +82,9 @@ def work(
     last = working.work(home.absolute(), invitation, offer, Voice(line.say, line.show))
     line.say("This worker has stopped. The same command starts it again.")
     if as_json:
-        print_json(
-            {"name": last.name or None, "owner": last.owner or None, "certified": last.earned()}
-        )
+        tasks, calls, credit = last.earned()
+        earned = {"certified": tasks, "calls": calls, "credit": float(credit)}
+        print_json({"name": last.name or None, "owner": last.owner or None, **earned})
 
 
 def _endpoints(feed: str | None, collect: str | None, slots: int) -> tuple[str, str] | None:

@@ -25,6 +25,7 @@ class Step:
     code: str = "function"  # the user's, which is suspected when replicas disagree
     faulty_consumers: int = 0
     producers: tuple[str, ...] = ()  # or else whoever is free
+    earning_calls: int = 1  # that it is credited as
 
 
 def call_alone(function: Callable[..., Any], args: Sequence[Any], *_: object) -> list[Any]:

@@ -90,7 +90,7 @@ _COMPACT = re.compile(
     rf"(-|{NAME}(?:,{NAME})*)(?: ({BYTES_32}) ({COUNT}) ({BYTES_32}) ({BYTES_64}))?",
     re.ASCII,
 )
-_CREDIT_START = '{"format":2,"credit":"'
+CREDIT_START = '{"format":2,"credit":"'
 # A compact line shows only this much of its hash. A closing line's signature covers all of it.
 _CHECK_BYTES = 6
 _COMPACT_ENDING_BYTES = len(' "}') + _CHECK_BYTES * 4 // 3
@@ -125,7 +125,7 @@ def spell(line: Line, before: LogHead, compact: bool = False) -> tuple[bytes, Lo
 
 def _compact_body(line: Line, number: int) -> str:
     if line.credit:
-        return _CREDIT_START + line.credit.text
+        return CREDIT_START + line.credit.text
     fields = [str(number), line.time, line.node, line.transfer, to_base64(line.terms)]
     fields.append(",".join(line.standby) or "-")
     if line.event is Event.CLOSED:
@@ -177,8 +177,8 @@ def _read_full(text: str) -> tuple[int, Line] | None:
 
 
 def _read_compact(body: str) -> tuple[int, Line] | None:
-    if body.startswith(_CREDIT_START):
-        credit = parse_statement(body.removeprefix(_CREDIT_START))
+    if body.startswith(CREDIT_START):
+        credit = parse_statement(body.removeprefix(CREDIT_START))
         return credit.line, Line.of(credit)
     if (match := _COMPACT.fullmatch(body)) is None:
         return None

@@ -16,6 +16,7 @@ from nbart.errors import Error
 from nbart.grid import explain, texts
 from nbart.grid.cache.cache import Cache
 from nbart.grid.cache.keys import Keys
+from nbart.grid.credit.crediting import Crediting
 from nbart.grid.driver.observing import Observing, terms_of
 from nbart.grid.driver.options import Options
 from nbart.grid.driver.progress import Display, Tally
@@ -80,8 +81,12 @@ class Driver:
         self.members = Members(
             recruiter, roll, self.loop, self.exchange, self.feed, self._take, self._warn_of
         )
+        workers_keep = recruiter.strangers or options.worker_logs is not None
+        self.crediting = Crediting(
+            self.members, self.loop, partial(self.run_here, "credit"), workers_keep
+        )
         self.observing = Observing(
-            self.exchange, self.loop, self.members.order, self._transfer_ended
+            self.exchange, self.loop, self.crediting, self.members.order, self._transfer_ended
         )
         self.unfinished = Unfinished(display.draw)
         self.on_look: Callable[[list[Tally]], None] = lambda tallies: None
@@ -288,6 +293,7 @@ class Driver:
 
     def _finished(self, effect: fx.Finished) -> None:
         del self._tasks[effect.task]
+        self.crediting.finished(effect.task)
         self.members.recruiter.finished(effect.task)
 
     def _note(self, effect: fx.Note) -> None:

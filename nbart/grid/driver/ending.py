@@ -52,7 +52,7 @@ class Ending:
         self.close(None)
 
     def close(self, grace_s: float | None) -> None:
-        """With None, it does not even wait for the transfers that are about to close."""
+        """With None, it waits only briefly, and only for the transfers that are under way."""
         if os.getpid() != self._pid:  # a forked child has none of its threads
             return
         self._driver.unfinished.refuse_more(Closed())

@@ -3,7 +3,7 @@
 import os
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent import futures
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -14,6 +14,7 @@ from typing import Any
 from nbart.errors import Cancelled, UsageError
 from nbart.grid.backends.choice import adapt
 from nbart.grid.driver.driver import Driver
+from nbart.grid.driver.observing import abandon_earlier
 from nbart.grid.driver.options import Options, PathLike
 from nbart.grid.driver.progress import Display
 from nbart.grid.engine.events import FirstWorkersJoined
@@ -28,6 +29,7 @@ from nbart.grid.steps import DRIVER
 from nbart.model.names import counted
 
 LAST_WORDS_S = 2.0
+LAST_STATEMENTS_S = 10.0  # for the disk to take them
 
 
 def start(
@@ -56,6 +58,7 @@ def start(
     stack.callback(node.close, wait=False)
     roll.begin(node.member)
     driver = Driver(options, recruiter, roll, node, folder, display)
+    abandon_earlier(node, roll.home.cluster_file)
     in_this_process[options.grid, DRIVER] = driver.exchange.holdings
     driver.results.start()
     driver.loop.start()
@@ -109,8 +112,10 @@ def _home(options: Options, logs: PathLike | None, home: PathLike | None, stack:
     return Home.temporary(folder)
 
 
-def _wait(awaited: Iterable[futures.Future[Any]], timeout_s: float) -> None:
-    futures.wait(list(awaited), min(timeout_s, threading.TIMEOUT_MAX))
+def _wait(
+    awaited: Iterable[futures.Future[Any]], timeout_s: float
+) -> tuple[set[futures.Future[Any]], set[futures.Future[Any]]]:
+    return futures.wait(list(awaited), min(timeout_s, threading.TIMEOUT_MAX))
 
 
 def check_domains(driver: Driver, replicas: int, faulty: int) -> None:
@@ -123,11 +128,14 @@ def check_domains(driver: Driver, replicas: int, faulty: int) -> None:
 
 
 def settle(driver: Driver, grace_s: float | None) -> None:
-    """Let slow replicas earn their rewards for a while, and then close what is still open."""
+    """Let the agreed tasks earn their credit, and then close what is still open.
+
+    With a `grace_s`, it waits until no transfer has closed for that long. Without, only briefly.
+    """
 
     def let_go() -> list[futures.Future[Any]]:
         driver.release_all()
-        return list(driver.pending.values())
+        return list(driver.open_certificates() if grace_s is None else driver.pending.values())
 
     def freeze() -> list[futures.Future[Any]]:
         driver.frozen = True
@@ -135,10 +143,20 @@ def settle(driver: Driver, grace_s: float | None) -> None:
         return [driver.pending[value] for value in values if value in driver.pending]
 
     try:
-        if grace_s is not None:
-            _wait(driver.loop.call(let_go), max(grace_s, LAST_WORDS_S))
+        unsettled = set(driver.loop.call(let_go))
+        while unsettled:
+            done, unsettled = _wait(unsettled, max(grace_s or 0.0, LAST_WORDS_S))
+            if grace_s is None or not done:
+                break
     finally:
         _wait(driver.loop.call(freeze), LAST_WORDS_S)
+        _until(lambda: not driver.crediting.busy, LAST_STATEMENTS_S)
+
+
+def _until(condition: Callable[[], bool], timeout_s: float) -> None:
+    deadline = time.monotonic() + timeout_s
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.01)
 
 
 def _stop(driver: Driver) -> None:
@@ -152,11 +170,7 @@ def _stop(driver: Driver) -> None:
     try:
         driver.loop.call(order)
         members.recruiter.end()
-        deadline = time.monotonic() + LAST_WORDS_S
-        while time.monotonic() < deadline and (
-            driver.exchange.busy or not members.all_have_heard()
-        ):
-            time.sleep(0.01)
+        _until(lambda: not driver.exchange.busy and members.all_have_heard(), LAST_WORDS_S)
     finally:
         driver.stop()
         driver.results.post(driver.abort, Cancelled("the grid was closed before this finished."))

@@ -2,19 +2,26 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 
-from nbart.errors import Error, NotFinished
-from nbart.grid.engine.effects import Expect, Observe, Shipment
+from nbart.cluster import Cluster
+from nbart.errors import Error
+from nbart.grid.credit.crediting import Crediting
+from nbart.grid.engine.effects import Earnings, Expect, Observe, Shipment
 from nbart.grid.exchange.exchange import Exchange
 from nbart.grid.exchange.messages import Ignore
 from nbart.grid.loop import Loop
 from nbart.grid.steps import DRIVER
 from nbart.model.certificate import Certificate
 from nbart.model.control import NamedTerms
+from nbart.model.names import counted
 from nbart.node.handle import Handle
+from nbart.node.node import Node
+
+ABANDONED_AT_ONCE = 64  # each holds a file open
 
 _log = logging.getLogger("nbart")
 
@@ -30,10 +37,35 @@ def terms_of(shipment: Shipment) -> NamedTerms:
     )
 
 
+def abandon_earlier(node: Node, cluster_file: Path) -> None:
+    """End what the home's earlier drivers have left open, or every ledger would wait for it."""
+    if not (left_open := node._left_open()):
+        return
+    cluster, waiting, troubles = Cluster.load(cluster_file), list(left_open), []
+    while waiting:
+        names, waiting, handles = waiting[:ABANDONED_AT_ONCE], waiting[ABANDONED_AT_ONCE:], []
+        for name in names:
+            try:
+                handles.append(node._abandon_silently(cluster._roster(name, left_open[name]).terms))
+            except Error as error:
+                troubles.append((name, error))
+        for handle in handles:
+            try:
+                handle.certificate()
+            except Error as error:
+                troubles.append((handle.transfer, error))
+    if troubles:
+        others = f", nor {counted(len(troubles) - 1, 'other')}" * (len(troubles) > 1)
+        name, why = troubles[0]
+        _log.warning("an earlier driver's transfer %s cannot be ended%s: %s", name, others, why)
+
+
 @dataclass
 class _Open:
     handle: Handle[Certificate]
     shipment: Shipment
+    earnings: Earnings
+    agreeing: Mapping[str, str]  # the producers that have computed the value, with their voters
     ignored: tuple[str, ...]  # the producers from whom its consumers take nothing
     told: set[str] = field(default_factory=set)  # to produce
 
@@ -49,10 +81,12 @@ class Observing:
         self,
         exchange: Exchange,
         loop: Loop,
+        crediting: Crediting,
         order: Callable[[str, Ignore], None],
         ended: Callable[[str, Certificate | None], None],
     ) -> None:
         self._exchange, self._loop, self._order, self._ended = exchange, loop, order, ended
+        self._crediting = crediting
         self._open: dict[str, _Open] = {}  # by transfer
         self._warned = False
 
@@ -65,7 +99,9 @@ class Observing:
             self._warn(error)
             self._loop.post(self._ended, shipment.value, None)
             return
-        self._open[shipment.name] = _Open(handle, shipment, effect.standby)
+        self._open[shipment.name] = _Open(
+            handle, shipment, effect.earnings, effect.agreeing, effect.standby
+        )
         handle.on_ended(partial(self._loop.post, self._end))
 
     def ignored(self, transfer: str) -> tuple[str, ...]:
@@ -73,6 +109,7 @@ class Observing:
 
     def expect(self, effect: Expect) -> None:
         if it := self._open.get(effect.transfer):
+            it.agreeing = effect.agreeing
             it.handle.stand_by(effect.standby)
             it.handle.excuse(effect.excused_producers, effect.excused_consumers)
             self._ignore(it, (*effect.standby, *effect.excused_producers))
@@ -89,24 +126,26 @@ class Observing:
                 self._order(consumer, Ignore(it.shipment.name, ignored))
 
     def expire(self, transfer: str) -> None:
+        """It closes with whoever is certified, and is abandoned if nobody is."""
         if it := self._open.get(transfer):
-            it.handle.expire()
+            it.handle.abandon()
 
     def expire_all(self) -> list[str]:
         """Returns the values whose transfers were open."""
         for it in self._open.values():
-            it.handle.expire()
+            it.handle.abandon()
         return [it.shipment.value for it in self._open.values()]
 
     def _end(self, handle: Handle[Certificate]) -> None:
-        value = self._open.pop(handle.transfer).shipment.value
+        it = self._open.pop(handle.transfer)
+        value = it.shipment.value
         try:
             certificate = handle.certificate()
         except Error as error:
-            if not isinstance(error, NotFinished):
-                self._warn(error)
+            self._warn(error)
             self._ended(value, None)
         else:
+            self._crediting.credit(certificate, it.earnings, it.agreeing)
             self._ended(value, certificate if certificate.certified_producers else None)
 
     def _warn(self, error: Error) -> None:

@@ -197,7 +197,7 @@ class Join:
     hostname: str
     traits: Mapping[str, str]
     leftovers: bytes = b""  # the tags of the replicas that it has from earlier drivers
-    last_statement: bytes = b""  # the signature of the last one that it has kept
+    last_statement: bytes = b""  # that it has kept, as in Earned
 
 
 @dataclass(frozen=True)

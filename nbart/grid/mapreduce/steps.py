@@ -47,6 +47,7 @@ def plan(
             faulty=faulty,
             replicas=replicas,
             code="mapper or combiner" if combiner else "mapper",
+            earning_calls=len(share),
         )
         for i, share in enumerate(shares)
     ]

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from nbart.errors import UsageError
+from nbart.grid.credit.sums import Sum, sums_of
 from nbart.grid.home.home import Home, WorkerRow, is_revoked
 from nbart.grid.pool.invitation import Invitation
 from nbart.grid.steps import DRIVER
@@ -15,6 +16,7 @@ from nbart.model.endpoint import Endpoint
 from nbart.model.names import listed
 from nbart.model.terms import Member
 from nbart.store import locks
+from nbart.store.register_lines import REGISTER_FILE
 
 MAX_OWNER_CHARS = 100
 
@@ -125,6 +127,15 @@ class WorkerReport:
     offences: int
     distrusted_until: float | None
     benched_until: float | None  # the same, unless the grid could not spare the worker
+    calls: int  # these two are its own, of all runs
+    credit: float
+
+
+@dataclass(frozen=True)
+class OwnerReport:
+    owner: str
+    calls: int
+    credit: float
 
 
 @dataclass(frozen=True)
@@ -139,6 +150,7 @@ class HomeReport:
     key: str
     running: bool  # whether it has a driver
     workers: tuple[WorkerReport, ...]
+    owners: tuple[OwnerReport, ...]
     invitations: tuple[OpenInvitation, ...]
 
 
@@ -149,6 +161,11 @@ def status(path: Path) -> HomeReport:
         standings = {voter: rest for voter, *rest in home.query("SELECT * FROM standings")}
         unused = home.query("SELECT owner, expires FROM invitations WHERE worker IS NULL")
         driver = driver_of(home)
+        sums = sums_of(home.state / DRIVER / REGISTER_FILE, home.path)
+    by_owner: dict[str, Sum] = {}
+    for row in rows:
+        by_owner[row.domain] = by_owner.get(row.domain, Sum()).plus(sums.get(row.name, Sum()))
+    owners = tuple(OwnerReport(name, it.calls, float(it.credit)) for name, it in by_owner.items())
     one_machine = driver.endpoint is None and len({row.domain for row in rows}) == 1
 
     def report(row: WorkerRow) -> WorkerReport:
@@ -156,6 +173,7 @@ def status(path: Path) -> HomeReport:
         own = [standings.get(it, (0, 0, 0.0)) for it in (row.domain, f"{row.domain} {row.place}")]
         agreements, offences, until = zip(*own, strict=True)
         distrusted_until = max(until) if max(until) > now else None
+        earned = sums.get(row.name, Sum())
         state = "present" if running and row.present else "away"
         return WorkerReport(
             row.name,
@@ -167,6 +185,8 @@ def status(path: Path) -> HomeReport:
             sum(offences),
             distrusted_until,
             distrusted_until if row.benched else None,
+            earned.calls,
+            float(earned.credit),
         )
 
     invitations = tuple(
@@ -174,4 +194,5 @@ def status(path: Path) -> HomeReport:
         for owner, expires in unused
         if expires > now and not is_revoked(revoked, owner, "")
     )
-    return HomeReport(driver.endpoint, driver.key, running, tuple(map(report, rows)), invitations)
+    workers = tuple(map(report, rows))
+    return HomeReport(driver.endpoint, driver.key, running, workers, owners, invitations)

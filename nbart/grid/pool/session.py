@@ -6,6 +6,7 @@ from pathlib import Path
 
 from nbart.errors import Error
 from nbart.grid import texts
+from nbart.grid.credit.keeping import Statements
 from nbart.grid.engine.effects import Copy, Drop, Halt
 from nbart.grid.engine.events import Arrived, Missed, Moved, ReplicaDeclined, Unreachable
 from nbart.grid.exchange.channel import Channel
@@ -38,11 +39,12 @@ class PoolSession(Session):
         permission: Permission,
         feeder: Feeder | None,
         leftovers: Leftovers,
+        statements: Statements,
     ) -> None:
         with files.failing_as("write in", work):
             work.mkdir(exist_ok=True)
             self._folder = Path(tempfile.mkdtemp(prefix="driver-", dir=work))
-        super().__init__(node, driver, self._folder, loop)
+        super().__init__(node, driver, self._folder, loop, statements)
         self._name, self._python, self._disk_bytes = node.name, python, disk_bytes
         self._permission, self._feeder = permission, feeder
         self.slots = Slots(

@@ -12,6 +12,7 @@ from typing import Any
 from nbart import __version__
 from nbart.errors import UsageError
 from nbart.grid import addresses
+from nbart.grid.credit.keeping import Statements
 from nbart.grid.engine.events import ReplicaDeclined
 from nbart.grid.exchange import versions
 from nbart.grid.exchange.channel import Channel, Heard
@@ -40,6 +41,7 @@ from nbart.grid.worker import traits
 from nbart.grid.worker.lifeline import MAX_DOUBT_S
 from nbart.grid.worker.past_logs import PastLogs
 from nbart.grid.worker.session import FROM_THE_DRIVER
+from nbart.model.credit import spelt
 from nbart.model.endpoint import Endpoint
 from nbart.model.names import counted
 from nbart.node.node import Node
@@ -92,7 +94,6 @@ class PoolWorker:
         self._loop = Loop("worker", self._turn, self._end)
         self._session: PoolSession | None = None
         self._leftovers = Leftovers(home.work, offer.slots)
-        self._earned = self._saved = home.earned()
         self._next_look = self._asked_at = 0.0
         self._excuse = ""  # why it does not work for the present driver
         self._warned = False  # that the driver cannot be reached
@@ -119,6 +120,9 @@ class PoolWorker:
             key=home.invitation.key if home.invitation else home.key,
             state=home.work / "logs",
             durable=False,
+        )
+        self._statements = Statements(
+            home.path, self._node.member, home.pool, self._offer.disk_bytes
         )
         self._past_logs = PastLogs(home.work / "logs" / self._node.name)
         self._driver = Channel(self._node, home.pool, self._loop, accepted, self._hear, self._fail)
@@ -173,15 +177,15 @@ class PoolWorker:
         if welcome.release == __version__:
             where = self._node, self._driver, self._home.work, self._loop
             allowed = offer.disk_bytes, offer.permission, self._feeder, self._leftovers
-            self._session = PoolSession(*where, welcome.python, *allowed)
+            self._session = PoolSession(*where, welcome.python, *allowed, self._statements)
             self._excuse, own = "", sys.implementation.cache_tag
             if welcome.python != own and not offer.permission.restricted:
                 self._sit_out(f"the driver has Python {welcome.python}, and this worker has {own}.")
         else:
             self._sit_out(versions.mismatch(welcome.release, __version__))
         endpoint, hostname = self._node.member.endpoint or "", socket.gethostname()
-        tags = self._leftovers.tags()
-        self._driver.send([Join(__version__, offer.slots, endpoint, hostname, self._traits, tags)])
+        has = self._leftovers.tags(), self._statements.ask_again()
+        self._driver.send([Join(__version__, offer.slots, endpoint, hostname, self._traits, *has)])
         self._next_look = 0.0
 
     def _sit_out(self, why: str) -> None:
@@ -192,7 +196,7 @@ class PoolWorker:
     def _end_session(self, unfinished: bool = False) -> None:
         session, self._session = self._session, None
         if session:
-            self._earned += session.exchange.certified
+            self._statements.write(sync=True)
             session.close(unfinished)
             self._next_look = 0.0
 
@@ -238,13 +242,12 @@ class PoolWorker:
 
     def _show(self, answers: bool) -> None:
         session, home = self._session, self._home
-        earned = self._earned + (session.exchange.certified if session else 0)
-        if earned != self._saved:
-            home.save_earned(earned)
-            self._saved = earned
+        earned = home.earned()
         doing = "working for the driver" if session and answers else "waiting for a driver"
         running = f"{len(session.tasks)} of {self._offer.slots} slots busy, " if session else ""
-        figures = f"{running}certified in {counted(earned, 'transfer')}"
+        figures = (
+            f"{running}earned {spelt(earned.credit)} credit for {counted(earned.calls, 'call')}"
+        )
         if home.name:
             self._voice.show(f"{home.name}: {doing}", figures)
         else:
@@ -262,7 +265,6 @@ class PoolWorker:
                 self._driver.send([Leave()])
             self._end_session()
             self._leftovers.close()
-            self._home.save_earned(self._earned)
             self._driver.close()
             self._node.close(wait=False)
             files.remove_tree(self._home.work)

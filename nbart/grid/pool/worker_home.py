@@ -1,19 +1,21 @@
 """The folder of a pool's worker, on its owner's machine.
 
 worker.toml   the pool's address and key, and this worker's name and secret key
-earned.toml   how many transfers have certified it as a producer
+credit.txt    the driver's signed statements of what it has earned
 work/         values, scratch folders and logs, none of which outlasts a driver
 """
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
 from nbart.crypto.keys import SecretKey
-from nbart.errors import Error, UsageError
+from nbart.errors import UsageError
+from nbart.grid.credit.keeping import STATEMENTS_FILE
+from nbart.grid.credit.sums import Sum, sums_of
 from nbart.grid.pool.invitation import Invitation
 from nbart.grid.steps import DRIVER
 from nbart.model.names import node_name
@@ -96,16 +98,8 @@ class WorkerHome:
             files.sync_folder(self.path.parent)
         return self
 
-    def earned(self) -> int:
-        with suppress(Error):  # it is only shown, and the pool's ledger is what counts
-            document = settings.read_toml(self.path / "earned.toml", "file", FORMAT)
-            return settings.number("transfers", document.get("transfers"))
-        return 0
-
-    def save_earned(self, transfers: int) -> None:
-        with suppress(OSError):
-            text = f"format = {FORMAT}\ntransfers = {transfers}\n"
-            files.replace(self.path / "earned.toml", text, durable=False)
+    def earned(self) -> Sum:
+        return sums_of(self.path / STATEMENTS_FILE, self.path).get(self.name, Sum())
 
 
 @contextmanager

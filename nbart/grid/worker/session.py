@@ -5,11 +5,13 @@ import typing
 from concurrent.futures import Future
 from pathlib import Path
 
+from nbart.grid.credit.keeping import Statements
 from nbart.grid.exchange.channel import Channel
 from nbart.grid.exchange.exchange import LOOK_EVERY_S, Exchange
 from nbart.grid.exchange.messages import (
     CertificateWanted,
     Certified,
+    Earned,
     Message,
     Notice,
     Order,
@@ -27,8 +29,10 @@ FROM_THE_DRIVER = frozenset({*typing.get_args(Order), Pull, Piece})
 class Session:
     """It belongs to `loop`. Its owner runs the replicas, and decides when it ends."""
 
-    def __init__(self, node: Node, driver: Channel, folder: Path, loop: Loop) -> None:
-        self.driver = driver
+    def __init__(
+        self, node: Node, driver: Channel, folder: Path, loop: Loop, statements: Statements | None
+    ) -> None:
+        self.driver, self._statements = driver, statements
         self.exchange = Exchange(node, folder, loop, self.tell)
         self.exchange.meet(driver.link.member, driver)
         self.next_look = time.monotonic()
@@ -41,6 +45,9 @@ class Session:
         elif isinstance(message, Certified):
             if answer := self._certificates.pop(message.value, None):
                 answer.set_result(message.certificate)
+        elif isinstance(message, Earned):
+            if self._statements:
+                self._statements.keep(message.statement)
         else:
             self.exchange.obey(typing.cast(Order, message))
 
@@ -58,6 +65,8 @@ class Session:
         if now >= self.next_look:
             self.next_look = now + LOOK_EVERY_S
             self.exchange.look(with_news=self.driver.link.silent_s < 3 * LOOK_EVERY_S)
+        if self._statements:
+            self._statements.write()
         if self._notices:
             notices, self._notices = self._notices, []
             self.driver.send(notices)

@@ -7,9 +7,11 @@ import threading
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
 from nbart.errors import Cancelled
 from nbart.grid import addresses
+from nbart.grid.credit.keeping import Statements
 from nbart.grid.engine.effects import Drop
 from nbart.grid.engine.events import Fingerprint, ReplicaBegan
 from nbart.grid.exchange import folders
@@ -65,9 +67,15 @@ class WorkerNode:
         self._loop = Loop(f"{name}-orders", self._turn)
         driver = Channel(node, setup.driver, self._loop, FROM_THE_DRIVER, self._hear, self._refuse)
         self._past_logs = None if setup.logs else PastLogs(logs / name)
-        self.session = Session(node, driver, self._folder.path, self._loop)
+        self._statements = None
+        if setup.logs:
+            self._statements = Statements(
+                Path(setup.logs).absolute() / name, node.member, setup.driver
+            )
+        self.session = Session(node, driver, self._folder.path, self._loop, self._statements)
         self.exchange = self.session.exchange
         self._stop_by = math.inf
+        self._has_last_order = False
         self._ask_after = 0.0  # whether the driver is gone
         self._stalled_s = 0.0  # the longest that its thread has been kept waiting, of late
         self._unsent: set[str] = set()  # of the last replica's outputs
@@ -122,6 +130,7 @@ class WorkerNode:
     def _hear(self, heard: Heard) -> None:
         for message in heard.messages:
             if isinstance(message, Stop):
+                self._has_last_order = True
                 self._begin_stop()
             else:
                 self.session.obey(message)
@@ -133,7 +142,8 @@ class WorkerNode:
         self._stop_by = 0.0
 
     def _begin_stop(self) -> None:
-        # Logs that are kept should end in their certificates.
+        # Logs that are kept should end in their certificates, and have the last statements. The
+        # backend's errand to stop may overtake those.
         patience_s = LAST_CERTIFICATES_S if self._setup.logs else 0.0
         self._stop_by = min(self._stop_by, time.monotonic() + patience_s)
 
@@ -147,7 +157,7 @@ class WorkerNode:
             if self._past_logs:
                 self._past_logs.look(now, self.exchange.open_transfers)
         session.turn(now)
-        if now >= self._stop_by or (self._stop_by < math.inf and not self.exchange.busy):
+        if now >= self._stop_by or (self._has_last_order and not self.exchange.busy):
             self._end()
         return min(session.next_look, self._stop_by) - now
 
@@ -171,6 +181,8 @@ class WorkerNode:
     def _end(self) -> None:
         try:
             self._loop.stop()
+            if self._statements:
+                self._statements.write(sync=True)
             self.exchange.node.close(wait=False)
         finally:
             self.remove_files()

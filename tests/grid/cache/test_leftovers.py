@@ -74,6 +74,7 @@ def test_no_more_are_left_running_than_there_are_slots(leftovers, tmp_path):
     [
         ({"c1", "d1"}, ("c1", "d1", "b1")),
         ({"a1", "a2", "d1"}, ("a1", "d1", "b1")),
+        ({"a1", "c1", "d1"}, ("a1", "c1", "d1")),
         ({"d1"}, ()),
         ({"a1", "a2"}, ()),
         ({"d1", "e1"}, ()),
@@ -87,4 +88,4 @@ def test_holders_are_asked_only_if_they_are_of_enough_owners_in_good_standing(ho
     )
     plan = Plan("task", ("task",), standby=False)
     chosen = with_holders(plan, holders, Snapshot(workers, 5, False, 0, 0, 0))
-    assert (chosen.team, chosen.standby) == (team, bool(team))
+    assert (chosen.team, chosen.standby) == (team, not holders.issuperset(team))

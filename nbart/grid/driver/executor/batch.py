@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from concurrent.futures import CancelledError, Future
 from dataclasses import replace
+from decimal import Decimal
 from typing import TYPE_CHECKING
 
 from nbart.errors import Error
@@ -20,6 +21,7 @@ from nbart.grid.references import Input
 from nbart.grid.results import PendingCertificate
 from nbart.grid.values import NO_CLASSES, Classes
 from nbart.grid.worker.work import Work
+from nbart.model.credit import EXACT, amount
 
 if TYPE_CHECKING:
     from nbart.grid.driver.executor.queue import Series
@@ -31,6 +33,7 @@ class Batch:
     def __init__(self, driver: Driver, calls: Sequence[Call], series: "Series") -> None:
         self._driver, self._calls, self._series = driver, calls, series
         self.prefix, self._most_bytes = calls[0].prefix, calls[0].most_bytes
+        self._credit = calls[0].future._options.credit  # for each call
         self.plan: Plan | None = None
         self.certificates: dict[str, PendingCertificate] = {}
         self.inputs: Sequence[Input] = ()  # until it is agreed or has failed
@@ -68,6 +71,9 @@ class Batch:
         self._classes = _merged([*(it.classes for it in self.inputs), *own])
         names = dict.fromkeys(it.form for it in self.inputs if isinstance(it.form, str))
         plan = self._calls[0].plan(self._driver, self._count, tuple(names))
+        earning = self._calls[0].earning_calls
+        earning = plan.calls if earning is None else earning
+        plan = replace(plan, earning_calls=earning, credit=self._credit_for(earning))
         if carried := tuple({it.origin for it in self.inputs if it.origin}):
             plan = replace(plan, carried=carried)
         self.plan = plan
@@ -79,6 +85,9 @@ class Batch:
         self.certificates = {value: Future() for value in plan.outputs}
         self._calls[0].submitted(plan, self._classes)
         self._driver.submit(plan, self)
+
+    def _credit_for(self, calls: int) -> Decimal:
+        return EXACT.multiply(amount(self._credit), calls)
 
     # Cancelling and failing.
 
@@ -136,8 +145,11 @@ class Batch:
 
     def work(self) -> Work:
         """Its first replica starts."""
-        can_halt = self._driver.members.can_halt
+        assert self.plan
+        can_halt, submitted = self._driver.members.can_halt, self._count
         self._calls = [call for call in self._calls if call.future._start(can_halt)]
+        if (count := self._count) < submitted:
+            self._driver.crediting.reduce(self.plan.name, count, self._credit_for(count))
         return self._work()
 
     def _work(self) -> Work:

@@ -121,6 +121,7 @@ class Call:
     """A call of `submit`. The other kinds differ only in where their outcomes go."""
 
     count = 1  # of the calls that it stands for
+    earning_calls: int | None = None  # that it is credited as, if not as those that it runs
     has_own_future = True
     consumers: tuple[str, ...] = (DRIVER,)
     files: tuple[str, ...] | None = None  # for a job's step, the values that it takes as files

@@ -110,6 +110,7 @@ class _StepCall(Call):
         super().__init__(step.title, job.future, pack(job.future._driver, step.compute))
         self.job, self._step, self._name = job, step, f"{job.name}:{place}"
         self.consumers, self.prefix = step.consumers, f"{job.name}: "
+        self.earning_calls = step.earning_calls
         self.files = tuple(map(job.value, step.inputs))
 
     def plan(self, driver: Driver, calls: int, inputs: tuple[str, ...]) -> Plan:

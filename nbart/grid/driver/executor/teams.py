@@ -22,4 +22,5 @@ def with_holders(plan: Plan, holders: Collection[str], snapshot: Snapshot) -> Pl
     team = tuple(by_domain.values())
     if len(team) < plan.replicas or sum(name in holders for name in team) < plan.quorum:
         return plan
-    return replace(plan, team=team, standby=True)
+    # If all of them hold one, all are asked, or the last would get no credit for its work.
+    return replace(plan, team=team, standby=not all(name in holders for name in team))

@@ -1,0 +1,1 @@
+"""Statements of credit: the driver has them signed and sent, and each worker keeps its own."""

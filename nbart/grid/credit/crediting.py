@@ -1,0 +1,151 @@
+"""The driver's side of credit: who earns what, and how each statement reaches its earners."""
+
+import logging
+from collections import deque
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future
+from contextlib import suppress
+from decimal import Decimal
+from pathlib import Path
+
+from nbart.crypto.keys import PublicKey
+from nbart.grid.credit.lines import latest_first, statement_in
+from nbart.grid.credit.sums import Sum
+from nbart.grid.engine.effects import Earnings
+from nbart.grid.exchange.messages import Earned
+from nbart.grid.loop import Loop
+from nbart.grid.members.members import Members
+from nbart.grid.steps import DRIVER
+from nbart.model.certificate import Certificate
+from nbart.model.credit import SECONDS_PLACES, Credit, Earner, Statement, amount
+from nbart.model.spelling import to_base64
+from nbart.store.register_lines import REGISTER_FILE
+
+MAX_MISSED_BYTES = 8 * 2**20  # that a returning worker is sent, which its link has room for
+
+_log = logging.getLogger("nbart")
+
+
+class Crediting:
+    """It belongs to the engine's loop. `in_background` runs a job on another thread."""
+
+    def __init__(
+        self,
+        members: Members,
+        loop: Loop,
+        in_background: Callable[[Callable[[], object]], None],
+        workers_keep: bool,
+    ) -> None:
+        self._members, self._loop, self._in_background = members, loop, in_background
+        self._node, self._workers_keep = members.exchange.node, workers_keep
+        self.sums: dict[str, Sum] = {}  # of this run, by worker
+        self._credited: dict[str, set[str]] = {}  # the voters that each task has credited
+        self._fewer: dict[str, tuple[int, Decimal]] = {}  # calls and credit, by task
+        self._earners: dict[str, Earner] = {}
+        self._recording: deque[tuple[str, Future[Statement]]] = deque()  # with their transfers
+        # A returning worker's new statements wait here, until it is sent those that it has missed.
+        self._behind: dict[str, list[Statement]] = {}
+        self._warned = False
+        self._node._begin_credit()
+
+    @property
+    def busy(self) -> bool:
+        """Whether a statement has yet to be sent. Safe to ask from any thread."""
+        return bool(self._recording or self._behind)
+
+    def credit(
+        self, certificate: Certificate, earnings: Earnings, agreeing: Mapping[str, str]
+    ) -> None:
+        """A transfer has closed. `agreeing` are those who computed its value, with their voters."""
+        credited, earners = self._credited.setdefault(earnings.task, set()), []
+        for name in certificate.certified_producers:
+            if name in agreeing and agreeing[name] not in credited:
+                credited.add(agreeing[name])
+                earners.append(self._earner(name))
+        calls, total = self._fewer.get(earnings.task, (earnings.calls, earnings.credit))
+        if not earners or not calls:
+            return
+        credit = Credit(
+            certificate.transfer,
+            certificate.digest,
+            earnings.task.replace(":", "."),  # a job's steps are called `job1:0`
+            calls,
+            total,
+            amount(earnings.seconds, SECONDS_PLACES),
+            certificate.terms.faulty_producers == 0,
+            tuple(earners),
+        )
+        recorded = self._node._record_credit(credit)
+        self._recording.append((credit.transfer, recorded))
+        recorded.add_done_callback(lambda _: self._loop.post(self._hand_out))
+
+    def reduce(self, task: str, calls: int, credit: Decimal) -> None:
+        """Some calls of the task's batch were cancelled, and only these are run."""
+        self._fewer[task] = calls, credit
+
+    def finished(self, task: str) -> None:
+        self._credited.pop(task, None)
+        self._fewer.pop(task, None)
+
+    def unrecorded(self) -> list[Future[Statement]]:
+        return [recorded for _, recorded in self._recording]
+
+    def _earner(self, name: str) -> Earner:
+        if name not in self._earners:
+            key = PublicKey.parse(self._members.exchange.members[name].key).verify_key
+            owner = "" if name == DRIVER else self._members.roll.workers[name].domain.strip()
+            self._earners[name] = Earner(name, key, owner)
+        return self._earners[name]
+
+    def _hand_out(self) -> None:
+        """In the register's order, so that a worker's last statement says which it has missed."""
+        while self._recording and (recorded := self._recording[0][1]).done():
+            if (error := recorded.exception()) is None:
+                self._send(recorded.result())
+            elif not self._warned:
+                self._warned = True
+                _log.warning("the driver cannot record what its workers have earned: %s", error)
+            self._recording.popleft()
+
+    def _send(self, statement: Statement) -> None:
+        for name, _, _ in statement.earned.earners:
+            self.sums[name] = self.sums.get(name, Sum()).plus(statement.earned)
+            if name in self._behind:
+                self._behind[name].append(statement)
+            elif self._workers_keep and name != DRIVER:
+                self._members.order(name, Earned(statement.text.encode()))
+
+    def _catch_up(self, name: str, last: bytes) -> None:
+        """A pool's worker has joined, and `last` is the latest statement that it has."""
+        waiting: list[Statement] = []
+        self._behind[name], earner = waiting, self._earner(name)
+        register = self._members.roll.home.state / DRIVER / REGISTER_FILE
+
+        def search() -> None:
+            if self._behind.get(name) is waiting:  # or else it has joined once more since
+                self._loop.post(self._caught_up, name, waiting, missed(register, earner, last))
+
+        self._in_background(search)
+
+    def _caught_up(self, name: str, waiting: list[Statement], found: list[Statement]) -> None:
+        if self._behind.get(name) is not waiting:
+            return
+        # The search may also have seen statements that were written while it ran.
+        newer = {it.earned.transfer for it in waiting} | {it for it, _ in self._recording}
+        for statement in (*(it for it in found if it.earned.transfer not in newer), *waiting):
+            self._members.order(name, Earned(statement.text.encode()))
+        del self._behind[name]
+
+
+def missed(register: Path, earner: Earner, last: bytes) -> list[Statement]:
+    """The earner's statements that come after `last`, in order. Of too many, the latest."""
+    known, found, room_bytes = statement_in(last), [], MAX_MISSED_BYTES
+    with suppress(OSError):
+        for statement in latest_first(register, f"{earner.name}:{to_base64(earner.key)}:".encode()):
+            if statement == known:
+                return found[::-1]
+            if (room_bytes := room_bytes - len(statement.text)) < 0:
+                break
+            found.append(statement)
+    # A register that was restored from a backup may not have `last`, and still have earlier ones.
+    return [it for it in reversed(found) if known is None or it.time > known.time]

@@ -1,9 +1,8 @@
-
 "use strict";
 
 const EVERY_MS = 1000, GIVE_UP_MS = 5000;
 const GONE_AFTER_MISSES = 2, FROZEN_AFTER_S = 15, SLOW_START_S = 15;
-const FEW_ROWS = 8, FEW_JOBS = 4, FEW_NAMES = 3, FEW_CELLS = 5, FEW_EVENTS = 5, FEW_SPANS = 30;
+const FEW_ROWS = 8, FEW_JOBS = 4, FEW_NAMES = 3, FEW_CELLS = 4, FEW_EVENTS = 5, FEW_SPANS = 30;
 
 const byId = id => document.getElementById(id);
 let report = JSON.parse(byId("report").textContent);
@@ -44,7 +43,8 @@ const rough = new Intl.NumberFormat("en", {maximumSignificantDigits: 3});
 const number = value => (value < 100 ? rough : whole).format(value);
 const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
 const sum = (rows, key) => rows.reduce((total, row) => total + row[key], 0);
-const clock = time => new Date(1000 * time).toLocaleTimeString([], {hourCycle: "h23"});
+const times = new Intl.DateTimeFormat([], {timeStyle: "medium", hourCycle: "h23"});
+const clock = time => times.format(1000 * time);
 const short = text => text.length > 60 ? `${text.slice(0, 59)}…` : text;
 
 function duration(seconds) {
@@ -69,11 +69,14 @@ const named = worker => `${worker.name} (${short(worker.owner)})`;
 
 // How each worker and owner is coloured. The tables put the tones in this order.
 
-const TONES = ["bad", "wait", "work", "rest", "gone"];
-const STATES = {benched: "bad", stuck: "wait", silent: "wait", busy: "work", idle: "rest", gone: "gone"};
+const TONES = ["bad", "wait", "benched", "work", "rest", "gone"];
+const STATES = {
+  stuck: "wait", silent: "wait", benched: "benched", busy: "work", idle: "rest", gone: "gone",
+};
 const toneOf = worker => worker.outvoted ? "bad" : STATES[worker.state];
 const isSuspect = owner => owner.outvoted > 0 || owner.distrusted_seconds > 0;
-const rank = tone => Math.min(TONES.indexOf(tone), 2) + (tone === "gone");
+// Busy and idle rank alike, or the rows would change places every second.
+const rank = tone => TONES.indexOf(tone === "rest" ? "work" : tone);
 
 function cell(worker) {
   const outvoted = worker.outvoted ? `, outvoted ${counted(worker.outvoted, "time")}` : "";
@@ -114,26 +117,34 @@ function jobAlert() {
     return alertBox("bad", "Work is waiting for workers to join", text);
   }
   const stalled = report.jobs.find(job => job.state === "stalled");
-  const job = stalled ?? report.jobs.find(it => it.state === "starting" && it.quiet_seconds > SLOW_START_S);
+  const isSlow = job => job.state === "starting" && job.quiet_seconds > SLOW_START_S;
+  const job = stalled ?? report.jobs.find(isSlow);
   if (!job) return;
   const quiet = duration(job.quiet_seconds);
   const title = stalled ? `has stalled: no result for ${quiet}` : `has no result yet, after ${quiet}`;
   return alertBox(stalled ? "bad" : "wait", `${short(job.name)} ${title}`, longestRunning());
 }
 
-function ownerAlert() {
-  const owners = report.owners.filter(isSuspect).sort((a, b) => b.outvoted - a.outvoted);
+function subject(owners, one, many) {
+  return `${listed(owners.map(owner => owner.name))} ${owners.length > 1 ? many : one}`;
+}
+
+function liarAlert() {
+  const owners = report.owners.filter(it => it.outvoted).sort((a, b) => b.outvoted - a.outvoted);
   if (!owners.length) return;
-  const liars = owners.filter(owner => owner.outvoted), names = rows => listed(rows.map(it => it.name));
-  const be = (rows, one, many) => `${names(rows)} ${rows.length > 1 ? many : one}`;
-  const benched = owners.filter(owner => owner.benched);
   const workers = report.workers.filter(worker => worker.outvoted).map(worker => worker.name);
-  const facts = [
-    liars.length && `${counted(sum(liars, "outvoted"), "result")} from ${listed(workers)} lost the vote.`,
-    benched.length && `${be(benched, "is", "are")} benched.`,
-  ];
-  const title = liars.length ? `${be(liars, "was", "were")} outvoted` : `${be(owners, "is", "are")} distrusted`;
-  return alertBox("bad", title, facts.filter(Boolean).join(" "));
+  const benched = owners.filter(owner => owner.benched);
+  let text = `${counted(sum(owners, "outvoted"), "result")} from ${listed(workers)} lost the vote.`;
+  if (benched.length) text += ` ${subject(benched, "is", "are")} benched.`;
+  return alertBox("bad", `${subject(owners, "was", "were")} outvoted`, text);
+}
+
+function offenderAlert() {
+  const owners = report.owners.filter(owner => owner.distrusted_seconds && !owner.outvoted);
+  if (!owners.length) return;
+  const word = owners.every(owner => owner.benched) ? "benched" : "distrusted";
+  const text = "For hanging, dying or holding up work, or for an offence in an earlier run.";
+  return alertBox("bad", `${subject(owners, "is", "are")} ${word}`, text);
 }
 
 function stateAlert(state, one, many, text) {
@@ -146,7 +157,8 @@ function drawAlerts() {
   const loss = lossAlert();
   const alerts = loss ? [loss] : [
     jobAlert(),
-    ownerAlert(),
+    liarAlert(),
+    offenderAlert(),
     stateAlert("silent", "is silent", "are silent", "Asleep, cut off, or too busy to answer."),
     stateAlert("stuck", "is stuck", "are stuck", "Every slot holds a replica that has hung."),
     stateAlert("gone", "has left", "have left", ""),
@@ -166,21 +178,23 @@ function drawAlerts() {
 // Progress.
 
 function jobRow(job) {
-  const stalled = job.state === "stalled", total = job.total === null ? "" : ` of ${number(job.total)}`;
+  const stalled = job.state === "stalled", tone = stalled ? "bad" : "work";
+  const total = job.total === null ? "" : ` of ${number(job.total)}`;
+  const count = make("span", "dim", `${number(job.done)}${total} ${job.unit}`);
   let outlook = make("span", "dim", job.state === "starting" ? "no result yet" : "");
   if (stalled) outlook = make("span", "bad", `stalled for ${duration(job.quiet_seconds)}`);
   else if (report.awaited_team) outlook = make("span", "bad", "waiting for workers");
   else if (job.seconds_left) outlook = make("span", "", `about ${duration(job.seconds_left)} left`);
   else if (job.seconds_left === 0) outlook = make("span", "", "nearly done");
   return make("div", "job",
-    make("p", "", make("b", "", short(job.name)), make("span", "dim", `${number(job.done)}${total} ${job.unit}`), outlook),
-    job.total ? make("div", `bar ${stalled ? "bad" : "work"}`, sized("width", job.done / job.total)) : "");
+    make("p", "", make("b", "", short(job.name)), count, outlook),
+    job.total ? make("div", `bar ${tone}`, sized("width", job.done / job.total)) : "");
 }
 
 function drawProgress() {
-  const {jobs, workers} = report, rest = jobs.length - FEW_JOBS;
+  const {jobs, workers, dispute_count: disputes} = report;
   fill("jobs", jobs.slice(0, FEW_JOBS).map(jobRow),
-    rest > 0 && make("p", "dim", "More wait behind these."),
+    jobs.length > FEW_JOBS && make("p", "dim", "More jobs are under way."),
     !jobs.length && make("p", "job dim", "Nothing is under way."));
   const present = workers.filter(worker => worker.state !== "gone");
   const figure = (value, label, tone) => make("p", "", make("b", tone, value), label);
@@ -188,21 +202,24 @@ function drawProgress() {
     figure(number(report.finished_calls), "calls finished"),
     figure(`${number(present.filter(it => it.running).length)} of ${number(present.length)}`, "workers busy"),
     figure(number(sum(workers, "credit")), "credit earned"),
-    figure(number(report.dispute_count), "disputes", report.dispute_count ? "bad" : ""));
+    figure(number(disputes), disputes === 1 ? "dispute" : "disputes", disputes ? "bad" : ""));
 }
 
 function drawChart() {
   const {span_seconds: seconds, calls, disputes} = report.history, most = Math.max(...calls);
   const spans = calls.map((count, place) => titled(
     make("span", disputes[place] ? "disputed" : "", sized("height", most && count / most)),
-    `${when(report.started + place * seconds)}: ${counted(count, "call")}, ${counted(disputes[place], "dispute")}`));
+    `${when(report.started + place * seconds)}: ${counted(count, "call")}`));
   const before = Array.from({length: Math.max(0, FEW_SPANS - spans.length)}, () => make("span"));
-  const [unit, length] = [["second", 1], ["minute", 60]].find(it => most / seconds * it[1] >= 1) ?? ["hour", 3600];
+  const rate = most / seconds;
+  const [unit, length] = rate >= 1 ? ["second", 1] : rate >= 1 / 60 ? ["minute", 60] : ["hour", 3600];
+  const peak = most ? `peak: ${counted(rate * length, "call")} per ${unit}` : "No call has finished.";
+  const shown = (before.length + spans.length) * seconds;
   fill("chart",
-    make("p", "", make("span", "", most ? `${counted(most / seconds * length, "call")} per ${unit}` : "No call has finished."),
+    make("p", "", make("span", "", peak),
       report.dispute_count ? make("span", "", make("i", "dot"), " dispute") : ""),
     make("div", "spans", before, spans),
-    make("p", "", make("span", "", `${duration((before.length + spans.length) * seconds)} ago`), make("span", "", "now")));
+    make("p", "", make("span", "", `${duration(shown)} ago`), make("span", "", "now")));
 }
 
 // Owners and workers.
@@ -210,7 +227,10 @@ function drawChart() {
 function drawMap(owners) {
   byId("all").hidden = report.workers.length <= FEW_ROWS;
   if (byId("all").hidden) return;
-  const labels = {work: "busy", rest: "idle", bad: "outvoted or benched", wait: "silent or stuck", gone: "gone"};
+  const labels = {
+    work: "busy", rest: "idle", bad: "outvoted", benched: "benched", wait: "silent or stuck",
+    gone: "gone",
+  };
   const legend = Object.entries(labels).map(([tone, label]) => {
     const count = report.workers.filter(worker => toneOf(worker) === tone).length;
     return make("span", "", make("i", `cell ${tone}`), `${number(count)} ${label}`);
@@ -243,6 +263,11 @@ function standing(owner) {
   return owner.offences ? badge("rest", "has offended") : make("span", "good", "good");
 }
 
+function running(worker) {
+  const text = `${worker.running} for ${duration(worker.task_seconds)}`;
+  return worker.task && titled(make("span", "", text), worker.task);
+}
+
 function fewCells(workers) {
   const first = [...workers].sort((a, b) => rank(toneOf(a)) - rank(toneOf(b))).slice(0, FEW_CELLS);
   const rest = workers.length - first.length;
@@ -259,17 +284,17 @@ function drawMembers() {
   drawMap(owners);
   drawTable("owners", owners.filter(owner => owner.own.some(isWanted)), [
     ["owner", "text", it => titled(make("span", "", short(it.name)), it.name)],
-    ["workers", "extra", it => fewCells(it.own)],
+    ["workers", "", it => fewCells(it.own)],
     ["standing", "", standing],
     ["agreed", "number extra", it => number(it.agreements)],
-    ["offences", "number", it => faults(it.offences)],
+    ["offences", "number extra", it => faults(it.offences)],
     ["credit", "number", it => number(it.credit)],
   ], none);
   drawTable("workers", report.workers.filter(isWanted).map(it => ({...it, tone: toneOf(it)})), [
     ["worker", "", it => it.name],
     ["owner", "text", it => short(it.owner)],
     ["state", "", it => badge(STATES[it.state], it.state)],
-    ["running", "extra dim", it => it.task && titled(make("span", "", `${it.running} for ${duration(it.task_seconds)}`), it.task)],
+    ["running", "extra dim", running],
     ["ran", "number extra", it => number(it.ran)],
     ["outvoted", "number", it => faults(it.outvoted)],
     ["credit", "number", it => number(it.credit)],

@@ -1,6 +1,7 @@
 """The calls of an Executor, with one set of options: a Grid's own, or those of `grid.options`."""
 
 import dataclasses
+import importlib.util
 import time
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -177,6 +178,14 @@ class GridExecutor(futures.Executor):
 
         self._check_takes_pickles()
         return graphs.as_scheduler(self._without_cache())
+
+    def joblib(self) -> Any:
+        """A backend for `joblib.parallel_config(backend=...)`, and so for scikit-learn."""
+        if importlib.util.find_spec("joblib") is None:
+            raise UsageError("grid.joblib() needs joblib. Install it here and on every worker.")
+        from nbart.grid.joblib.backend import GridBackend
+
+        return GridBackend(self)
 
     def _without_cache(self) -> "GridExecutor":
         """A graph is cut by measured times, so its parts are not the same in the next run."""

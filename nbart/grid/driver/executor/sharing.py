@@ -10,6 +10,7 @@ from nbart.grid.driver.executor import calls
 from nbart.grid.exchange import outcomes
 from nbart.grid.exchange.holdings import Spool
 from nbart.grid.references import Input
+from nbart.grid.values import KeepMasked
 
 
 def offer(driver: Driver, value: Any, offered: Input, holder: object) -> None:
@@ -33,7 +34,8 @@ def offer(driver: Driver, value: Any, offered: Input, holder: object) -> None:
     offered.classes = packed.classes
     with Spool(driver.exchange.holdings.folder, "shared") as spool:
         writer = outcomes.Writer(spool, plain=False)
-        writer.add_returned(value, packed.classes, lambda: roots)
+        # Only one copy is written, so what lies under a mask cannot make two differ.
+        writer.add_returned(value, {**packed.classes, KeepMasked.KEY: None}, lambda: roots)
         writer.finish()
         content = spool.finish()
     calls.share(driver, content, False, offered, holder)

@@ -1,0 +1,98 @@
+"""What keeps scikit-learn's replicas from agreeing: its clocks, and models without a seed."""
+
+import itertools
+import math
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from blake3 import blake3
+
+from nbart.grid import unchecked
+
+MAX_ERROR_CHARS = 900
+_TIMES = ("fit_time", "score_time")
+_SEARCH_TIMES = tuple(f"{what}_{time}" for time in _TIMES for what in ("mean", "std"))
+_draws = itertools.count()
+
+
+def records_times(function: Any) -> bool:
+    """Whether it is the one function behind every search, curve and cross-validation."""
+    name = getattr(function, "__module__", None), getattr(function, "__name__", None)
+    return name == ("sklearn.model_selection._validation", "_fit_and_score")
+
+
+# On the driver.
+
+
+def seed_for(args: Sequence[Any], kwargs: Mapping[str, Any]) -> bytes:
+    """Empty, unless a model among the arguments would draw from NumPy's global generator.
+
+    The seed follows from the driver's generator, so `numpy.random.seed` makes a run repeatable.
+    It draws nothing from it, so the program's later numbers are those that it would get alone.
+    """
+    candidate = kwargs.get("parameters")
+    given = (*args, *kwargs.values(), *(candidate.values() if type(candidate) is dict else ()))
+    if not any(map(_lacks_seed, given)):
+        return b""
+    state = sys.modules["numpy"].random.get_state(legacy=False)["state"]
+    words = [it.tolist() if hasattr(it, "tolist") else it for it in state.values()]
+    return blake3(repr((words, next(_draws))).encode()).digest(16)
+
+
+def _lacks_seed(thing: Any) -> bool:
+    base = sys.modules.get("sklearn.base")
+    if base is None or not isinstance(thing, base.BaseEstimator):
+        return False
+    settings = thing.get_params().items()
+    return any(name.endswith("random_state") and it is None for name, it in settings)
+
+
+def made_safe(result: dict[str, Any]) -> dict[str, Any]:
+    """The unchecked parts are one worker's word, and must not be able to fail a whole search."""
+    for name in _TIMES:
+        if name in result:
+            result[name] = _seconds(result[name])
+    if result.get("fit_error") is not None:
+        (text,) = result["fit_error"]
+        result["fit_error"] = text if type(text) is str else "the fit failed"
+    return result
+
+
+def _seconds(given: Any) -> float:
+    return given if type(given) is float and 0 <= given < 1e9 else math.nan
+
+
+# On a worker.
+
+
+@contextmanager
+def seeded(seed: bytes) -> Iterator[None]:
+    if not seed:
+        yield
+        return
+    import numpy
+
+    before = numpy.random.get_state(legacy=False)
+    numpy.random.seed(numpy.frombuffer(seed, "<u4"))
+    try:
+        yield
+    finally:
+        numpy.random.set_state(before)
+
+
+def with_times_unchecked(result: dict[str, Any]) -> dict[str, Any]:
+    for name in _TIMES:
+        if name in result:
+            result[name] = unchecked(result[name])
+    # Whether the fit failed is checked. Its traceback is not, since it names the worker's paths.
+    if result.get("fit_error") is not None:
+        result["fit_error"] = (unchecked(result["fit_error"][-MAX_ERROR_CHARS:]),)
+    # A search inside a cross-validation has more times than can travel unchecked.
+    if table := getattr(search := result.get("estimator"), "cv_results_", None):
+        for name in table.keys() & _SEARCH_TIMES:
+            table[name] = table[name] * math.nan
+        if hasattr(search, "refit_time_"):
+            search.refit_time_ = math.nan
+    return result

@@ -51,30 +51,16 @@ class Crew:
 
 
 @contextmanager
-def crew(
-    producers: int, consumers: int, network: Any = None, prefix: Sequence[str] = ()
-) -> Iterator[Crew]:
-    """With a `network`, each worker gets a host of its own in it. Else `prefix` starts it."""
+def crew(producers: int, consumers: int, network: Any = None) -> Iterator[Crew]:
+    """With a `network`, each worker gets a host of its own in it."""
     names = [*(f"p{i}" for i in range(producers)), *(f"c{j}" for j in range(consumers)), "observer"]
     with ExitStack() as stack:
         workers = []
         for name in names:
-            place = (
-                (network.add_host(name), network.inside(name)) if network else ("127.0.0.1", prefix)
-            )
+            place = (network.add_host(name), network.inside(name)) if network else ("127.0.0.1", ())
             workers.append(Worker(name, *place))
             stack.callback(workers[-1].stop)
         yield Crew(workers, producers)
-
-
-def as_release(number: int, folder: Path) -> list[str]:
-    """A prefix with which workers run these benchmarks on an earlier release's library."""
-    from tests.releases.history import release
-
-    (path := folder / f"release-{number}").mkdir()
-    (path / "nbart").symlink_to(release(number).tree / "nbart")
-    (path / "benchmarks").symlink_to(Path(__file__).parent)
-    return ["env", f"PYTHONPATH={path}", "PYTHONSAFEPATH=1"]
 
 
 def _serve(name: str, host: str) -> None:

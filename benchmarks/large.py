@@ -8,7 +8,7 @@ from statistics import median
 from types import SimpleNamespace
 
 from benchmarks import baselines
-from benchmarks.crew import as_release, crew, each
+from benchmarks.crew import crew, each
 from benchmarks.nodes import Cluster, Timing
 from benchmarks.report import MIB, heading, medians, show, target, write_value
 from nbart.model.shape import Shape
@@ -17,24 +17,21 @@ VALUE_BYTES = 480 * MIB
 
 
 def against_baselines(folder: Path) -> dict[str, dict[str, float]]:
-    value, first = write_value(folder, VALUE_BYTES), as_release(1, folder)
+    value = write_value(folder, VALUE_BYTES)
     seconds = {
-        f"{n} producers, {f} faulty": _compare(folder, value, n, f, first)
+        f"{n} producers, {f} faulty": _compare(folder, value, n, f)
         for n, f in [(5, 1), (7, 2), (15, 5)]
     }
     value.unlink()
     return seconds
 
 
-def _compare(
-    folder: Path, value: Path, producers: int, faulty: int, first: list[str]
-) -> dict[str, float]:
+def _compare(folder: Path, value: Path, producers: int, faulty: int) -> dict[str, float]:
     heading(f"480 MiB, {producers} producers, F_P = {faulty}, 3 consumers")
     shape, timings = Shape.of(producers, 3, faulty, 1), list[Timing]()
-    with crew(producers, 3) as workers, crew(producers, 3, prefix=first) as old_workers:
+    with crew(producers, 3) as workers:
         baselines.connect(workers)
-        cluster, old = Cluster(workers, shape, folder), Cluster(old_workers, shape, folder / "old")
-        old.transfer(write_value(folder, 1))
+        cluster = Cluster(workers, shape, folder)
         cluster.transfer(value)  # connections, and the page cache, are then warm for all
 
         def nbart() -> float:
@@ -45,7 +42,6 @@ def _compare(
             "wire": partial(baselines.wire, workers, shape, value),
             "fetch": partial(baselines.copies, workers, value, 1),
             "nbart": nbart,
-            "release 1": lambda: old.transfer(value).consumed_s,
             "replicate": partial(baselines.copies, workers, value, faulty + 1),
         }
         for fault in ("lies", "stalls") if producers == 7 else ():
@@ -53,7 +49,7 @@ def _compare(
                 baselines.copies, workers, value, 1, fault
             )
         seconds = medians(contenders)
-    show("nbart / release 1", f"{seconds['nbart'] / seconds['release 1']:.2f}×")
+    show("nbart / fetch", f"{seconds['nbart'] / seconds['fetch']:.2f}×")
     show("nbart, to the close", f"{median(t.closed_s for t in timings):.2f} s")
     copies = median(t.wire_bytes for t in timings) / VALUE_BYTES / 3
     show(

@@ -2,18 +2,17 @@
 
 import os
 import time
-from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections import defaultdict, deque
 from pathlib import Path
 from statistics import median
 from types import SimpleNamespace
 
 import nbart
-from benchmarks.crew import as_release, crew, each
+from benchmarks import baselines
+from benchmarks.crew import Crew, crew, each
 from benchmarks.floor import Floor
 from benchmarks.nodes import Cluster
-from benchmarks.report import ROUNDS, heading, show, target, write_value
+from benchmarks.report import ROUNDS, heading, show, write_value
 from nbart.crypto import signatures
 from nbart.model.shape import Shape
 
@@ -21,15 +20,6 @@ SHAPE = Shape.of(5, 3, 1, 1)
 VALUE = bytes(range(256)) * 16
 TRANSFERS, IN_FLIGHT = 300, 16
 SETTLE_S, IDLE_S = 0.02, 10
-
-
-@contextmanager
-def _both_releases(folder: Path) -> Iterator[dict[str, Cluster]]:
-    with crew(5, 3, prefix=as_release(1, folder)) as old, crew(5, 3) as new:
-        yield {
-            "release 1": Cluster(old, SHAPE, folder / "old"),
-            "nbart": Cluster(new, SHAPE, folder / "new"),
-        }
 
 
 def _round(cluster: Cluster, count: int) -> tuple[float, float]:
@@ -47,19 +37,13 @@ def _cpu_s(_: SimpleNamespace) -> float:
 
 def throughput(folder: Path) -> None:
     heading(f"4 KiB values, 5×3, {IN_FLIGHT} in flight, closed and logged")
-    with _both_releases(folder) as clusters:
-        rounds = [
-            {name: _round(cluster, count) for name, cluster in clusters.items()}
-            for count in (IN_FLIGHT, *[TRANSFERS] * ROUNDS)
-        ][1:]
-        rates = {name: median(figures[name][0] for figures in rounds) for name in clusters}
-        for name, rate in rates.items():
-            cpu_s = median(figures[name][1] for figures in rounds)
-            show(name, f"{rate:.0f} a second, {cpu_s * 1000:.1f} ms of CPU each")
-        workers = clusters["nbart"].crew.all
-        each(workers, _take_terms, [clusters["nbart"].terms() for _ in range(TRANSFERS)])
+    with crew(5, 3) as nodes:
+        cluster, workers = Cluster(nodes, SHAPE, folder), nodes.all
+        rounds = [_round(cluster, count) for count in (IN_FLIGHT, *[TRANSFERS] * ROUNDS)][1:]
+        rate, cpu_s = map(median, zip(*rounds, strict=True))
+        show("nbart", f"{rate:.0f} a second, {cpu_s * 1000:.1f} ms of CPU each")
+        each(workers, _take_terms, [cluster.terms() for _ in range(TRANSFERS)])
         counts = [sum(c) / TRANSFERS for c in zip(*each(workers, _count_costs), strict=True)]
-    target("against release 1", rates["nbart"] / rates["release 1"], "×", least=2.5)
     floor_s = sum(count * cost for count, cost in zip(counts, _unit_costs(folder), strict=True))
     show("each takes", "{:.0f} signatures, {:.0f} checks and {:.0f} syncs".format(*counts))
     cores = len(os.sched_getaffinity(0))
@@ -123,33 +107,36 @@ def _unit_costs(folder: Path) -> list[float]:
 
 
 def latency(folder: Path) -> None:
-    with _both_releases(folder) as clusters, crew(5, 3) as bare:
-        floor = Floor(bare, SHAPE, folder / "floor")
+    with crew(5, 3) as nodes, crew(5, 3) as bare, crew(5, 3) as plain:
+        cluster, floor = (
+            Cluster(nodes, SHAPE, folder / "nbart"),
+            Floor(bare, SHAPE, folder / "floor"),
+        )
+        baselines.connect(plain)
         for where, value in (("memory", VALUE), ("a file", write_value(folder, len(VALUE)))):
             heading(f"One 4 KiB value into {where}, 5×3, on warm connections")
-            _one_at_a_time(clusters, floor, value)
+            _one_at_a_time(cluster, floor, plain, value)
         heading("The same nodes, connected and idle")
-        for name, cluster in clusters.items():
-            show(name, f"{max(each(cluster.crew.all, _idle_share)):.2%} of a core, at the busiest")
+        show("nbart", f"{max(each(nodes.all, _idle_share)):.2%} of a core, at the busiest")
 
 
-def _one_at_a_time(clusters: dict[str, Cluster], floor: Floor, value: Path | bytes) -> None:
-    rounds, floor_s = [], []
+def _one_at_a_time(cluster: Cluster, floor: Floor, plain: Crew, value: Path | bytes) -> None:
+    timings, others = [], defaultdict[str, list[float]](list)
     for _ in range(60):
-        rounds.append({name: c.transfer(value, settle_s=SETTLE_S) for name, c in clusters.items()})
-        floor_s.append(floor.transfer(value, SETTLE_S))
-    del rounds[:10], floor_s[:10]
-    consumed_s = {name: median(timings[name].consumed_s for timings in rounds) for name in clusters}
-    for name in clusters:
-        closed_s = [timings[name].closed_s for timings in rounds]
-        show(
-            name,
-            f"consumed in {consumed_s[name] * 1000:.1f} ms, closed in "
-            f"{median(closed_s) * 1000:.1f} ms (the slowest of 50: {max(closed_s) * 1000:.0f})",
-        )
-    target("against release 1", consumed_s["nbart"] / consumed_s["release 1"], "×", most=0.5)
-    share = median(floor_s) / consumed_s["release 1"]
-    show("the floor", f"{median(floor_s) * 1000:.1f} ms, {share:.2f}× release 1")
+        timings.append(cluster.transfer(value, settle_s=SETTLE_S))
+        others["the floor"].append(floor.transfer(value, SETTLE_S))
+        if isinstance(value, Path):
+            others["fetch"].append(baselines.copies(plain, value, 1))
+    consumed_s = median(it.consumed_s for it in timings[10:])
+    closed_s = [it.closed_s for it in timings[10:]]
+    show(
+        "nbart",
+        f"consumed in {consumed_s * 1000:.1f} ms, closed in "
+        f"{median(closed_s) * 1000:.1f} ms (the slowest of 50: {max(closed_s) * 1000:.0f})",
+    )
+    for name, times in others.items():
+        other_s = median(times[10:])
+        show(name, f"{other_s * 1000:.1f} ms, and nbart takes {consumed_s / other_s:.1f}× that")
 
 
 def _idle_share(_: SimpleNamespace) -> float:

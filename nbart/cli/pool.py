@@ -2,6 +2,7 @@
 
 import shlex
 import time
+from contextlib import closing
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -122,6 +123,32 @@ def status(path: Path, as_json: bool) -> None:
         print_json(asdict(report))
     else:
         say("\n".join(_lines(report)))
+
+
+@pool.command()
+@click.argument("path", metavar="HOME", type=PATH)
+@json_option
+def disputes(path: Path, as_json: bool) -> None:
+    """Show the latest calls whose results differed: when, on which machine, and where.
+
+    \b
+    Example:
+      nbart pool disputes pool
+    """
+    from nbart.grid.home import disputes
+    from nbart.grid.home.home import Home
+
+    with closing(Home.open(path)) as home:
+        found = disputes.load(home)
+    if as_json:
+        return print_json({"disputes": [asdict(it) for it in found]})
+    for it in found:
+        where = listed(f"{a} on {b}" for a, b in zip(it.domains, it.machines, strict=True))
+        who = f"{listed(it.outvoted)} was outvoted" if it.outvoted else "no result was agreed"
+        say(f"{_when(it.time)}  {it.function}({it.arguments}): {who} ({where})")
+        say(f"  {it.difference}")
+    if not found:
+        say("no dispute is on record")
 
 
 def _lines(report: "HomeReport") -> list[str]:

@@ -6,6 +6,8 @@ from nbart.errors import TransferFailed, UsageError
 class JobFailed(TransferFailed):
     """A task has no result that enough replicas agree on: they raised, died or disagreed."""
 
+    _disputed = False  # its replicas have returned different results
+
 
 class TimedOut(JobFailed, TimeoutError):
     """A call has run past its `time_limit`."""

@@ -16,6 +16,8 @@ from typing import TYPE_CHECKING, Any, Self
 from nbart.errors import Cancelled, UsageError
 from nbart.grid import mapreduce
 from nbart.grid.driver import lifetime, status
+from nbart.grid.driver.checks.disputes import DESCRIBE_S
+from nbart.grid.driver.checks.suspects import Suspect
 from nbart.grid.driver.ending import Ending
 from nbart.grid.driver.executor.executor import GridExecutor, cancel_unstarted
 from nbart.grid.driver.executor.jobs import RunningJob
@@ -30,6 +32,7 @@ from nbart.grid.driver.options import (
 )
 from nbart.grid.driver.progress import display_for
 from nbart.grid.errors import Closed
+from nbart.grid.home.disputes import Dispute
 from nbart.grid.mapreduce import Mapper, Reducer
 from nbart.grid.results import Delivery, Job
 from nbart.grid.steps import DRIVER, Step, call_alone
@@ -126,6 +129,7 @@ class Grid(GridExecutor):
                 display.say(f"The live page is at {page.url}")
             self._logs = driver.members.roll.home.path
             self._ending = Ending(driver, stack.pop_all())
+        self._warned_of_tolerance = False
         super().__init__(Queue(driver), call_options)
         weakref.finalize(self, self._ending.forgotten).atexit = False
 
@@ -255,6 +259,12 @@ class Grid(GridExecutor):
 
     def _run(self, steps: Sequence[Step], timeout: float | None) -> RunningJob:
         timeout_s = None if timeout is None else seconds("timeout", timeout)
+        if self._call_options.tolerant and not self._warned_of_tolerance:
+            self._warned_of_tolerance = True
+            _log.warning(
+                "rtol and atol do not hold for `run` and `mapreduce`, whose results are files. "
+                "Those must agree byte for byte. For a tolerance, use `submit`, `map` or `compute`."
+            )
         job = RunningJob(self._queue, steps)
         job.run(steps, timeout_s)
         return job
@@ -278,6 +288,24 @@ class Grid(GridExecutor):
         look = driver.engine.snapshot
         workers = status.workers_of(look() if self._ending.closed else driver.loop.call(look))
         return status.Status(workers, driver.unfinished.calls, driver.unfinished.done)
+
+    def disputes(self) -> list[Dispute]:
+        """The latest thousand calls whose replicas returned different results, the oldest first."""
+        driver = self._driver
+        with suppress(Cancelled):
+            futures.wait(driver.loop.call(driver.disputes.undescribed), 2 * DESCRIBE_S)
+        return driver.disputes.latest()
+
+    def suspects(self) -> list[Suspect]:
+        """The results that you have, and that rest on the word of a domain that has been caught.
+
+        There are none unless `check` is below 1.
+        """
+        driver = self._driver
+        with suppress(Cancelled):  # a catch passes through both of these threads
+            driver.loop.call(int)
+            driver.results.call(int)
+        return list(driver.suspects.named.copy())
 
     def ledger(self) -> "Ledger":
         """Each node's rewards, once the transfers that are under way have closed."""

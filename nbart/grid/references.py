@@ -1,11 +1,12 @@
 """Finding the results among a call's arguments, however deep, while the call is pickled."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+from nbart.grid.checking import Trust
 from nbart.grid.engine.events import Fingerprint
 from nbart.grid.values import NO_CLASSES, Classes
 
@@ -25,6 +26,9 @@ class Input:
     on_driver: bool = False
     own: bool = False  # the driver made it, so it is a pickle even where results are plain data
     origin: str = ""  # the value in which a small one came to the driver
+    # Those who alone have vouched for it, or for anything from which it was computed.
+    rests_on: frozenset[Trust] = frozenset()
+    unchecked: Sequence[Mapping[int, bytes]] = ()  # of a kept value, as in its Arrival
     survey: "Survey | None" = None  # once a cache has read it
     error: BaseException | None = None  # with which every call that takes it fails
     waiting: list[Callable[["Input"], None]] = field(default_factory=list)
@@ -37,6 +41,10 @@ class Input:
 
 def first_error(inputs: Iterable[Input]) -> BaseException | None:
     return next((it.error for it in inputs if it.error is not None), None)
+
+
+def rests_on(inputs: Iterable[Input], own: Trust | None = None) -> frozenset[Trust]:
+    return frozenset([own] if own else ()).union(*(it.rests_on for it in inputs))
 
 
 def when(inputs: Iterable[Input], met: Callable[[Input], bool], then: Callable[[], None]) -> None:

@@ -318,12 +318,14 @@ class Stop(_message.Message):
     def __init__(self) -> None: ...
 
 class Supply(_message.Message):
-    __slots__ = ["terms", "value"]
+    __slots__ = ["digest", "terms", "value"]
+    DIGEST_FIELD_NUMBER: _ClassVar[int]
     TERMS_FIELD_NUMBER: _ClassVar[int]
     VALUE_FIELD_NUMBER: _ClassVar[int]
+    digest: bytes
     terms: Terms
     value: str
-    def __init__(self, value: _Optional[str] = ..., terms: _Optional[_Union[Terms, _Mapping]] = ...) -> None: ...
+    def __init__(self, value: _Optional[str] = ..., terms: _Optional[_Union[Terms, _Mapping]] = ..., digest: _Optional[bytes] = ...) -> None: ...
 
 class Take(_message.Message):
     __slots__ = ["fingerprint", "ignored", "terms", "value"]
@@ -376,20 +378,22 @@ class Unreachable(_message.Message):
     def __init__(self, value: _Optional[str] = ..., peer: _Optional[str] = ...) -> None: ...
 
 class Voted(_message.Message):
-    __slots__ = ["failure", "outputs", "seconds", "task", "traces", "unlike"]
+    __slots__ = ["failure", "outputs", "seconds", "task", "traces", "unchecked", "unlike"]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
     OUTPUTS_FIELD_NUMBER: _ClassVar[int]
     SECONDS_FIELD_NUMBER: _ClassVar[int]
     TASK_FIELD_NUMBER: _ClassVar[int]
     TRACES_FIELD_NUMBER: _ClassVar[int]
+    UNCHECKED_FIELD_NUMBER: _ClassVar[int]
     UNLIKE_FIELD_NUMBER: _ClassVar[int]
     failure: Failure
     outputs: bytes
     seconds: float
     task: str
     traces: _containers.RepeatedCompositeFieldContainer[Trace]
+    unchecked: bytes
     unlike: str
-    def __init__(self, task: _Optional[str] = ..., outputs: _Optional[bytes] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., traces: _Optional[_Iterable[_Union[Trace, _Mapping]]] = ..., seconds: _Optional[float] = ..., unlike: _Optional[str] = ...) -> None: ...
+    def __init__(self, task: _Optional[str] = ..., outputs: _Optional[bytes] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., traces: _Optional[_Iterable[_Union[Trace, _Mapping]]] = ..., seconds: _Optional[float] = ..., unlike: _Optional[str] = ..., unchecked: _Optional[bytes] = ...) -> None: ...
 
 class Welcome(_message.Message):
     __slots__ = ["python", "release", "session"]

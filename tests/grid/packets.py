@@ -25,7 +25,7 @@ FAILURE = events.Failure("ValueError: no", "Traceback\n  here")
 SAMPLES = [
     messages.Meet(Member("w2", "tcp://127.0.0.1:5", KEY), True, b"secret"),
     messages.Part("w2"),
-    messages.Supply("task1", TERMS),
+    messages.Supply("task1", TERMS, b"digest"),
     messages.Take("task1", PRINT, TERMS, ("w2",)),
     effects.Abandon("w1", "task1.2"),
     messages.TicketedCopy("w1", "task1", PRINT, "w0", b"ticket"),
@@ -37,7 +37,9 @@ SAMPLES = [
     effects.Halt("task2", "w1"),
     messages.Stop(),
     events.ReplicaBegan("task2", "w1"),
-    messages.Voted("task2", events.Vote((PRINT, PRINT), FAILURE), {3: "text"}, 0.25),
+    messages.Voted(
+        "task2", events.Vote((PRINT, PRINT), FAILURE), {3: "text"}, 0.25, "", {2: b"part"}
+    ),
     events.ReplicaDeclined("task2", "w1", "it lacks the module scipy"),
     events.Arrived("task1", "w1"),
     events.Moved("task1", "w1"),

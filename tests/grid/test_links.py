@@ -177,7 +177,7 @@ def test_a_worker_cannot_test_a_guess_at_a_result_by_pulling_it(trio, source):
     holder, guesser = (workers.get(source) or grid._driver).exchange, workers["w1"].exchange
     right = fingerprint_of(b"yes", raw=True)
     holder.holdings.put("task7", right.digest, b"yes", made=True)
-    guesser._copier._tell = (told := SimpleQueue()).put
+    guesser.copier._tell = (told := SimpleQueue()).put
     guesser._loop.post(guesser.obey, TicketedCopy("w1", "task7", right, source, bytes(32)))
     assert isinstance(told.get(timeout=60), Missed)
     grid._driver.loop.post(grid._driver.members.copy, Copy("w1", "task7", right, source))
@@ -200,7 +200,7 @@ def test_a_pull_without_a_digest_does_not_get_what_the_source_has_computed(trio)
     grid, workers = trio
     right, puller = fingerprint_of(b"yes", raw=True), workers["w1"].exchange
     workers["w0"].exchange.holdings.put("task7", right.digest, b"yes", made=True)
-    puller._copier.take = lambda _, piece: pieces.put(piece)
+    puller.copier.take = lambda _, piece: pieces.put(piece)
     pieces, ticket = SimpleQueue(), grid._driver.members.tickets.issue("w0", "w1", "task7")
     for digest, data in ((b"", b""), (right.digest, b"yes")):
         puller.channels["w0"].send([Pull(0, "task7", digest, 0, ticket)])

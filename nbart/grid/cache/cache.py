@@ -6,15 +6,18 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nbart.grid.cache.keys import Draft, Key, Keys
 from nbart.grid.cache.store import Result, Store
-from nbart.grid.engine.events import Fingerprint
+from nbart.grid.checking import Checking, Trust
 from nbart.grid.exchange import outcomes
 from nbart.grid.exchange.holdings import SMALL_BYTES, Holdings, Spool, discard
 from nbart.grid.loop import Loop
 from nbart.model.names import counted
+
+if TYPE_CHECKING:
+    from nbart.grid.driver.executor.arrivals import Arrival
 
 QUIET_S = 0.2  # without a lookup, after which it says how many it has answered
 SAY_EVERY_S = 5.0  # at most
@@ -78,13 +81,14 @@ class Cache:
         return None
 
     def put(
-        self, keys: Sequence[Key | None], faulty: int, value: str, fingerprint: Fingerprint
+        self, keys: Sequence[Key | None], arrival: "Arrival", had: Checking, trust: Trust | None
     ) -> None:
         """Keep the results of a batch, whose value is on the driver."""
+        value, fingerprint = arrival.name, arrival.fingerprint
         with ExitStack() as copies, self.unless_in_doubt("some calls"):
             content, results = self._holdings.get(value, fingerprint.digest), []
             entries = [None] if fingerprint.raw else outcomes.entries(content, len(keys))
-            for key, entry in zip(keys, entries, strict=True):
+            for place, (key, entry) in enumerate(zip(keys, entries, strict=True)):
                 if key is None or (entry and entry.kind is outcomes.Kind.RAISED):
                     continue
                 alone = content
@@ -92,9 +96,10 @@ class Cache:
                     with Spool(self._holdings.folder, value) as spool:
                         outcomes.copy_alone(content, entry, spool)
                         copies.callback(discard, alone := spool.finish())
-                results.append(Result(key.digest, alone, fingerprint.raw))
+                parts = arrival.parts_of(place) if entry and entry.unchecked else ()
+                results.append(Result(key.digest, alone, fingerprint.raw, parts))
             if results:
-                self.store.put(results, faulty)
+                self.store.put(results, had, trust)
 
     # On its own thread.
 

@@ -7,6 +7,7 @@ A result is the value that its call would have had in a batch of its own. The *s
 that and of the rest of its row, so no damage to the database can give a call a wrong result.
 """
 
+import base64
 import os
 import secrets
 import sqlite3
@@ -20,6 +21,7 @@ from typing import NamedTuple
 from blake3 import blake3
 
 from nbart.errors import Error, NewerFormat, TransferFailed, UsageError
+from nbart.grid.checking import Checking, Trust
 from nbart.grid.exchange.holdings import Content, Stored, copy_to, discard, fingerprint_of
 from nbart.store import files
 
@@ -28,15 +30,19 @@ BUSY_S = 60.0  # for another program's write
 DRAFT_S = 24 * 3600.0  # after which a file that was never finished is removed
 
 _APPLICATION = int.from_bytes(b"nbch")
-# A result that agreed only within a tolerance would have that in `rtol` and `atol`.
-_TABLE = """CREATE TABLE results (
-    key BLOB PRIMARY KEY, faulty INTEGER, rtol REAL DEFAULT 0, atol REAL DEFAULT 0,
-    raw INTEGER, seal BLOB, value BLOB)"""
-_FIND = """SELECT faulty, raw, seal, value FROM results
-    WHERE key = ? AND faulty >= ? AND rtol = 0 AND atol = 0"""
-_PUT = """INSERT INTO results (key, faulty, raw, seal, value) VALUES (?, ?, ?, ?, ?)
-    ON CONFLICT DO UPDATE SET faulty = excluded.faulty, rtol = 0, atol = 0, raw = excluded.raw,
-    seal = excluded.seal, value = excluded.value WHERE excluded.faulty >= faulty"""
+# `voter`, `home` and `caught_at` are the Trust of a result that no second domain has checked.
+_TABLES = (
+    """CREATE TABLE results (
+        key BLOB PRIMARY KEY, faulty INTEGER, rtol REAL, atol REAL, share REAL,
+        voter BLOB, home BLOB, caught_at INTEGER, raw INTEGER, unchecked BLOB,
+        seal BLOB, value BLOB)""",
+    "CREATE INDEX by_voter ON results (voter) WHERE voter IS NOT NULL",
+)
+_COVERS = "key = ? AND faulty >= ? AND rtol <= ? AND atol <= ? AND share >= ?"
+_FIND = f"SELECT * FROM results WHERE {_COVERS}"
+_HAS_BETTER = f"""SELECT 1 FROM results WHERE {_COVERS} AND voter IS NULL
+    AND (faulty, rtol, atol, share) != (?2, ?3, ?4, ?5)"""
+_PUT = f"INSERT OR REPLACE INTO results VALUES ({', '.join('?' * 12)})"
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 _NO_ROOM = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
 
@@ -45,6 +51,15 @@ class Result(NamedTuple):
     key: bytes
     content: Content
     raw: bool
+    unchecked: Sequence[
+        bytes
+    ] = ()  # the parts of it that each agreeing worker sent beside its vote
+
+
+class Found(NamedTuple):
+    stored: Stored
+    unchecked: Sequence[bytes]
+    trust: Trust | None
 
 
 class Store:
@@ -116,16 +131,19 @@ class Store:
                 raise TransferFailed("the grid is closed")
             yield self._open_or_renew()
 
-    def find(self, key: bytes, faulty: int, new_path: Callable[[], Path]) -> Stored | None:
-        """A result that withstood at least so many liars. A large one is copied to a new path."""
+    def find(self, key: bytes, wanted: Checking, new_path: Callable[[], Path]) -> Found | None:
+        """A result that had at least this checking. A large one is copied to a new path."""
         with self._trying("read"):
             with self._connection() as db:
-                rows = db.execute(_FIND, (key, faulty)).fetchall()
-            for checked, raw, seal, value in rows:
+                rows = db.execute(_FIND, (key, *wanted)).fetchall()
+            for *row, seal, value in rows:
+                voter, home, caught_at, raw, unchecked = row[5:]
                 content = value if isinstance(value, bytes) else self._copy(key, new_path())
                 fingerprint = fingerprint_of(content, bool(raw))
-                if seal == _seal(key, checked, fingerprint.raw, fingerprint.digest):
-                    return Stored(content, fingerprint)
+                if seal == _seal(row, fingerprint.digest):
+                    trust = voter and Trust(_text(voter), _text(home), caught_at)
+                    parts = list(map(base64.b64decode, unchecked.split()))
+                    return Found(Stored(content, fingerprint), parts, trust)
                 discard(content)
                 self._warn(f"a result in the cache {self.path} is damaged, and is computed again.")
                 with self._connection() as db:
@@ -142,24 +160,48 @@ class Store:
             files.remove(path)
             raise
 
-    def put(self, results: Sequence[Result], faulty: int) -> None:
+    def put(self, results: Sequence[Result], had: Checking, trust: Trust | None = None) -> None:
         """They are on the disk when this returns, unless it has warned."""
         rows, any_large = [], False
-        for key, content, raw in results:
+        checked = had.faulty, *map(float, had[1:])  # as SQLite gives them back, for the seal
+        trusted = (_raw(trust.voter), _raw(trust.home), trust.caught_at) if trust else [None] * 3
+        for key, content, raw, unchecked in results:
             with self._trying("write in"):  # the small ones may fit where a large one does not
-                seal = _seal(key, faulty, raw, fingerprint_of(content, raw).digest)
+                with self._connection() as db:
+                    if db.execute(_HAS_BETTER, (key, *had)).fetchall():
+                        continue
+                row = [
+                    key,
+                    *checked,
+                    *trusted,
+                    int(raw),
+                    b" ".join(map(base64.b64encode, unchecked)),
+                ]
+                seal = _seal(row, fingerprint_of(content, raw).digest)
                 if isinstance(content, Path):
                     self._write_large(key, content)
                     any_large = True
-                rows.append(
-                    (key, faulty, raw, seal, None if isinstance(content, Path) else content)
-                )
+                rows.append((*row, seal, None if isinstance(content, Path) else content))
         with self._trying("write in"), self._connection() as db:
             if any_large:
                 files.sync_folder(self._large)
             with db:
                 db.execute("BEGIN IMMEDIATE")
                 db.executemany(_PUT, sorted(rows, key=lambda row: row[0]))
+
+    def remove_unchecked(self, voter: str) -> int:
+        """Remove all that rests on this voter's word, from any run. Returns how many results."""
+        rows = []
+        with self._trying("write in"), self._connection() as db:
+            query = "SELECT key, value IS NULL FROM results WHERE voter = ?"
+            with db:
+                db.execute("BEGIN IMMEDIATE")
+                rows = db.execute(query, (_raw(voter),)).fetchall()
+                db.execute("DELETE FROM results WHERE voter = ?", (_raw(voter),))
+            for key, large in rows:
+                if large and isinstance(key, bytes):
+                    files.remove(self._large / key.hex())
+        return len(rows)
 
     def _write_large(self, key: bytes, content: Path) -> None:
         self._large.mkdir(parents=True, exist_ok=True)
@@ -187,7 +229,8 @@ def _open(path: Path) -> sqlite3.Connection:
             with db:
                 db.execute("BEGIN IMMEDIATE")
                 if not _is_made(db, path):
-                    db.execute(_TABLE)
+                    for statement in _TABLES:
+                        db.execute(statement)
                     db.execute(f"PRAGMA application_id = {_APPLICATION}")
                     db.execute(f"PRAGMA user_version = {FORMAT}")
         db.execute("PRAGMA synchronous = FULL")
@@ -222,8 +265,16 @@ def _use_log(db: sqlite3.Connection) -> None:
             time.sleep(0.01)
 
 
-def _seal(key: bytes, faulty: object, raw: bool, digest: bytes) -> bytes:
-    return blake3(key + digest + ascii((faulty, raw)).encode()).digest()
+def _seal(row: list[object], digest: bytes) -> bytes:
+    return blake3(digest + ascii(row).encode()).digest()
+
+
+def _raw(text: str) -> bytes:
+    return text.encode(errors="surrogatepass")
+
+
+def _text(raw: bytes) -> str:
+    return raw.decode(errors="surrogatepass")
 
 
 def _code(error: Exception) -> int:

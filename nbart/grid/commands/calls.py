@@ -16,6 +16,7 @@ from nbart.grid.commands.listing import is_folder
 from nbart.grid.commands.output import Output
 from nbart.grid.commands.running import MADE
 from nbart.grid.commands.template import Given
+from nbart.grid.driver.checks.subject import Label
 from nbart.grid.driver.driver import Driver
 from nbart.grid.driver.executor.arrivals import Arrival
 from nbart.grid.driver.executor.calls import Call, share
@@ -66,9 +67,17 @@ class CommandCall(TypedCall):
     ) -> None:
         """The first that is sent is its input, and the rest are shipped."""
         own, inputs = sent[0].given, [it.input for it in sent if it.input]
-        title = texts.line(f"{os.path.basename(os.fsdecode(words[0]))} on {own.name}")
+        program = os.path.basename(os.fsdecode(words[0]))
+        self._label = Label(texts.line(program), texts.line(own.name))
+        title = " on ".join(self._label)
         super().__init__(title, future, own.fingerprint.size_bytes, inputs, sent)
         self.name, self._words, self._key, self._output = own.name, words, key, output
+
+    def labels(self) -> list[Label]:
+        return [self._label]
+
+    def given(self) -> None:
+        """A suspect folder is made again, so none is left to be named."""
 
     def _command(self) -> Command:
         given = tuple(cast(Sent, it).file() for it in self.packed().holders)
@@ -100,7 +109,8 @@ class CommandCall(TypedCall):
                     stderr = next(filter(None, (it.get(place) for it in arrival.traces)), "")
                     failed[own[place].name] = Failed(why, stderr)
             keys = {it.name: it._key for it in own if it.name not in failed}
-            errors = own[0]._output.put(keys, own[0].future._options.faulty) if keys else {}
+            had, trust = own[0].future._options.checking, own[0].future._trust
+            errors = own[0]._output.put(keys, had, trust) if keys else {}
         except Exception as error:
             errors = {it.name: error for it in own if it.name not in failed}
         failed |= {name: Failed(texts.brief(error)) for name, error in errors.items()}

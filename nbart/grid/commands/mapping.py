@@ -4,7 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from nbart.errors import Error, UsageError
 from nbart.grid import texts
+from nbart.grid.checking import Trusts
 from nbart.grid.commands.calls import CommandCall, Failed, Sent
 from nbart.grid.commands.output import OWN, Output
 from nbart.grid.commands.template import Given, Template, name_of
@@ -20,11 +21,14 @@ from nbart.grid.driver.options import CallOptions
 from nbart.grid.driver.progress import REPEAT_EVERY_S, ProgressLine, Tally, display_for
 from nbart.grid.exchange.holdings import discard
 from nbart.grid.grid import Grid
+from nbart.grid.pool.operating import open_pool
+from nbart.model.names import counted, listed
 
 # The commands of a batch end together, and quick inputs say little of those that follow them.
 MAX_BATCH = 32
 LARGE_BYTES = 2**20  # a larger input has a task of its own
 SMALL_AHEAD = 512  # how many small inputs are read before their results are in
+MAX_NAMED = 20
 
 
 @dataclass(frozen=True)
@@ -58,19 +62,29 @@ class Mapping:
             self._template.check_runs_here()
         self._grid: Grid | None = None  # a run that has nothing to do needs no workers
         self._ended: SimpleQueue[_Ended] = SimpleQueue()
-        self._under_way, self._weight, self._shown_at = 0, 0.0, 0.0
+        self._under_way: set[str] = set()  # by name
+        self._weight = self._shown_at = 0.0
+        self._trusts, self._catches = Trusts(), 0  # the grid's, as far as they have been acted on
         self.total = self.made = self.unchanged = self.failed = 0
         self._tally = Tally(texts.line(request.words[0]), unit="inputs")
 
     def run(self, paths: Iterable[str]) -> None:
         records = self._output.records
         self.total = records.add_inputs((self._name(path), path) for path in paths)
+        if isinstance(where := self._request.where, Path) and records.trusts():
+            with closing(open_pool(where)) as home:
+                self._trusts = home.trusts()
+        self._remove_suspects()
         for batch in records.take_started():
             self._submit(batch, together=True)
         for path in records.other_paths():
             self._submit([path], together=False)
-            self._wait(lambda: self._weight >= 1)
-        self._wait(lambda: self._under_way > 0)
+            self._wait_or_mend(lambda: self._weight >= 1)
+        while True:
+            self._wait_or_mend(lambda: bool(self._under_way))
+            self._remove_suspects()  # also those that were under way at the catch
+            if not self._under_way:
+                break
         self._output.finish()
         if self._grid:
             self._grid.shutdown()
@@ -107,10 +121,11 @@ class Mapping:
         given = None
         try:
             given = Given.read(path, self._output.given, copy=False)
-            key, faulty = self._template.key_for(given), self._request.options.faulty
-            if not self._output.has(given.name, key, faulty):
+            key, wanted = self._template.key_for(given), self._request.options.checking
+            if not self._output.has(given.name, key, wanted, self._trusts):
                 return given
             self.unchanged += 1
+            self._note_counted(given.name, "unchanged")
         except Error as error:
             self._fail(name_of(path), Failed(str(error)))
         if given:
@@ -122,7 +137,8 @@ class Mapping:
         slots = grid._driver.members.slots
         large = given.fingerprint.size_bytes > LARGE_BYTES
         weight = 1 / (2 * slots + 4 if large else max(SMALL_AHEAD, 4 * slots))
-        self._under_way, self._weight = self._under_way + 1, self._weight + weight
+        self._under_way.add(given.name)
+        self._weight += weight
         future.add_done_callback(partial(self._note_end, given, weight))
         sent = [Sent(grid._driver, given, inline=True), *self._shipped]
         words = template.words_for(given.name)
@@ -137,6 +153,7 @@ class Mapping:
         self._stack.callback(grid._ending.abandon)
         self._tally.total = self.total
         self._stack.enter_context(grid._driver.unfinished.counting_in(self._tally))
+        self._trusts = grid._driver.trusts
         self._calls = grid._typed_calls(MAX_BATCH)
         shipped = self._template.shipped.values()
         self._shipped = [Sent(grid._driver, given, inline=False) for given in shipped]
@@ -156,7 +173,8 @@ class Mapping:
         self._show()
 
     def _take(self, ended: _Ended) -> None:
-        self._under_way, self._weight = self._under_way - 1, self._weight - ended.weight
+        self._under_way.remove(ended.given.name)
+        self._weight -= ended.weight
         error = ended.future.exception()
         if error and ended.given.has_changed():
             self._fail(ended.given.name, Failed("it changed during the run. Run again."))
@@ -164,6 +182,7 @@ class Mapping:
             self._fail(ended.given.name, failed)
         else:
             self.made += 1
+            self._note_counted(ended.given.name, "made")
 
     def _fail(self, name: str, failed: Failed) -> None:
         self.failed += 1
@@ -171,6 +190,53 @@ class Mapping:
         lines = [f"{texts.line(name)} failed: {texts.lines(failed.why)}"]
         lines += [f"  | {line}" for line in texts.lines(failed.stderr).splitlines()]
         self._display.say("\n".join(lines))
+
+    # Results that went unchecked.
+
+    def _note_counted(self, name: str, how: str) -> None:
+        if self._request.options.check < 1:
+            self._output.records.note_counted(name, how)
+
+    def _wait_or_mend(self, must: Callable[[], bool]) -> None:
+        """As `_wait`, but a catch is acted on at once."""
+
+        def catches() -> int:
+            return self._grid._driver.suspects.catches if self._grid else 0
+
+        while True:
+            self._wait(lambda: must() and catches() == self._catches)
+            if catches() == self._catches:
+                return
+            self._catches = catches()
+            self._remove_suspects()
+
+    def _remove_suspects(self) -> None:
+        """All that rests on the word of a domain that has been caught goes, from any run."""
+        records, names, count, others = self._output.records, list[str](), 0, 0
+        for trust in filter(self._trusts.is_broken, records.trusts()):
+            records.make_void(trust)
+        for void in records.voids():
+            if void.name in self._under_way:  # another thread may be putting its folder in place
+                continue
+            self._output.remove(void.name)
+            count, others = count + 1, others + (void.path is None)
+            names += [texts.line(void.name)][: MAX_NAMED - len(names)]
+            self.made -= void.counted == "made"
+            self.unchanged -= void.counted == "unchanged"
+            if void.path and void.counted:  # or else this run has yet to come to it
+                self._submit([void.path], together=False)
+                self._wait(lambda: self._weight >= 1)
+        if count:
+            names += [f"{count - len(names)} others"] * (count > len(names))
+            self._say(
+                f"removed {counted(count, 'result')} that went unchecked, from a domain that has "
+                f"been caught: {listed(names, most=len(names))}. "
+                + (
+                    f"Of those, {others} are not among this run's inputs."
+                    if others
+                    else "They are made again."
+                )
+            )
 
     # Progress.
 

@@ -12,6 +12,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from nbart.errors import UsageError
+from nbart.grid.checking import Checking, Trust, Trusts
 from nbart.grid.commands.listing import FOLDER, is_file, is_folder, listing
 from nbart.grid.commands.records import Made, Records
 from nbart.grid.commands.running import MADE
@@ -48,14 +49,15 @@ class Output:
             for folder in (own, path, path.absolute().parent):
                 files.sync_folder(folder)
 
-    def has(self, name: str, key: str, faulty: int) -> bool:
+    def has(self, name: str, key: str, wanted: Checking, trusts: Trusts) -> bool:
         """Whether the input's result is in place, and whole. If not, its place is left free."""
         place, made = self.path / name, self.records.made(name)
         with files.failing_as("use", place):
             if made is None:
                 self._check_free(place)
                 return False
-            current = made.key == key and made.faulty >= faulty
+            checked = made.checking.covers(wanted) and trusts.holds(made.trust) and not made.void
+            current = made.key == key and checked
             if current and _holds(place, made):
                 return True
             if os.path.lexists(place):
@@ -64,6 +66,16 @@ class Output:
                 self._show(name, key)
                 return True
         return False
+
+    def remove(self, name: str) -> None:
+        """Take away a result that may be wrong. A folder with the user's changes is set aside."""
+        place, made = self.path / name, self.records.made(name)
+        assert made
+        with files.failing_as("remove", place):
+            if os.path.lexists(place):
+                self._withdraw(place, made)
+            self.records.forget(name)
+            files.remove_tree(self._held / made.key)
 
     def _check_free(self, place: Path) -> None:
         if os.path.lexists(place):
@@ -89,11 +101,13 @@ class Output:
         files.remove_tree(self._held / key)
         return self._held / key
 
-    def put(self, keys: Mapping[str, str], faulty: int) -> dict[str, Exception]:
+    def put(
+        self, keys: Mapping[str, str], had: Checking, trust: Trust | None
+    ) -> dict[str, Exception]:
         """Put unpacked results in place, by name. Returns why some of them could not be."""
         with files.failing_as("write in", self.path):
             new = {
-                name: Made(key, faulty, listing(self._held / key / MADE))
+                name: Made(key, had, listing(self._held / key / MADE), trust)
                 for name, key in keys.items()
             }
             old = [it.key for name in keys if (it := self.records.made(name))]

@@ -10,17 +10,22 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from nbart.errors import NewerFormat, TransferFailed, UsageError
+from nbart.grid.checking import Checking, Trust
 from nbart.grid.commands.listing import Listing
 
 FORMAT = 1
 PAGE_ROWS = 256
 
 _TABLES = f"""
-CREATE TABLE IF NOT EXISTS made (name BLOB PRIMARY KEY, key TEXT, faulty INTEGER, listing TEXT);
+CREATE TABLE IF NOT EXISTS made (
+    name BLOB PRIMARY KEY, key TEXT, checking TEXT, listing TEXT, trust TEXT, void INTEGER);
+CREATE INDEX IF NOT EXISTS made_unchecked ON made (trust) WHERE trust IS NOT NULL;
+CREATE INDEX IF NOT EXISTS made_void ON made (name) WHERE void;
 CREATE INDEX IF NOT EXISTS made_by_key ON made (key);
 CREATE TABLE IF NOT EXISTS started (name BLOB PRIMARY KEY, batch BLOB, place INTEGER);
 CREATE INDEX IF NOT EXISTS started_by_batch ON started (batch, place);
-CREATE TEMP TABLE inputs (name BLOB UNIQUE, path BLOB, taken INTEGER DEFAULT 0, failure TEXT);
+CREATE TEMP TABLE inputs (
+    name BLOB UNIQUE, path BLOB, taken INTEGER DEFAULT 0, failure TEXT, counted TEXT);
 PRAGMA user_version = {FORMAT};
 """
 
@@ -29,8 +34,16 @@ class Made(NamedTuple):
     """An input's folder, as nbart made it."""
 
     key: str
-    faulty: int
+    checking: Checking
     listing: Listing
+    trust: Trust | None = None  # if it went unchecked
+    void: bool = False  # that trust has been broken
+
+
+class Void(NamedTuple):
+    name: str
+    path: str | None  # if it is an input of this run
+    counted: str | None  # as "made" or "unchanged", if this run has dealt with it
 
 
 class Records:
@@ -129,9 +142,11 @@ class Records:
     # What has been made.
 
     def made(self, name: str) -> Made | None:
-        query = "SELECT key, faulty, listing FROM made WHERE name = ?"
-        rows = self._rows(query, os.fsencode(name))
-        return next((Made(key, faulty, json.loads(text)) for key, faulty, text in rows), None)
+        query = "SELECT key, checking, listing, trust, void FROM made WHERE name = ?"
+        for key, checking, listing, trust, void in self._rows(query, os.fsencode(name)):
+            had, trust = Checking(*json.loads(checking)), trust and Trust(*json.loads(trust))
+            return Made(key, had, json.loads(listing), trust, bool(void))
+        return None
 
     def has_key(self, key: str) -> bool:
         return bool(self._rows("SELECT 1 FROM made WHERE key = ?", key))
@@ -139,6 +154,38 @@ class Records:
     def note_made(self, made: dict[str, Made]) -> None:
         with self._writing(durable=True) as db:
             for name, it in made.items():
-                row = os.fsencode(name), it.key, it.faulty, json.dumps(it.listing)
-                db.execute("INSERT OR REPLACE INTO made VALUES (?, ?, ?, ?)", row)
+                texts = json.dumps(it.checking), json.dumps(it.listing)
+                row = os.fsencode(name), it.key, *texts, it.trust and json.dumps(it.trust)
+                db.execute("INSERT OR REPLACE INTO made VALUES (?, ?, ?, ?, ?, 0)", row)
                 db.execute("DELETE FROM started WHERE name = ?", row[:1])
+
+    # What went unchecked.
+
+    def trusts(self) -> list[Trust]:
+        rows = self._rows("SELECT DISTINCT trust FROM made WHERE trust IS NOT NULL")
+        return [Trust(*json.loads(text)) for (text,) in rows]
+
+    def make_void(self, trust: Trust) -> None:
+        """No later run takes those folders for done, even if this one is killed at once."""
+        with self._writing(durable=True) as db:
+            db.execute("UPDATE made SET void = 1 WHERE trust = ?", (json.dumps(trust),))
+
+    def voids(self) -> Iterator[Void]:
+        query = (
+            "SELECT name, path, counted FROM made LEFT JOIN inputs USING (name) "
+            f"WHERE void AND name > ? ORDER BY name LIMIT {PAGE_ROWS}"
+        )
+        last = b""
+        while rows := self._rows(query, last):
+            last = rows[-1][0]
+            for name, path, counted in rows:
+                yield Void(os.fsdecode(name), path and os.fsdecode(path), counted)
+
+    def note_counted(self, name: str, counted: str) -> None:
+        with self._writing() as db:
+            db.execute("UPDATE inputs SET counted = ? WHERE name = ?", (counted, os.fsencode(name)))
+
+    def forget(self, name: str) -> None:
+        with self._writing() as db:
+            db.execute("DELETE FROM made WHERE name = ?", (os.fsencode(name),))
+            db.execute("UPDATE inputs SET counted = NULL WHERE name = ?", (os.fsencode(name),))

@@ -17,6 +17,11 @@ from nbart.grid import explain, texts
 from nbart.grid.cache.cache import Cache
 from nbart.grid.cache.keys import Keys
 from nbart.grid.credit.crediting import Crediting
+from nbart.grid.driver.checks.comparing import Comparing
+from nbart.grid.driver.checks.disputes import Disputes
+from nbart.grid.driver.checks.fetching import Fetching
+from nbart.grid.driver.checks.subject import Subject
+from nbart.grid.driver.checks.suspects import Suspects
 from nbart.grid.driver.observing import Observing, terms_of
 from nbart.grid.driver.options import Options
 from nbart.grid.driver.progress import Display, Tally
@@ -24,6 +29,7 @@ from nbart.grid.driver.unfinished import Unfinished
 from nbart.grid.engine import effects as fx
 from nbart.grid.engine import events as ev
 from nbart.grid.engine.engine import Engine
+from nbart.grid.engine.notes import Harmed
 from nbart.grid.engine.rules import Rules
 from nbart.grid.engine.snapshots import Overview
 from nbart.grid.exchange.exchange import LOOK_EVERY_S, Exchange
@@ -44,6 +50,7 @@ if TYPE_CHECKING:
     from nbart.grid.driver.executor.batch import Batch
 
 CALLBACK_THREADS = 32
+MAX_LATE_TASKS = 1024
 
 _log = logging.getLogger("nbart")
 
@@ -88,6 +95,10 @@ class Driver:
         self.observing = Observing(
             self.exchange, self.loop, self.crediting, self.members.order, self._transfer_ended
         )
+        self._fetching = Fetching(self.members)
+        self._comparing = Comparing(self, self._fetching, self._warn_of)
+        self.disputes = Disputes(self, self._fetching)
+        self.trusts, self.suspects = roll.trusts, Suspects(roll.trusts, self._warn_of)
         self.unfinished = Unfinished(display.draw)
         self.on_look: Callable[[list[Tally]], None] = lambda tallies: None
         self.warnings: deque[tuple[float, str]] = deque(maxlen=10)  # the latest, with their times
@@ -102,6 +113,7 @@ class Driver:
         self._none_warning = threading.Lock()  # taken for good by whoever gives it
         self._asked: set[tuple[str, str]] = set()  # workers, and whose certificates they wait for
         self._tasks: dict[str, _Task] = {}
+        self._late: dict[str, Subject] = {}  # finished tasks whose last replicas may yet dissent
         self._held: dict[str, Batch | None] = {}  # the values that the caller wants
         self._numbers: defaultdict[str, Iterator[int]] = defaultdict(partial(itertools.count, 1))
         self._certificates: dict[str, Certificate | None] = {}
@@ -199,6 +211,8 @@ class Driver:
         self.members.roll.note_benched(self.engine.snapshot)
         self.members.look()
         self.exchange.look()
+        self._fetching.look()
+        self.disputes.look()
         self.members.recruiter.look(self.engine.snapshot, self.unfinished.calls)
         lines, tallies = self.unfinished.progress()
         self.results.post(self._display.show, lines)
@@ -259,6 +273,8 @@ class Driver:
         task = self._tasks[effect.task]
         task.work = task.work or task.batch.work()
         task.running.add(effect.worker)
+        for value in task.work.outputs:
+            self.disputes.make_way(effect.worker, value)
         if effect.worker != DRIVER:
             self.members.run(effect.worker, task.work, effect.inputs)
             return
@@ -270,13 +286,43 @@ class Driver:
         shipment = effect.shipment
         names = (*shipment.producers, *shipment.consumers)
         self.observing.told_to_produce(shipment.name, effect.node)
-        self.members.order(effect.node, Supply(shipment.value, terms_of(shipment)), names)
+        digest = (
+            shipment.fingerprint.digest if effect.adopted else b""
+        )  # the others must not learn it
+        self.members.order(effect.node, Supply(shipment.value, terms_of(shipment), digest), names)
 
     def _consume(self, effect: fx.Consume) -> None:
         shipment = effect.shipment
+        self.disputes.make_way(effect.node, shipment.value)
         ignored = self.observing.ignored(shipment.name)
         order = Take(shipment.value, shipment.fingerprint, terms_of(shipment), ignored)
         self.members.order(effect.node, order, (*shipment.producers, *shipment.consumers))
+
+    def _copy(self, effect: fx.Copy) -> None:
+        self.disputes.make_way(effect.node, effect.value)
+        self.members.copy(effect)
+
+    def _compare(self, effect: fx.Compare) -> None:
+        self._comparing.compare(effect, self._tasks[effect.task].batch.subject(labelled=False))
+
+    def _disputed(self, effect: fx.Disputed) -> None:
+        task = self._tasks.get(effect.task)
+        if subject := task.batch.subject() if task else self._late.get(effect.task):
+            self.disputes.open(effect, subject)
+
+    def _caught(self, effect: fx.Caught) -> None:
+        def take_results_back() -> None:
+            stores = [self.cache.store] if self.cache else []
+            cached = sum(store.remove_unchecked(it) for store in stores for it in effect.voters)
+            self.suspects.caught(effect, cached)
+
+        for voter in effect.voters:
+            self.members.roll.note_caught(voter)
+        self.results.post(take_results_back)
+
+    def _agreed(self, effect: fx.Agreed) -> None:
+        task = self._tasks[effect.task]
+        task.batch.agreed(effect, others_run=bool(task.running))
 
     def _ready(self, effect: fx.Ready) -> None:
         if batch := self._held.get(effect.value):
@@ -292,8 +338,12 @@ class Driver:
             self.results.post(pending.set_result, certificate)  # after the lines that led to it
 
     def _finished(self, effect: fx.Finished) -> None:
-        del self._tasks[effect.task]
         self.crediting.finished(effect.task)
+        if (task := self._tasks.pop(effect.task)).running:
+            self._late[effect.task] = task.batch.subject()
+            if len(self._late) > MAX_LATE_TASKS:
+                del self._late[next(iter(self._late))]
+        self._comparing.finished(effect.task)
         self.members.recruiter.finished(effect.task)
 
     def _note(self, effect: fx.Note) -> None:
@@ -301,7 +351,13 @@ class Driver:
         self.say(task.batch.prefix + text if task else text)
 
     def _warn(self, effect: fx.Warn) -> None:
-        self._warn_of(explain.note(effect))
+        def warn(where: str) -> None:
+            self._warn_of(explain.note(effect, where))
+
+        if isinstance(about := effect.about, Harmed) and about.task:
+            self.disputes.when_described(about.detail, about.worker, warn)
+        else:
+            warn("")
 
     def _warn_of(self, text: str) -> None:
         _log.warning("%s", text)
@@ -327,9 +383,12 @@ _EFFECTS: dict[type, Callable[[Driver, Any], object]] = {
     fx.Produce: Driver._produce,
     fx.Consume: Driver._consume,
     fx.Abandon: lambda driver, effect: driver.members.order(effect.node, effect),
-    fx.Copy: lambda driver, effect: driver.members.copy(effect),
-    fx.Drop: lambda driver, effect: driver.members.order(effect.node, effect),
-    fx.Agreed: lambda driver, effect: driver._tasks[effect.task].batch.agreed(effect),
+    fx.Copy: Driver._copy,
+    fx.Drop: lambda driver, effect: driver.disputes.drop(effect),
+    fx.Compare: Driver._compare,
+    fx.Disputed: Driver._disputed,
+    fx.Caught: Driver._caught,
+    fx.Agreed: Driver._agreed,
     fx.Ready: Driver._ready,
     fx.Failed: Driver._failed,
     fx.Settled: Driver._settled,

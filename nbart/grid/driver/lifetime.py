@@ -139,6 +139,7 @@ def settle(driver: Driver, grace_s: float | None) -> None:
 
     def freeze() -> list[futures.Future[Any]]:
         driver.frozen = True
+        driver.disputes.close_all()
         values = driver.observing.expire_all()
         return [driver.pending[value] for value in values if value in driver.pending]
 
@@ -148,6 +149,8 @@ def settle(driver: Driver, grace_s: float | None) -> None:
             done, unsettled = _wait(unsettled, max(grace_s or 0.0, LAST_WORDS_S))
             if grace_s is None or not done:
                 break
+        if grace_s is not None:
+            _wait(driver.loop.call(driver.disputes.undescribed), LAST_WORDS_S)
     finally:
         _wait(driver.loop.call(freeze), LAST_WORDS_S)
         _until(lambda: not driver.crediting.busy, LAST_STATEMENTS_S)

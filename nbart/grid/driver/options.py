@@ -10,6 +10,7 @@ from typing import TypeAlias
 
 from nbart.errors import UsageError
 from nbart.grid import addresses
+from nbart.grid.checking import Checking
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -52,6 +53,10 @@ class CallOptions:
             if not fits(number := _as_float(given := getattr(self, name))):
                 raise UsageError(f"{name} must be {wanted}. It is {given!r:.80}.")
             object.__setattr__(self, name, number)
+
+    @property
+    def checking(self) -> Checking:
+        return Checking(self.faulty, self.rtol, self.atol, self.check)
 
     @property
     def tolerant(self) -> bool:

@@ -15,8 +15,16 @@ from nbart.grid import texts
 from nbart.grid.engine import effects, events
 from nbart.grid.engine.events import Failure, Fingerprint, Vote
 from nbart.grid.exchange import messages
-from nbart.grid.exchange.messages import Certified, Message, OtherVersion, Refused, Voted
+from nbart.grid.exchange.messages import (
+    MAX_UNCHECKED_PARTS,
+    Certified,
+    Message,
+    OtherVersion,
+    Refused,
+    Voted,
+)
 from nbart.grid.steps import DRIVER
+from nbart.grid.values.beside import MAX_CALL_BYTES
 from nbart.model.control import NamedTerms
 from nbart.model.limits import MAX_TRANSFER_NAME_CHARS, MAX_VALUE_BYTES
 from nbart.model.terms import Member
@@ -26,12 +34,14 @@ from nbart.wire.certificates import certificate_fields, read_certificate
 
 VERSION = 1
 MESSAGES_PER_PACKET = 256
-MAX_PACKET_BYTES = 2 * 2**20  # of a worker. A vote with all its tracebacks is the longest.
+# Of a worker. The longest is a vote with all its tracebacks and unchecked parts.
+MAX_PACKET_BYTES = 6 * 2**20
 SHARED_PACKET_BYTES = 2 * bounded.MAX_FIELDS  # too few for more fields than a packet may have
 MAX_TRAITS = 64
 MAX_TRACES_CHARS = 256_000  # for a whole batch
 
 _FINGERPRINT = struct.Struct(">Q32s?")
+_PART = struct.Struct(">IH")
 _KINDS: dict[str, Any] = {
     "meet": messages.Meet,
     "part": messages.Part,
@@ -135,6 +145,9 @@ def _write(name: str, message: Any) -> Mapping[str, Any]:
             "traces": [{"place": k, "text": _utf8(text)} for k, text in message.traces.items()],
             "seconds": message.seconds,
             "unlike": _utf8(message.unlike),
+            "unchecked": b"".join(
+                _PART.pack(k, len(it)) + it for k, it in message.unchecked.items()
+            ),
         }
     if isinstance(message, Certified):
         if (certificate := message.certificate) is None:
@@ -177,7 +190,20 @@ def _read_vote(it: pb.Voted) -> Voted:
         traces[trace.place] = text
     if not 0 <= it.seconds < math.inf:
         raise Malformed("it sent a time that nothing takes")
-    return Voted(_name(it.task), Vote(outputs, failure), traces, it.seconds, texts.line(it.unlike))
+    vote, unlike = Vote(outputs, failure), texts.line(it.unlike)
+    return Voted(_name(it.task), vote, traces, it.seconds, unlike, _read_parts(it.unchecked))
+
+
+def _read_parts(data: bytes) -> dict[int, bytes]:
+    parts, at = {}, 0
+    for _ in range(MAX_UNCHECKED_PARTS):
+        if at + _PART.size > len(data):
+            break
+        place, size_bytes = _PART.unpack_from(data, at)
+        at += _PART.size + size_bytes
+        if size_bytes <= MAX_CALL_BYTES:
+            parts[place] = data[at - size_bytes : at]
+    return parts
 
 
 def _write_fingerprint(fingerprint: Fingerprint) -> bytes:

@@ -1,14 +1,16 @@
 """Plain copies over links. The receiver pulls, so it never gets more than it has asked for.
 
 A copy earns nothing and is in no log. It needs no vote either, as its digest is agreed already.
+A *fetch* is the driver's copy of what one replica has voted for, of which the engine hears nothing.
 """
 
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple, TypeAlias
 
 from blake3 import blake3
 
@@ -17,7 +19,14 @@ from nbart.grid.engine.effects import Copy
 from nbart.grid.engine.events import Arrived, Missed
 from nbart.grid.exchange import folders
 from nbart.grid.exchange.channel import Channel
-from nbart.grid.exchange.holdings import SMALL_BYTES, Holdings, copy_to, fingerprint_of, reader
+from nbart.grid.exchange.holdings import (
+    SMALL_BYTES,
+    Content,
+    Holdings,
+    copy_to,
+    fingerprint_of,
+    reader,
+)
 from nbart.grid.exchange.messages import Notice, Piece, Pull, TicketedCopy
 from nbart.grid.steps import DRIVER
 from nbart.store import files
@@ -28,9 +37,19 @@ MAX_UNACKNOWLEDGED = 4 * WINDOW  # a peer that has more on their way pulls, and 
 FROM_DISK_BYTES = range(2**23, 2**30)  # a larger copy would keep the node's orders waiting too long
 
 
+class Fetched(NamedTuple):
+    content: Content | None = None  # a file is the receiver's to remove
+    withheld: bool = False  # the source is at fault, and not this node's disk
+
+
+OnFetched: TypeAlias = Callable[[Fetched], None]
+
+
 @dataclass
 class _Incoming:
+    key: Hashable  # its value's name, or for a fetch, `then`
     order: TicketedCopy
+    then: OnFetched | None
     path: Path | None  # a small value stays in memory
     since: float
     asked_bytes: int = 0
@@ -46,18 +65,28 @@ class Copier:
         self._holdings, self._channels, self._tell = holdings, channels, tell
         self._numbers = itertools.count()
         self._from: defaultdict[str, dict[int, _Incoming]] = defaultdict(dict)  # by source
-        self._of: dict[str, tuple[str, int]] = {}  # by value
+        self._of: dict[Hashable, tuple[str, int]] = {}  # by key
         self._unanswered: Counter[str] = Counter()
         self._moved: set[str] = set()  # sources
+        self.received_bytes: Counter[str] = Counter()  # by source
+        self.fetched: dict[tuple[str, bytes], Content] = {}  # served too, by value and digest
 
     def start(self, order: TicketedCopy, now: float) -> None:
         self.cancel(order.value)
-        if self._copy_from_disk(order):
-            return
+        if not self._copy_from_disk(order):
+            self._begin(order.value, order, None, now)
+
+    def fetch(self, order: TicketedCopy, then: OnFetched) -> None:
+        """`then` is called once, unless `cancel(then)` comes first."""
+        self._begin(then, order, then, 0.0)
+
+    def _begin(
+        self, key: Hashable, order: TicketedCopy, then: OnFetched | None, now: float
+    ) -> None:
         small = order.fingerprint.size_bytes <= SMALL_BYTES
-        copy = _Incoming(order, None if small else self._holdings.new_path(order.value), now)
-        number = next(self._numbers)
-        self._from[order.source][number], self._of[order.value] = copy, (order.source, number)
+        path = None if small else self._holdings.new_path(order.value)
+        copy, number = _Incoming(key, order, then, path, now), next(self._numbers)
+        self._from[order.source][number], self._of[key] = copy, (order.source, number)
         if order.fingerprint.size_bytes:
             self._pull(order.source)
         else:
@@ -79,8 +108,8 @@ class Copier:
             files.remove(path)
         return False
 
-    def cancel(self, value: str) -> None:
-        if place := self._of.pop(value, None):
+    def cancel(self, key: Hashable) -> None:
+        if place := self._of.pop(key, None):
             copy = self._from[place[0]].pop(place[1])
             if copy.path:
                 files.remove(copy.path)
@@ -88,7 +117,9 @@ class Copier:
     def forget(self, source: str) -> None:
         """Its link has closed, so what was asked of it will not be answered."""
         for copy in list(self._from.get(source, {}).values()):
-            self.cancel(copy.order.value)
+            self.cancel(copy.key)
+            if copy.then:
+                copy.then(Fetched(withheld=True))
         self._from.pop(source, None)
         self._unanswered.pop(source, None)
 
@@ -109,7 +140,9 @@ class Copier:
         if channel.unacknowledged >= MAX_UNACKNOWLEDGED:
             raise Malformed("it asks for pieces of values, and does not take them")
         # An empty digest would find what was computed here, which need not be the agreed value.
-        content = self._holdings.find(pull.value, pull.digest) if allowed and pull.digest else None
+        content, wanted = None, (pull.value, pull.digest)
+        if allowed and pull.digest and (content := self._holdings.find(*wanted)) is None:
+            content = self.fetched.get(wanted)
         if content is not None:
             try:
                 with reader(content) as file:
@@ -125,6 +158,7 @@ class Copier:
             due_bytes = min(PIECE_BYTES, copy.order.fingerprint.size_bytes - copy.got_bytes)
             if (piece.offset, len(piece.data)) == (copy.got_bytes, due_bytes):
                 self._moved.add(peer)
+                self.received_bytes[peer] += due_bytes
                 self._append(copy, piece.data)
             else:
                 self._miss(copy, f"{peer} does not have it")
@@ -138,7 +172,7 @@ class Copier:
             else:
                 copy.data = data
         except OSError as error:
-            self._miss(copy, f"cannot write {copy.path}: {files.cause(error)}")
+            self._miss(copy, f"cannot write {copy.path}: {files.cause(error)}", withheld=False)
             return
         copy.hasher.update(data)
         copy.got_bytes += len(data)
@@ -150,15 +184,21 @@ class Copier:
         if copy.hasher.digest() != order.fingerprint.digest:
             self._miss(copy, f"{order.source} sent other bytes than the agreed ones")
             return
-        source, number = self._of.pop(order.value)
+        source, number = self._of.pop(copy.key)
         del self._from[source][number]
-        self._holdings.put(order.value, order.fingerprint.digest, copy.path or copy.data)
-        self._tell(Arrived(order.value, order.node))
+        if copy.then:
+            copy.then(Fetched(copy.path or copy.data))
+        else:
+            self._holdings.put(order.value, order.fingerprint.digest, copy.path or copy.data)
+            self._tell(Arrived(order.value, order.node))
 
-    def _miss(self, copy: _Incoming, why: str) -> None:
+    def _miss(self, copy: _Incoming, why: str, withheld: bool = True) -> None:
         order = copy.order
-        self.cancel(order.value)
-        self._tell(Missed(order.value, order.node, order.source, why))
+        self.cancel(copy.key)
+        if copy.then:
+            copy.then(Fetched(None, withheld))
+        else:
+            self._tell(Missed(order.value, order.node, order.source, why))
 
     def look(self) -> list[tuple[Copy, bool, float]]:
         """Each copy, whether it has moved since the last look, and when it began.
@@ -170,4 +210,5 @@ class Copier:
             (copy.order, source in moved, copy.since)
             for source, copies in self._from.items()
             for copy in copies.values()
+            if not copy.then
         ]

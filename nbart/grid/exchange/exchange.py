@@ -74,7 +74,7 @@ class Exchange:
         self.channels: dict[str, Channel] = {}
         self._loop, self._tell = loop, tell
         self._roles = Roles(node, partial(loop.post, self._on_role_state))
-        self._copier = Copier(self.holdings, self.channels, tell)
+        self.copier = Copier(self.holdings, self.channels, tell)
         self._probes: dict[str, float] = {}  # by peer, with when each began
         self._heard_at: dict[str, float] = {}  # by peer
         self._secrets: dict[str, bytes] = {}  # by peer, for its tickets
@@ -94,9 +94,9 @@ class Exchange:
 
     def obey(self, order: Order) -> None:
         match order:
-            case Supply(value, terms):
+            case Supply(value, terms, digest):
                 with suppress(Error):  # then it is a silent producer, which the terms allow for
-                    request = Produce(terms, self.holdings.get(value))
+                    request = Produce(terms, self.holdings.get(value, digest))
                     self._roles.open(request, self.members)
                     self._open.add(request.name)
             case Take():
@@ -104,10 +104,10 @@ class Exchange:
             case Ignore(transfer, ignored) if RoleName(transfer, Role.CONSUMER) in self._open:
                 self.node._ignore(transfer, ignored)
             case Drop(_, value):
-                self._copier.cancel(value)
+                self.copier.cancel(value)
                 self.holdings.drop(value)
             case TicketedCopy():
-                self._copier.start(order, time.monotonic())
+                self.copier.start(order, time.monotonic())
             case Abandon(_, transfer):
                 for role in (Role.PRODUCER, Role.CONSUMER):
                     self._roles.steer(Cancel(RoleName(transfer, role)))
@@ -133,7 +133,7 @@ class Exchange:
         self.members[member.name], self.channels[member.name] = member, channel
 
     def forget(self, name: str) -> Channel | None:
-        self._copier.forget(name)
+        self.copier.forget(name)
         self._probes.pop(name, None)
         self._heard_at.pop(name, None)
         return self.channels.pop(name, None)
@@ -142,9 +142,9 @@ class Exchange:
         """Raises Malformed."""
         if isinstance(message, Pull):
             ticketed = tickets.is_valid(message.ticket, self._secrets[peer], message.value)
-            self._copier.serve(peer, message, allowed=ticketed or peer == DRIVER)
+            self.copier.serve(peer, message, allowed=ticketed or peer == DRIVER)
         else:
-            self._copier.take(peer, message)
+            self.copier.take(peer, message)
 
     def _meet_worker(self, order: Meet) -> None:
         member = self.members[order.member.name] = order.member
@@ -257,7 +257,7 @@ class Exchange:
             self._tell(Probed(self.node.name, peer, self.node.connected(self.members[peer])))
 
     def _news(self, now: float) -> Iterator[Notice]:
-        for copy, moved, since in self._copier.look():
+        for copy, moved, since in self.copier.look():
             if moved:
                 yield Moved(copy.value, self.node.name)
             else:

@@ -13,6 +13,9 @@ from nbart.model.certificate import Certificate
 from nbart.model.control import NamedTerms
 from nbart.model.terms import Member
 
+# Of one vote. A batch of the usual sizes always fits, and a `chunksize` may not.
+MAX_UNCHECKED_PARTS, MAX_UNCHECKED_BYTES = 2**14, 2**22
+
 # From the driver.
 
 
@@ -34,10 +37,11 @@ class Part:
 
 @dataclass(frozen=True)
 class Supply:
-    """Produce the value that this node computed."""
+    """Produce the value that this node computed, or the one that it holds with this digest."""
 
     value: str
     terms: NamedTerms
+    digest: bytes = b""
 
 
 @dataclass(frozen=True)
@@ -119,6 +123,7 @@ class Voted:
     traces: Mapping[int, str]  # by the place of the call in its batch
     seconds: float = 0.0  # that the calls themselves took, by which later ones are batched
     unlike: str = ""  # one of the work's `sources` that this worker has in another form
+    unchecked: Mapping[int, bytes] = field(default_factory=dict)  # as in a Report
 
 
 @dataclass(frozen=True)

@@ -155,5 +155,4 @@ def _may_be_of_one_chain(error: BaseException) -> bool:
 
     A part that has killed its workers, or has waited in vain for some, is not tried again.
     """
-    disputed = isinstance(error, JobFailed) and "results differ" in str(error)
-    return disputed or isinstance(error, TimedOut)
+    return isinstance(error, TimedOut) or (isinstance(error, JobFailed) and error._disputed)

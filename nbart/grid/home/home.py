@@ -1,6 +1,6 @@
 """A home's files, and its database of who is who. Any number of processes may use that at once.
 
-    home.db        workers, invitations, standings, and who has been revoked
+    home.db        workers, invitations, standings, disputes, and who has been revoked
     cluster.toml   every key that the logs may name, written from the database
     keys/          the driver's secret key
     state/         the driver's logs
@@ -18,6 +18,7 @@ from typing import Any, NamedTuple, Self
 
 from nbart.crypto.keys import SecretKey
 from nbart.errors import NewerFormat, TransferFailed, UsageError
+from nbart.grid.checking import Trusts
 from nbart.grid.steps import DRIVER
 from nbart.store import files
 from nbart.store.keyfiles import key_path, load_key, save_key
@@ -34,7 +35,11 @@ _TABLES = (
     # `worker` is the one that has used it.
     "CREATE TABLE invitations (key TEXT PRIMARY KEY, owner TEXT, expires REAL, worker TEXT)",
     """CREATE TABLE standings (
-        voter TEXT PRIMARY KEY, agreements INTEGER, offences INTEGER, benched_until REAL)""",
+        voter TEXT PRIMARY KEY, agreements INTEGER, offences INTEGER, benched_until REAL,
+        streak INTEGER)""",
+    # By this, a later run knows which of the results that went unchecked are void.
+    "CREATE TABLE caught (voter TEXT PRIMARY KEY, caught_at INTEGER)",
+    "CREATE TABLE disputes (number INTEGER PRIMARY KEY, outvoted INTEGER, record TEXT)",
     # An empty place stands for the whole domain.
     "CREATE TABLE revoked (domain TEXT, place TEXT, PRIMARY KEY (domain, place))",
 )
@@ -180,6 +185,10 @@ class Home:
 
     def put_worker(self, row: WorkerRow) -> None:
         self.query("INSERT OR REPLACE INTO workers VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", *row)
+
+    def trusts(self) -> Trusts:
+        key = self.key()
+        return Trusts(str(key.public) if key else "", dict(self.query("SELECT * FROM caught")))
 
     def revoked(self) -> frozenset[tuple[str, str]]:
         return frozenset(self.query("SELECT domain, place FROM revoked"))

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -12,6 +13,7 @@ from nbart.grid.engine.effects import Standing, StandingChanged
 from nbart.grid.engine.events import WorkerJoined
 from nbart.grid.engine.snapshots import Snapshot
 from nbart.grid.exchange import folders
+from nbart.grid.home import disputes
 from nbart.grid.home.home import Home, WorkerRow, is_revoked
 from nbart.grid.steps import DRIVER
 from nbart.model.terms import Member
@@ -35,6 +37,7 @@ class Roll:
             self.workers = {row.name: row for row in home.workers()}
             self.edition, self._revoked = home.edition(), home.revoked()
             self._standings = {row[0]: row[1:] for row in home.query("SELECT * FROM standings")}
+            self.trusts = home.trusts()
         except BaseException:
             self._unlock()
             raise
@@ -46,6 +49,8 @@ class Roll:
         self._driver: Member | None = None
         self._unsaved_workers: set[str] = set()
         self._unsaved_voters: set[str] = set()
+        self._unsaved_catches: set[str] = set()
+        self._unsaved_disputes: deque[disputes.Dispute] = deque(maxlen=disputes.MAX_DISPUTES)
         self._new_names = self._urgent = self._warned = False
         self._saved_at = time.monotonic()
 
@@ -95,16 +100,27 @@ class Roll:
     def standings(self) -> dict[str, Standing]:
         now = time.time()
         return {
-            voter: Standing(agreements, offences, max(0.0, until - now))
-            for voter, (agreements, offences, until) in self._standings.items()
+            voter: Standing(agreements, offences, max(0.0, until - now), streak)
+            for voter, (agreements, offences, until, streak) in self._standings.items()
         }
 
     def note_standing(self, change: StandingChanged) -> None:
         voter, standing = change.voter, change.standing
-        self._urgent |= standing.offences != self._standings.get(voter, (0, 0))[1]
+        _, offences, _, streak = self._standings.get(voter, (0, 0, 0.0, 0))
+        self._urgent |= standing.offences != offences or standing.streak < streak
         until = time.time() + standing.benched_s if standing.benched_s else 0.0
-        self._standings[voter] = standing.agreements, standing.offences, until
+        self._standings[voter] = standing.agreements, standing.offences, until, standing.streak
         self._unsaved_voters.add(voter)
+
+    def note_caught(self, voter: str) -> None:
+        self.trusts.catch(voter)
+        self._unsaved_catches.add(voter)
+        self._urgent = True
+
+    def note_dispute(self, dispute: disputes.Dispute) -> None:
+        if self.home.lasting:
+            self._unsaved_disputes.append(dispute)
+            self._urgent = True
 
     def note_benched(self, snapshot: Callable[[], Snapshot]) -> None:
         """Whether an offender is benched changes as other workers come and go."""
@@ -151,8 +167,14 @@ class Roll:
                 home.query("UPDATE workers SET last_seen = ? WHERE present", now)
                 for voter in self._unsaved_voters:
                     row = voter, *self._standings[voter]
-                    home.query("INSERT OR REPLACE INTO standings VALUES (?, ?, ?, ?)", *row)
-            self._unsaved_workers, self._unsaved_voters = set(), set()
+                    home.query("INSERT OR REPLACE INTO standings VALUES (?, ?, ?, ?, ?)", *row)
+                for voter in self._unsaved_catches:
+                    caught_at = self.trusts.of(voter).caught_at
+                    home.query("INSERT OR REPLACE INTO caught VALUES (?, ?)", voter, caught_at)
+                if self._unsaved_disputes:
+                    disputes.save(home, self._unsaved_disputes)
+            self._unsaved_workers, self._unsaved_voters, self._unsaved_catches = set(), set(), set()
+            self._unsaved_disputes.clear()
             if cluster_file:
                 self._write_cluster_file()
             self._warned = False

@@ -185,7 +185,7 @@ class FromBackend(Recruiter):
             tenancy.retry_at = math.inf  # it would only fail again
             return
         self._by_name[name] = tenancy
-        members.add(member, tenancy.channel, joining)
+        members.add(member, tenancy.channel, joining, texts.line(answer.hostname))
         if members.closing or self._tenancies.get(tenancy.place) is not tenancy:
             members.dismiss(name, "it has left the grid")
 

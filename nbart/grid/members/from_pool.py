@@ -271,7 +271,7 @@ class FromPool(Recruiter):
         self._leftovers[row.name] = {said.leftovers[at : at + TAG_BYTES] for at in places}
         listens = member.endpoint is not None
         joining = WorkerJoined(row.name, row.domain, row.name, kind, slots, said.traits, listens)
-        members.add(member, channel, joining)
+        members.add(member, channel, joining, said.hostname)
         members.hear(heard._replace(messages=[]))
 
     # Members.

@@ -11,6 +11,7 @@ from nbart.grid.engine import events
 from nbart.grid.engine.effects import Copy, Halt, Probe
 from nbart.grid.engine.events import Fingerprint, WorkerJoined
 from nbart.grid.exchange.channel import Channel, Hear, Heard, Offended
+from nbart.grid.exchange.copier import Fetched, OnFetched
 from nbart.grid.exchange.exchange import LOOK_EVERY_S, Exchange
 from nbart.grid.exchange.messages import (
     Enrol,
@@ -73,6 +74,7 @@ class Members:
         self.feed, self._take, self.warn = feed, take, warn
         self.present: dict[str, Membership] = {}
         self.names: dict[str, None] = {}  # of all that have joined
+        self.machines: dict[str, str] = {}  # their hostnames, by their own word
         self.most = 0  # that have been there at once
         self.closing = False
         self.tickets = Tickets()
@@ -104,8 +106,9 @@ class Members:
         hear, offended = hear or self.hear, offended or self.offended
         return Channel(self.exchange.node, member, self.loop, _FROM_A_WORKER, hear, offended)
 
-    def add(self, member: Member, channel: Channel, joining: WorkerJoined) -> None:
+    def add(self, member: Member, channel: Channel, joining: WorkerJoined, machine: str) -> None:
         """It joins as soon as its channel carries a packet."""
+        self.machines[member.name] = machine
         self.exchange.meet(member, channel, self.tickets.secret(DRIVER, member.name))
         for other in self.present.values():
             other.known.discard(member.name)  # it may have come back at another endpoint
@@ -134,10 +137,10 @@ class Members:
                 self.exchange.hear_copy(name, message)
             elif type(message) not in _NOTICES:
                 raise Malformed("it sent a message that this nbart does not know")
-            elif not (isinstance(message, events.Unreachable) and self._may_be_busy(message.peer)):
+            elif not (isinstance(message, events.Unreachable) and self.may_be_busy(message.peer)):
                 self._take(name, typing.cast(Notice, message))
 
-    def _may_be_busy(self, worker: str) -> bool:
+    def may_be_busy(self, worker: str) -> bool:
         """A replica that holds the GIL stops its worker's node, and nobody can connect to that."""
         membership = self.present.get(worker)
         return membership is None or membership.channel.link.silent_s > 2 * LOOK_EVERY_S
@@ -165,11 +168,20 @@ class Members:
 
     def copy(self, copy: Copy) -> None:
         self._link(copy.node, copy.source)
+        self.order(copy.node, self._ticketed(copy))
+
+    def fetch(self, copy: Copy, then: OnFetched) -> None:
+        if copy.source in self.present:
+            self.exchange.copier.fetch(self._ticketed(copy), then)
+        else:
+            then(Fetched(withheld=True))
+
+    def _ticketed(self, copy: Copy) -> TicketedCopy:
         ticket = self.tickets.issue(copy.source, copy.node, copy.value)
         order = TicketedCopy(copy.node, copy.value, copy.fingerprint, copy.source, ticket)
         if copy.node == DRIVER and (source := self.present.get(copy.source)):
             source.allowance.earn_by(order)
-        self.order(copy.node, order)
+        return order
 
     def probe(self, probe: Probe) -> None:
         self._link(probe.node, probe.peer)

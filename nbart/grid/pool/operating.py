@@ -158,7 +158,8 @@ def status(path: Path) -> HomeReport:
     now = time.time()
     with closing(Home.open(path)) as home:
         running, revoked, rows = locks.is_held(home.path), home.revoked(), home.workers()
-        standings = {voter: rest for voter, *rest in home.query("SELECT * FROM standings")}
+        query = "SELECT voter, agreements, offences, benched_until FROM standings"
+        standings = {voter: rest for voter, *rest in home.query(query)}
         unused = home.query("SELECT owner, expires FROM invitations WHERE worker IS NULL")
         driver = driver_of(home)
         sums = sums_of(home.state / DRIVER / REGISTER_FILE, home.path)

@@ -6,10 +6,10 @@ from typing import TypeAlias
 
 from nbart.errors import Error
 from nbart.grid import texts
-from nbart.grid.engine.events import Fingerprint, Vote
+from nbart.grid.engine.events import Failure, Fingerprint, Vote
 from nbart.grid.exchange import folders
-from nbart.grid.exchange.holdings import Holdings, Stored
-from nbart.grid.exchange.messages import Voted
+from nbart.grid.exchange.holdings import Holdings, Stored, discard
+from nbart.grid.exchange.messages import MAX_UNCHECKED_BYTES, MAX_UNCHECKED_PARTS, Voted
 from nbart.grid.worker import replica
 from nbart.grid.worker.work import Report, Work
 
@@ -29,8 +29,14 @@ def vote(
         report = run(work, stored, holdings.folder, worker)
     except Error as error:
         report = Report(failure=texts.failure_of(error))
+    parts = report.unchecked
+    if len(parts) > MAX_UNCHECKED_PARTS or sum(map(len, parts.values())) > MAX_UNCHECKED_BYTES:
+        for output in report.outputs:
+            discard(output.content)
+        # The driver splits a batch that fails.
+        report = Report(failure=Failure("its batch has more unchecked parts than a vote can carry"))
     for name, (content, fingerprint) in zip(work.outputs, report.outputs, strict=False):
         holdings.put(name, fingerprint.digest, content, made=True)
     outputs = tuple(output.fingerprint for output in report.outputs)
     said = Vote(outputs, report.failure)
-    return Voted(work.task, said, report.traces, report.seconds, report.unlike)
+    return Voted(work.task, said, report.traces, report.seconds, report.unlike, report.unchecked)

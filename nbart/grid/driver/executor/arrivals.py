@@ -36,6 +36,7 @@ class Arrival:
     classes: Classes
     plain: bool
     traces: Sequence[Mapping[int, str]] = ()  # of each agreeing worker, by the place of the call
+    unchecked: Sequence[Mapping[int, bytes]] = ()  # likewise, the parts that came beside its vote
 
     def outcomes(self, count: int, as_inputs: bool = True) -> list[Outcome]:
         """This runs the caller's code. Without `as_inputs`, no later call will take them."""
@@ -52,10 +53,16 @@ class Arrival:
         except Error as error:
             return [Outcome(error=error)] * count
 
+    def parts_of(self, place: int) -> list[bytes]:
+        return [parts[place] for parts in self.unchecked if place in parts]
+
     def _outcome(self, content: Content, place: int, entry: Entry, as_input: bool) -> Outcome:
         new_path = partial(self.holdings.give_new, self.name)
+        parts = self.parts_of(place) if entry.unchecked else ()
         try:
-            thing = outcomes.read(content, entry, self.classes, new_path, plain=self.plain)
+            thing = outcomes.read(
+                content, entry, self.classes, new_path, plain=self.plain, unchecked=parts
+            )
         except BaseException as error:  # unpickling may even call sys.exit
             thing = error
         else:

@@ -4,17 +4,21 @@ from collections.abc import Sequence
 from concurrent.futures import CancelledError, Future
 from dataclasses import replace
 from decimal import Decimal
+from functools import partial
 from typing import TYPE_CHECKING
 
 from nbart.errors import Error
 from nbart.grid import explain, references, values
+from nbart.grid.agreeing import Tolerance
 from nbart.grid.cache.keys import Key
+from nbart.grid.driver.checks.subject import Label, Subject
 from nbart.grid.driver.driver import Driver
 from nbart.grid.driver.executor import teams
 from nbart.grid.driver.executor.arrivals import Arrival, bounded_traces
-from nbart.grid.driver.executor.calls import Call
+from nbart.grid.driver.executor.calls import Call, note_if_unchecked
 from nbart.grid.engine.effects import Agreed, Cause, Fault
 from nbart.grid.engine.events import Failure, Plan, Vote
+from nbart.grid.engine.notes import NoAgreement
 from nbart.grid.errors import JobFailed, TimedOut
 from nbart.grid.exchange.messages import Voted
 from nbart.grid.references import Input
@@ -25,6 +29,9 @@ from nbart.model.credit import EXACT, amount
 
 if TYPE_CHECKING:
     from nbart.grid.driver.executor.queue import Series
+
+# A vote's unchecked parts wait in the driver's memory, so they weigh more in a batch's size.
+UNCHECKED_WEIGHT = 8
 
 
 class Batch:
@@ -38,7 +45,11 @@ class Batch:
         self.certificates: dict[str, PendingCertificate] = {}
         self.inputs: Sequence[Input] = ()  # until it is agreed or has failed
         self._classes: Classes = NO_CLASSES
-        self._votes: dict[str, tuple[float, dict[int, str]]] = {}  # seconds and traces
+        self._votes: dict[str, Voted] = {}  # until it is agreed
+        self._options, self._title = calls[0].future._options, calls[0].title
+        self._plain = driver.options.plain or calls[0].always_plain
+        self._ran = 0  # how many calls its replicas were given
+        self._labels: Sequence[Label] = ()  # of those, once a dispute may need them
         self._keys: list[Key | None] = []  # of its calls, if the cache is to keep any
         self._unlike: dict[str, str] = {}  # by worker, a module that it has in another form
         self._arrival: Arrival | None = None
@@ -124,16 +135,19 @@ class Batch:
             self._split_or_fail(CancelledError())
             return
         if fault.cause is Cause.TOO_FEW_WORKERS and self.plan:
-            self._series.fail_queued(self.plan.replicas, _error_of(fault, ()))
+            self._series.fail_queued(self.plan.replicas, _error_of(fault, (), ""))
         calls, inputs, self._calls, self.inputs = self._calls, self.inputs, (), ()
         for call in calls:
             call.failed(fault)
         # An input's exception is read on that thread too, and so is known by then.
-        self._driver.results.post(self._fail, calls, inputs, fault)
+        fail = partial(self._driver.results.post, self._fail, calls, inputs, fault)
+        self._driver.disputes.when_described(fault.reason.title, "", fail)
 
-    def _fail(self, calls: Sequence[Call], inputs: Sequence[Input], fault: Fault) -> None:
+    def _fail(
+        self, calls: Sequence[Call], inputs: Sequence[Input], fault: Fault, where: str
+    ) -> None:
         for call in calls:
-            error, result = _error_of(fault, inputs), call.future._input
+            error, result = _error_of(fault, inputs, where), call.future._input
             call.future._fail(error)
             if result.error is None:  # it was kept, and is lost
                 result.error = error
@@ -148,9 +162,18 @@ class Batch:
         assert self.plan
         can_halt, submitted = self._driver.members.can_halt, self._count
         self._calls = [call for call in self._calls if call.future._start(can_halt)]
-        if (count := self._count) < submitted:
+        self._ran = count = self._count
+        if count < submitted:
             self._driver.crediting.reduce(self.plan.name, count, self._credit_for(count))
         return self._work()
+
+    def subject(self, labelled: bool = True) -> Subject:
+        assert self.plan
+        if labelled and not self._labels and not self._arrival:
+            self._labels = [label for call in self._calls for label in call.labels()]
+        tolerance = Tolerance(self._options.rtol, self._options.atol)
+        labels = self._labels or [Label(self._title)]
+        return Subject(self.plan.title, self._ran, tolerance, self._plain, labels)
 
     def _work(self) -> Work:
         assert self.plan
@@ -185,36 +208,44 @@ class Batch:
         """Returns the vote as it counts."""
         if self._arrival is None:
             traces = bounded_traces(voted.traces, self._count) if voted.vote.failure else {}
-            self._votes.setdefault(worker, (voted.seconds, traces))
+            parts = {place: it for place, it in voted.unchecked.items() if place < self._ran}
+            self._votes[worker] = replace(voted, traces=traces, unchecked=parts)
             if voted.unlike and self._keys:
                 self._unlike[worker] = voted.unlike
         if (size_bytes := sum(it.size_bytes for it in voted.vote.outputs)) > self._most_bytes:
             return Vote((), Failure(f"its result has {size_bytes:,} bytes, which is too many"))
         return voted.vote
 
-    def agreed(self, agreed: Agreed) -> None:
+    def agreed(self, agreed: Agreed, others_run: bool) -> None:
+        if others_run or len(self._votes) > len(agreed.workers):
+            self.subject()  # while its calls still have their arguments
         votes, self._votes = [self._votes[worker] for worker in agreed.workers], {}
         name, fingerprint = next(iter(self.certificates)), agreed.outputs[0]
-        holdings, traces = self._driver.exchange.holdings, [traces for _, traces in votes]
-        self._arrival = Arrival(
-            holdings, name, fingerprint, self._classes, self._driver.options.plain, traces
-        )
+        traces, parts = [it.traces for it in votes], [it.unchecked for it in votes if it.unchecked]
+        holdings, plain = self._driver.exchange.holdings, self._driver.options.plain
+        self._arrival = Arrival(holdings, name, fingerprint, self._classes, plain, traces, parts)
         if not self._calls:
             return
         self._check_sources(agreed.workers)
         # By the longest time, a liar can make later batches smaller, but never larger.
-        calls_s = max(seconds for seconds, _ in votes)
+        calls_s = max(it.seconds for it in votes)
         if not self._has_holders:  # who answer at once, however long the call took
             calls_s = min(calls_s, agreed.seconds)
         sent_bytes = sum(call.own_bytes() for call in self._calls)
-        size_bytes = max(fingerprint.size_bytes, sent_bytes)
+        beside_bytes = max((sum(map(len, it.values())) for it in parts), default=0)
+        size_bytes = max(fingerprint.size_bytes, sent_bytes, UNCHECKED_WEIGHT * beside_bytes)
         self._series.learn(self._count, calls_s, agreed.seconds, size_bytes)
-        self.inputs = ()
+        trust = self._driver.trusts.of(agreed.unchecked) if agreed.unchecked else None
+        rests_on, self.inputs = references.rests_on(self.inputs, trust), ()
         for call in self._calls:
             future = call.future
+            future._trust, future._input.rests_on = trust, rests_on
+            future._input.unchecked = parts if self._ran == 1 else ()
             future._value, future._certificate = name, self.certificates[name]
             future._seconds, future._size_bytes = calls_s, fingerprint.size_bytes
-            call.agreed(fingerprint, agreed.raised)
+            if not trust:  # or else it may have to run again, and keeps its arguments
+                note_if_unchecked(future, call.given() if rests_on else None)
+                call.agreed(fingerprint, agreed.raised)
 
     def _check_sources(self, workers: Sequence[str]) -> None:
         """Any one of those who agree may be the honest one."""
@@ -236,18 +267,33 @@ class Batch:
 
     def _deliver(self, calls: Sequence[Call], arrival: Arrival) -> None:
         keys, self._keys = self._keys, []
+        trust = calls[0].future._trust
+        if not self._driver.trusts.holds(trust):  # its domain has been caught in the meantime
+            self._driver.loop.post(self._run_again, calls)
+            return
+        for call in calls if trust else ():
+            note_if_unchecked(call.future, call.given())
         if keys and (cache := self._driver.cache):
-            cache.put(keys, calls[0].future._options.faulty, arrival.name, arrival.fingerprint)
+            cache.put(keys, arrival, self._options.checking, trust)
         if not calls[0].deliver(calls, arrival):
             self._driver.loop.post(self._let_go)
+
+    def _run_again(self, calls: Sequence[Call]) -> None:
+        self._let_go()
+        for call in calls:
+            call.may_go_unchecked = False
+        self._series.launch(calls)
 
 
 def _merged(all_classes: Sequence[Classes]) -> Classes:
     return {number: kind for classes in all_classes for number, kind in classes.items()}
 
 
-def _error_of(fault: Fault, inputs: Sequence[Input]) -> BaseException:
+def _error_of(fault: Fault, inputs: Sequence[Input], where: str) -> BaseException:
     """The exception of a kept call is raised by all that depend on it."""
     inherited = references.first_error(it for it in inputs if it.form == fault.input)
-    kind = TimedOut if fault.cause is Cause.TIMED_OUT else JobFailed
-    return kind(explain.fault(fault)) if inherited is None else inherited
+    if inherited is not None:
+        return inherited
+    error = (TimedOut if fault.cause is Cause.TIMED_OUT else JobFailed)(explain.fault(fault, where))
+    error._disputed = isinstance(fault.reason, NoAgreement) and len(fault.reason.camps) > 1
+    return error

@@ -11,6 +11,8 @@ from typing import Any, BinaryIO, cast
 from nbart.errors import UsageError
 from nbart.grid import references, values
 from nbart.grid.cache.keys import Draft
+from nbart.grid.driver.checks.subject import Label
+from nbart.grid.driver.checks.suspects import Given
 from nbart.grid.driver.driver import Driver
 from nbart.grid.driver.executor.arrivals import Arrival, Outcome
 from nbart.grid.driver.executor.futures import GridFuture, Kept
@@ -128,6 +130,9 @@ class Call:
     prefix = ""  # of the lines of progress about it
     most_bytes = math.inf  # of its batch's outcomes. A vote for more counts as a failure.
     drafts: Sequence[Draft | None] = ()  # for a cache: of its calls' keys, once it is packed
+    arguments = ""  # in a short form
+    always_plain = False  # its outcome is plain data on every grid
+    may_go_unchecked = True
 
     def __init__(self, title: str, future: GridFuture[Any], packed: Packed | None) -> None:
         self.title, self.future, self._packed = title, future, packed
@@ -142,6 +147,14 @@ class Call:
         """What it adds to the size of its batch."""
         return self.packed().size_bytes
 
+    def labels(self) -> list[Label]:
+        """One for each of its calls."""
+        return [Label(self.title, self.arguments)]
+
+    def given(self) -> Given | None:
+        """How its results are named, should they turn out to be suspect."""
+        return Given(Label(self.title, self.arguments))
+
     def cut(self, count: int) -> "Call":
         """It keeps so many of its calls, and returns the rest."""
         raise NotImplementedError
@@ -149,6 +162,8 @@ class Call:
     def plan(self, driver: Driver, calls: int, inputs: tuple[str, ...]) -> Plan:
         """The task for a batch of so many calls, of which this is the first."""
         name, options = driver.new_name("task"), self.future._options
+        # On a pool, one owner alone must not choose a pickle that the driver loads.
+        safe = self.always_plain or driver.options.plain or not driver.members.recruiter.strangers
         return Plan(
             name,
             (name,),
@@ -160,6 +175,8 @@ class Call:
             calls=calls,
             title=f"{self.title} ({name})",
             time_limit_s=None if options.time_limit == math.inf else options.time_limit,
+            tolerant=options.tolerant,
+            check=options.check if self.may_go_unchecked and safe else 1.0,
         )
 
     def submitted(self, plan: Plan, classes: Classes) -> None:
@@ -206,6 +223,13 @@ def resolve(future: GridFuture[Any], arrival: Arrival, outcome: Outcome) -> bool
         result.origin = arrival.name if outcome.value else ""
     future._resolve(outcome.result, outcome.error)
     return outcome.error is None and outcome.value is None
+
+
+def note_if_unchecked(future: GridFuture[Any], given: Given | None) -> None:
+    """Its result goes to the caller. Safe to call from any thread."""
+    if given and (rests_on := future._input.rests_on):
+        driver = future._driver
+        driver.results.post(driver.suspects.note, given, future._value, future._trust, rests_on)
 
 
 def check_for_none(driver: Driver, title: str, found: Sequence[Outcome]) -> None:
@@ -278,6 +302,7 @@ def fetch(kept: Kept) -> GridFuture[Any]:
         kept, future._holds = future._holds, None
         future._value, future._certificate = ended._value, ended._certificate
         future._seconds, future._size_bytes = ended._seconds, ended._size_bytes
+        future._input.rests_on = result.rests_on
         if result.error is not None:
             future._fail(result.error)
         elif not future.done():
@@ -289,6 +314,7 @@ def fetch(kept: Kept) -> GridFuture[Any]:
                 result.fingerprint,
                 result.classes,
                 driver.options.plain and not result.own,
+                unchecked=result.unchecked,
             )
             (outcome,) = arrival.outcomes(1)
             if outcome.value is None and not arrival.fingerprint.raw:

@@ -107,6 +107,7 @@ class GridExecutor(futures.Executor):
             once_calls.start(future, fn, args, kwargs, None)
         elif packed := self._pack(future, fn, args, kwargs):
             call = Call(texts.title_of(fn), future, packed)
+            call.arguments = texts.arguments_of(args, kwargs)
             call.drafts = self._drafts(fn, args, kwargs)
             return call
         return None
@@ -122,7 +123,7 @@ class GridExecutor(futures.Executor):
         elif packed := self._pack(ended, fn, args, kwargs):
             drafts = self._drafts(fn, args, kwargs)
             call = (StoredKeptCall if drafts else KeptCall)(texts.title_of(fn), ended, packed)
-            call.drafts = drafts
+            call.drafts, call.arguments = drafts, texts.arguments_of(args, kwargs)
             batch = Batch(self._driver, [call], Series(self._queue))
             # Weakly, since a call's exception holds the caller's variables once it is raised.
             weakref.finalize(kept, _drop, loop, weakref.ref(batch)).atexit = False

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from nbart.errors import NotFinished, UsageError
 from nbart.grid import references, results
+from nbart.grid.checking import Trust
 from nbart.grid.driver.driver import Driver
 from nbart.grid.driver.options import CallOptions
 from nbart.grid.references import Input
@@ -49,6 +50,7 @@ class GridFuture(Future[T]):
         self._seconds = 0.0  # that its task's calls ran, without the loading of their inputs
         self._size_bytes = 0
         self._cached = False  # its result came from the cache
+        self._trust: Trust | None = None  # if it went unchecked
         super().add_done_callback(GridFuture._finish)
         if calls is not None:
             driver.unfinished.add(self, calls, part_of)
@@ -69,6 +71,10 @@ class GridFuture(Future[T]):
             raise error or UsageError("this value comes from the driver, so it has no certificate.")
         left_s = None if timeout is None else max(0.0, started + timeout - time.monotonic())
         return results.wait_for(self._certificate, self._value, left_s)
+
+    def suspect(self) -> bool:
+        """Whether its result rests on the word of a domain that has been caught since."""
+        return self.done() and any(map(self._driver.trusts.is_broken, self._input.rests_on))
 
     def running(self) -> bool:
         return self._started and not self.done()
@@ -164,6 +170,10 @@ class Kept:
     def done(self) -> bool:
         """Whether the call has ended, with a result or not."""
         return self._ended.done()
+
+    def suspect(self) -> bool:
+        """Whether it was computed from a result that went unchecked, whose domain is caught."""
+        return self._ended.suspect()
 
     def certificate(self, timeout: float | None = None) -> Certificate:
         """The closing certificate of the result's first delivery."""

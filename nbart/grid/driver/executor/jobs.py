@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 from nbart.errors import NotFinished
 from nbart.grid import references
+from nbart.grid.driver.checks.subject import Label
+from nbart.grid.driver.checks.suspects import Given
 from nbart.grid.driver.driver import Driver
 from nbart.grid.driver.executor.arrivals import Arrival
 from nbart.grid.driver.executor.batch import Batch
@@ -112,6 +114,9 @@ class _StepCall(Call):
         self.consumers, self.prefix = step.consumers, f"{job.name}: "
         self.earning_calls = step.earning_calls
         self.files = tuple(map(job.value, step.inputs))
+
+    def given(self) -> Given | None:
+        return Given(Label(f"{self.title} of {self.job.name}"))
 
     def plan(self, driver: Driver, calls: int, inputs: tuple[str, ...]) -> Plan:
         step = self._step

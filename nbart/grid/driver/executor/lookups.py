@@ -15,22 +15,28 @@ from nbart.errors import Cancelled, Error
 from nbart.grid import references
 from nbart.grid.cache.cache import Cache
 from nbart.grid.cache.keys import Draft
+from nbart.grid.checking import Trust
 from nbart.grid.driver.driver import Driver
 from nbart.grid.driver.executor import calls
 from nbart.grid.driver.executor.arrivals import Arrival, Outcome
 from nbart.grid.driver.executor.calls import Call
 from nbart.grid.driver.executor.futures import GridFuture
 from nbart.grid.exchange import outcomes
+from nbart.grid.exchange.holdings import discard
 from nbart.grid.references import Input
 
 
 class Hit(NamedTuple):
     arrival: Arrival
     outcome: Outcome
+    trust: Trust | None  # if it went unchecked
+    rests_on: frozenset[Trust]
 
 
 class StoredKeptCall(Call):
     """A call of `keep`, whose result also comes to the driver's disk, but is not loaded."""
+
+    may_go_unchecked = False  # as on a grid without a cache
 
     @staticmethod
     def deliver(batch: Sequence[Call], arrival: Arrival) -> bool:
@@ -82,8 +88,9 @@ def answer_or_run(cache: Cache, call: Call, run: Callable[[], object]) -> None:
         if hit is None:
             driver.loop.post(run)
             return
-        arrival, outcome = hit
-        future._cached = True
+        arrival, outcome, future._trust, future._input.rests_on = hit
+        future._cached, future._input.unchecked = True, arrival.unchecked
+        calls.note_if_unchecked(future, call.given())
         if outcome.value is None:  # later calls take it from node to node
             try:
                 driver.loop.call(partial(driver.share, arrival.name, arrival.fingerprint))
@@ -114,15 +121,21 @@ def find(
             cache.keys.survey(result, holdings)
     new_path = partial(holdings.new_path, "cached")
     key = cache.key(title, draft)
-    if not key or not (stored := cache.store.find(key.digest, future._options.faulty, new_path)):
+    if not key or not (found := cache.store.find(key.digest, future._options.checking, new_path)):
+        return None
+    stored, parts, trust = found
+    if not driver.trusts.holds(trust):
+        discard(stored.content)
         return None
     name, plain = driver.new_name("cached"), driver.options.plain
     holdings.put(name, stored.fingerprint.digest, stored.content)
-    arrival = Arrival(holdings, name, stored.fingerprint, key.classes, plain)
+    arrival = Arrival(
+        holdings, name, stored.fingerprint, key.classes, plain, (), [{0: it} for it in parts]
+    )
     outcome = arrival.outcomes(1, as_input)[0] if load else Outcome()
     if outcome.error is not None:
         holdings.drop(name)
         return None
     if calls.is_none(stored.fingerprint, plain):
         driver.warn_of_none(title)
-    return Hit(arrival, outcome)
+    return Hit(arrival, outcome, trust, references.rests_on(draft.inputs, trust))

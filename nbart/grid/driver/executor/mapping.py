@@ -2,27 +2,32 @@
 
 import threading
 import time
+import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
 from itertools import chain, groupby, islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from nbart.errors import UsageError
 from nbart.grid import references, texts, values
 from nbart.grid.cache.cache import Cache
 from nbart.grid.cache.keys import Draft
+from nbart.grid.checking import Trust
+from nbart.grid.driver.checks.subject import Label
+from nbart.grid.driver.checks.suspects import Given
 from nbart.grid.driver.driver import Driver
 from nbart.grid.driver.executor import lookups
 from nbart.grid.driver.executor.arrivals import Arrival, Outcome
-from nbart.grid.driver.executor.calls import Call, Packed, check_for_none, pack
+from nbart.grid.driver.executor.calls import Call, Packed, check_for_none, note_if_unchecked, pack
 from nbart.grid.driver.executor.futures import GridFuture
 from nbart.grid.driver.executor.queue import MAX_BYTES, MAX_CALLS, Pace, Queue, Series
 from nbart.grid.driver.options import CallOptions
 from nbart.grid.driver.progress import Tally
 from nbart.grid.engine.events import Fingerprint
+from nbart.grid.errors import Closed
 from nbart.grid.references import Input, first_error
 
 MAX_MISSED_STRETCHES = 2048  # that wait to run. Each has a future, which takes memory.
@@ -33,6 +38,36 @@ class _StretchFuture(GridFuture[deque[Outcome]]):
 
     following: "_StretchFuture | None" = None
     unwanted = False
+    again: "_Stretch | None" = None  # its calls, while results that went unchecked wait in it
+
+    def hand_over(self) -> Iterator[Outcome]:
+        """Its outcomes, but for those that are taken back meanwhile."""
+        outcomes = self.result()
+        with suppress(IndexError):
+            while True:
+                yield outcomes.popleft()
+        with self._lock:  # after which `following` has any that were taken back
+            self.again = None
+
+    def take_back(self) -> int:
+        """Run those calls again whose results the caller has not taken. Returns how many."""
+        with self._lock:
+            stretch, self.again = self.again, None
+            if stretch is None or self.unwanted or self.exception():
+                return 0
+            # A grid that is shutting down still takes it, if it has other calls to wait for.
+            part_of = self if self._driver.unfinished.calls else None
+            try:
+                tail = _StretchFuture(self._driver, self._options, 0, part_of)
+            except Closed:
+                return 0
+            outcomes, count = self.result(), 0
+            with suppress(IndexError):  # the caller may be taking from the other end
+                while outcomes.pop():
+                    count += 1
+            tail.following, self.following = self.following, tail
+        stretch.run_again(tail, count)
+        return count
 
     def cancel(self) -> bool:
         future: _StretchFuture | None = self
@@ -51,8 +86,15 @@ class _Rows:
     """
 
     def __init__(
-        self, driver: Driver, function: Callable[..., Any], columns: Sequence[Sequence[Any]]
+        self,
+        driver: Driver,
+        function: Callable[..., Any],
+        columns: Sequence[Sequence[Any]],
+        series: Series,
+        first: int,
     ) -> None:
+        """`first` is the place of its first call in the whole `map`."""
+        self.series, self.first = series, first
         self._driver, self._function, self._columns = driver, function, columns
         self.title, self.count = texts.title_of(function), min(map(len, columns))
         self._shared = tuple(it[0] for it in columns if _is_one_object(it, self.count))
@@ -110,6 +152,29 @@ class _Stretch(Call):
     def draft(self, rows: Iterable[tuple[Any, ...]]) -> Iterator[Draft | None]:
         return self._rows.drafts(rows)
 
+    def labels(self) -> list[Label]:
+        return [Label(self.title, texts.arguments_of(row, {})) for row in self.rows(self.count)]
+
+    def given(self) -> Given:
+        label = Label(self.title, texts.arguments_of(self.rows(1)[0], {}))
+        first = self._rows.first + self._start
+        take_back = partial(_take_back, weakref.ref(self.future))
+        return Given(label, range(first, first + self.count), take_back)
+
+    def resolve(self, outcomes: Iterable[Outcome]) -> None:
+        self.future.again = self if self.future._trust else None
+        self.future._resolve(deque(outcomes))
+
+    def run_again(self, future: _StretchFuture, count: int) -> None:
+        """Its last so many calls, checked in full, and ahead of those that wait."""
+        if not count:
+            future._resolve(deque())
+            return
+        stretch = _Stretch(future, self._rows, self._start + self.count - count, count)
+        stretch.may_go_unchecked, series = False, self._rows.series
+        # Calls that the cache has answered may be far too many for one batch.
+        future._driver.loop.post(series.split if self.future._cached else series.launch, [stretch])
+
     def own_bytes(self) -> int:
         """A large function, or an argument that every call takes, does not count."""
         snapshot = self._rows.snapshot
@@ -122,7 +187,9 @@ class _Stretch(Call):
         self.count, self._packed = count, None
         if head.unwanted or head.done():  # another thread may have passed it by just now
             tail.cancel()
-        return _Stretch(tail, self._rows, self._start + count, left)
+        rest = _Stretch(tail, self._rows, self._start + count, left)
+        rest.may_go_unchecked = self.may_go_unchecked
+        return rest
 
     def agreed(self, fingerprint: Fingerprint, raised: bool) -> None:
         super().agreed(fingerprint, raised)
@@ -134,8 +201,21 @@ class _Stretch(Call):
         check_for_none(calls[0].future._driver, calls[0].title, outcomes)
         each = iter(outcomes)
         for call in calls:
-            call.future._resolve(deque(islice(each, call.count)))
+            assert isinstance(call, _Stretch)
+            call.resolve(islice(each, call.count))
         return False
+
+
+def _take_back(reference: "weakref.ref[_StretchFuture]") -> int:
+    return future.take_back() if (future := reference()) else 0
+
+
+class _Answer(NamedTuple):
+    """Of the cache, to one call."""
+
+    outcome: Outcome
+    trust: Trust | None
+    rests_on: frozenset[Trust]
 
 
 class _Sorter:
@@ -153,16 +233,19 @@ class _Sorter:
             return
         found, awaited = self._look_up(stretch)
         self._cache.count(sum(it is not None for it in found), len(found))
-        for missed, group in groupby(found, lambda it: it is None):
-            head, outcomes = stretch, list(group)
-            if len(outcomes) < head.count:
-                stretch = head.cut(len(outcomes))
-            last = head is stretch
-            if missed:
+        for trusts, group in groupby(found, lambda it: it and (it.trust, it.rests_on)):
+            head, answers = stretch, list(group)
+            if len(answers) < head.count:
+                stretch = head.cut(len(answers))
+            last, future = head is stretch, head.future
+            if trusts is None:
                 self._running.append(head.future)
                 self._run(head)
             else:
-                head.future._resolve(deque(filter(None, outcomes)))
+                future._cached, (future._trust, future._input.rests_on) = True, trusts
+                given = head.given() if future._input.rests_on else None
+                head.resolve(it.outcome for it in answers if it)
+                note_if_unchecked(future, given)
             if last:
                 return
         driver, go_on = stretch.future._driver, partial(self.sort, stretch)
@@ -174,16 +257,16 @@ class _Sorter:
         else:
             lookups.when_settled(driver, self._cache, awaited, go_on)
 
-    def _look_up(self, stretch: _Stretch) -> tuple[list[Outcome | None], Sequence[Input]]:
+    def _look_up(self, stretch: _Stretch) -> tuple[list[_Answer | None], Sequence[Input]]:
         """Its first calls' outcomes, and the inputs that the call after those waits for."""
-        found: list[Outcome | None] = []
+        found: list[_Answer | None] = []
         size_bytes = 0
         for draft in stretch.draft(stretch.rows(MAX_CALLS)):
             inputs = draft.inputs if draft else ()
             if inputs and first_error(inputs) is None and not all(map(lookups.is_settled, inputs)):
                 return found, inputs
             hit = lookups.find(self._cache, stretch.future, stretch.title, draft, as_input=False)
-            found.append(hit.outcome if hit else None)
+            found.append(_Answer(hit.outcome, hit.trust, hit.rests_on) if hit else None)
             if hit and not hit.arrival.fingerprint.raw:  # or else the caller has its file
                 hit.arrival.holdings.drop(hit.arrival.name)
                 if (size_bytes := size_bytes + hit.arrival.fingerprint.size_bytes) > MAX_BYTES:
@@ -220,15 +303,18 @@ def results(
     title, unfinished = texts.title_of(function), queue.driver.unfinished
     lengths = [len(it) for it in iterables if isinstance(it, Sized)] if buffer else []
     tally = Tally(title, min(lengths) if lengths and len(lengths) == len(iterables) else None)
+    started = 0  # calls
 
     def start(columns: Sequence[Sequence[Any]]) -> None:
+        nonlocal started
         if columns and all(columns):
-            rows = _Rows(queue.driver, function, columns)
+            series = Series(queue, pace, chunk if chunk > 1 else 0)
+            rows = _Rows(queue.driver, function, columns, series, started)
+            started += rows.count
             tally.total = tally.total if buffer else rows.count
             with unfinished.counting_in(tally):
                 future = _StretchFuture(queue.driver, options, rows.count)
             firsts.append((future, rows.count))
-            series = Series(queue, pace, chunk if chunk > 1 else 0)
             run = partial(queue.driver.loop.post, queue.add_to, series)
             stretch = _Stretch(future, rows, 0, rows.count)
             if cache := queue.driver.cache:
@@ -244,11 +330,11 @@ def results(
         try:
             while firsts:
                 future, count = firsts[0]
-                outcomes = _wait(future, deadline, f"call {place} of {title}")
+                _wait(future, deadline, f"call {place} of {title}")
                 unfinished.remove(future, finished=True)  # which its callback may not have done yet
-                place += len(outcomes)
-                while outcomes:
-                    yield _result(outcomes.popleft())
+                for outcome in future.hand_over():
+                    place += 1
+                    yield _result(outcome)
                 if future.following:
                     firsts[0] = future.following, count
                 else:

@@ -11,9 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from nbart.errors import Error, UsageError
-from nbart.grid import references
+from nbart.grid import references, texts
+from nbart.grid.driver.checks.subject import Label
+from nbart.grid.driver.checks.suspects import Given
 from nbart.grid.driver.driver import Driver
-from nbart.grid.driver.executor.calls import bring, measure, share
+from nbart.grid.driver.executor.calls import bring, measure, note_if_unchecked, share
 from nbart.grid.driver.executor.futures import GridFuture, Kept
 from nbart.grid.exchange import outcomes
 from nbart.grid.exchange.holdings import Content, Spool, copy_to
@@ -89,6 +91,10 @@ def _run(
         future._fail(error)
     if future.done() or not future._start():
         return
+    future._input.rests_on = references.rests_on(holders)
+    if future._input.rests_on:
+        label = Label(texts.title_of(function), texts.arguments_of(*arguments))
+        note_if_unchecked(future, Given(label))
     try:
         if holders:
             load = partial(_load, driver)

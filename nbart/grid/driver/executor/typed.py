@@ -17,6 +17,7 @@ class TypedCall(Call):
     """Its outcome is plain data on every grid. A subclass has `work`, to say what it runs."""
 
     has_own_future = False  # its caller never cancels one alone, so batches may be full
+    always_plain = True
 
     def __init__(
         self,

@@ -46,6 +46,7 @@ class Crediting:
         # A returning worker's new statements wait here, until it is sent those that it has missed.
         self._behind: dict[str, list[Statement]] = {}
         self._warned = False
+        members.on_return = self._catch_up
         self._node._begin_credit()
 
     @property

@@ -79,7 +79,6 @@ class Exchange:
         self._heard_at: dict[str, float] = {}  # by peer
         self._secrets: dict[str, bytes] = {}  # by peer, for its tickets
         self._news_turn = 0
-        self.certified = 0  # how many transfers have certified this node as a producer
         self._open: set[RoleName] = set()
         self._taking: dict[str, _Taking] = {}  # by transfer
 
@@ -208,8 +207,6 @@ class Exchange:
             self._open.discard(state.name)
             if role is Role.CONSUMER:
                 self.node._ignore(transfer, ())
-            if role is Role.PRODUCER and (certificate := state.certificate):
-                self.certified += self.node.name in certificate.certified_producers
         if role is not Role.CONSUMER or transfer not in self._taking:
             return
         order, content = self._taking[transfer].order, state.value

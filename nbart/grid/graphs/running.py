@@ -36,7 +36,7 @@ class _Run:
         limit_s = executor._call_options.time_limit  # to the grid, a whole part is one call
         part_s = PART_S if limit_s is None else min(PART_S, limit_s / 4)
         self._cutter = Cutter(nodes, executor._max_workers, part_s)
-        self._results = Results(executor.keep, nodes)
+        self._results = Results(executor._keep_part, nodes)
         self._events: SimpleQueue[Callable[[], None]] = SimpleQueue()
         self._running = self._fetching = 0
         self.tally = Tally("compute", sum(it.role is not Role.LITERAL for it in nodes), "tasks")

@@ -272,6 +272,7 @@ class FromPool(Recruiter):
         listens = member.endpoint is not None
         joining = WorkerJoined(row.name, row.domain, row.name, kind, slots, said.traits, listens)
         members.add(member, channel, joining, said.hostname)
+        members.on_return(row.name, said.last_statement)
         members.hear(heard._replace(messages=[]))
 
     # Members.

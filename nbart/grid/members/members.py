@@ -79,6 +79,8 @@ class Members:
         self.closing = False
         self.tickets = Tickets()
         self.on_change: Callable[[], None] = lambda: None
+        # A pool's worker has come, and this is the last statement of credit that it has.
+        self.on_return: Callable[[str, bytes], None] = lambda name, last_statement: None
         self._with_orders: dict[Membership, None] = {}
 
     @property

@@ -102,6 +102,16 @@ def test_mapreduce_earns_a_call_for_each_input_and_each_partition(grid, map_task
     assert totals(statements) == each(len(LINES) + partitions)
 
 
+def test_a_graph_earns_a_call_for_each_of_its_tasks_however_it_is_cut(grid):
+    import dask
+
+    total = dask.delayed(sum)([dask.delayed(abs)(n) for n in range(40)])
+    with earning(grid) as statements:
+        assert grid.compute(total) == (780,)
+    assert totals(statements) == each(41)
+    assert len(statements) < 41
+
+
 def test_a_liar_a_standby_and_a_mere_holder_earn_nothing(tmp_path):
     def run(function, **where):
         with earning(grid) as statements:

@@ -57,6 +57,26 @@ def test_nbart_map_earns_for_each_input_and_not_again_for_what_is_made(pool, tmp
     wait_until_each_has_its_own(pool)
 
 
+KILLED_BEFORE_IT_SENDS = """
+import os, sys
+from nbart.grid import Grid
+from nbart.grid.credit.crediting import Crediting
+
+Crediting._send = lambda *_: os.kill(os.getpid(), 9)
+Grid(sys.argv[1], progress=False).submit(abs, -1).certificate()
+"""
+
+
+def test_workers_get_from_the_next_driver_what_a_killed_one_did_not_send(pool):
+    before, sent = len(recorded(pool.path)), [kept(it.home) for it in pool.workers]
+    subprocess.run([sys.executable, "-c", KILLED_BEFORE_IT_SENDS, pool.path])
+    assert len(recorded(pool.path)) == before + 1
+    assert [kept(it.home) for it in pool.workers] == sent
+    with pool.grid(**ALL_RUN) as grid:
+        assert sum(grid.map(abs, range(10))) == 45
+    wait_until_each_has_its_own(pool)
+
+
 KILLED_WITH_AN_OPEN_TRANSFER = """
 import os, sys
 from nbart.grid import Grid
@@ -73,6 +93,7 @@ Grid(sys.argv[1], progress=False).submit(abs, -1).result()
 """
 
 
+@pytest.mark.long
 def test_a_driver_abandons_what_a_killed_one_has_left_open(pool):
     files, before = (pool.path / "cluster.toml", pool.path / "state"), recorded(pool.path)
     subprocess.run([sys.executable, "-c", KILLED_WITH_AN_OPEN_TRANSFER, pool.path])

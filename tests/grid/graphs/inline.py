@@ -37,7 +37,7 @@ class Inline:
         self.peak_bytes = 0
         self._driver = SimpleNamespace(unfinished=Unfinished(lambda tally: None))
 
-    def keep(self, part, *args):
+    def _keep_part(self, part, *args):
         data, classes = values.ship((part, args))
         kept, names = Kept(self, classes), [step.name for step in part.steps]
         self.parts.append(names)

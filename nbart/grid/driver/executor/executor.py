@@ -116,7 +116,13 @@ class GridExecutor(futures.Executor):
         """As `submit`, but the result stays on the workers, for later calls to take."""
         return self._make_call(self._keep, fn, args, kwargs)
 
-    def _keep(self, ended: GridFuture[None], fn: Any, args: Any, kwargs: Any) -> Kept:
+    def _keep_part(self, part: Any, *args: Any) -> Kept:
+        """A part of a graph is cut by measured times, so it earns for each Dask task in it."""
+        return self._make_call(partial(self._keep, earning_calls=len(part.steps)), part, args, {})
+
+    def _keep(
+        self, ended: GridFuture[None], fn: Any, args: Any, kwargs: Any, earning_calls: int = 1
+    ) -> Kept:
         kept, loop = Kept(ended, self._fetch), self._driver.loop
         if _marked_once(fn):
             once_calls.start(ended, fn, args, kwargs, kept)
@@ -124,6 +130,7 @@ class GridExecutor(futures.Executor):
             drafts = self._drafts(fn, args, kwargs)
             call = (StoredKeptCall if drafts else KeptCall)(texts.title_of(fn), ended, packed)
             call.drafts, call.arguments = drafts, texts.arguments_of(args, kwargs)
+            call.earning_calls = earning_calls
             batch = Batch(self._driver, [call], Series(self._queue))
             # Weakly, since a call's exception holds the caller's variables once it is raised.
             weakref.finalize(kept, _drop, loop, weakref.ref(batch)).atexit = False

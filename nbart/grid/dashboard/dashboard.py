@@ -20,6 +20,7 @@ from nbart.grid.driver.progress import Tally
 from nbart.model.endpoint import Endpoint
 
 MAX_DISPUTES = 10
+MAX_SHARE = 0.02  # of the engine's loop. A grid of thousands of workers is looked at less often.
 
 
 def endpoint_of(where: object) -> Endpoint:
@@ -45,11 +46,18 @@ class Dashboard:
         self.site = Site()
         self._paces, self._history = Paces(), History()
         self._started, self._age_s, self._since = time.time(), 0.0, time.monotonic()
+        self._next_at = 0.0
 
     def watch(self, driver: Driver) -> None:
         driver.loop.call(partial(self._look, driver, ()))
-        driver.on_look = partial(self._look, driver)
+        driver.on_look = partial(self._look_if_due, driver)
         self._server.serve(self.site.answer)
+
+    def _look_if_due(self, driver: Driver, tallies: Sequence[Tally]) -> None:
+        if (now := time.monotonic()) >= self._next_at:
+            started = time.thread_time()
+            self._look(driver, tallies)
+            self._next_at = now + (time.thread_time() - started) / MAX_SHARE
 
     def _look(self, driver: Driver, tallies: Sequence[Tally]) -> None:
         """On the engine's loop, which shares no lock with the visitors."""
@@ -66,7 +74,7 @@ class Dashboard:
             driver.unfinished.calls,
             self._paces.advance(self._age_s - before_s, tallies, lacks_workers),
             self._history.advance(self._age_s, calls, disputes),
-            {},
+            {name: float(it.credit) for name, it in driver.crediting.sums.items()},
             disputes,
             (),
             tuple(driver.warnings),

@@ -5,6 +5,7 @@ import re
 import socket
 import subprocess
 import threading
+import time
 from contextlib import closing
 from urllib.parse import urlsplit
 from urllib.request import ProxyHandler, build_opener
@@ -44,7 +45,9 @@ def test_it_names_a_liar_and_credits_the_rest(grid):
 
     assert list(grid.options(credit=2.5).map(double, range(12))) == list(range(0, 24, 2))
     grid.ledger()
-    status = status_when(grid.dashboard_url, lambda it: it["finished_calls"] >= 12)
+    now = time.time()
+    status = status_when(grid.dashboard_url, lambda it: it["time"] > now)
+    assert sum(it["credit"] for it in status["owners"]) == 2 * 12 * 2.5
     (liar,) = (owner for owner in status["owners"] if owner["outvoted"])
     assert (liar["name"], liar["benched"], liar["credit"]) == ("of w1", True, 0)
     assert "w1 was outvoted in double" in status["warnings"][0]["text"]

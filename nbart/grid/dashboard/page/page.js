@@ -3,6 +3,7 @@
 const EVERY_MS = 1000, GIVE_UP_MS = 5000;
 const GONE_AFTER_MISSES = 2, FROZEN_AFTER_S = 15, SLOW_START_S = 15;
 const FEW_ROWS = 8, FEW_JOBS = 4, FEW_NAMES = 3, FEW_CELLS = 4, FEW_EVENTS = 5, FEW_SPANS = 30;
+const UNITS = [["second", 1], ["minute", 60], ["hour", 3600]];
 
 const byId = id => document.getElementById(id);
 let report = JSON.parse(byId("report").textContent);
@@ -121,8 +122,9 @@ function jobAlert() {
   const job = stalled ?? report.jobs.find(isSlow);
   if (!job) return;
   const quiet = duration(job.quiet_seconds);
-  const title = stalled ? `has stalled: no result for ${quiet}` : `has no result yet, after ${quiet}`;
-  return alertBox(stalled ? "bad" : "wait", `${short(job.name)} ${title}`, longestRunning());
+  const title = stalled ? "has stalled: no result for" : "has no result yet, after";
+  const tone = stalled ? "bad" : "wait";
+  return alertBox(tone, `${short(job.name)} ${title} ${quiet}`, longestRunning());
 }
 
 function subject(owners, one, many) {
@@ -150,7 +152,8 @@ function offenderAlert() {
 function stateAlert(state, one, many, text) {
   const workers = report.workers.filter(worker => worker.state === state);
   if (!workers.length) return;
-  return alertBox(STATES[state], `${listed(workers.map(named))} ${workers.length > 1 ? many : one}`, text);
+  const title = `${listed(workers.map(named))} ${workers.length > 1 ? many : one}`;
+  return alertBox(STATES[state], title, text);
 }
 
 function drawAlerts() {
@@ -197,10 +200,11 @@ function drawProgress() {
     jobs.length > FEW_JOBS && make("p", "dim", "More jobs are under way."),
     !jobs.length && make("p", "job dim", "Nothing is under way."));
   const present = workers.filter(worker => worker.state !== "gone");
+  const busy = present.filter(worker => worker.running);
   const figure = (value, label, tone) => make("p", "", make("b", tone, value), label);
   fill("figures",
     figure(number(report.finished_calls), "calls finished"),
-    figure(`${number(present.filter(it => it.running).length)} of ${number(present.length)}`, "workers busy"),
+    figure(`${number(busy.length)} of ${number(present.length)}`, "workers busy"),
     figure(number(sum(workers, "credit")), "credit earned"),
     figure(number(disputes), disputes === 1 ? "dispute" : "disputes", disputes ? "bad" : ""));
 }
@@ -212,8 +216,8 @@ function drawChart() {
     `${when(report.started + place * seconds)}: ${counted(count, "call")}`));
   const before = Array.from({length: Math.max(0, FEW_SPANS - spans.length)}, () => make("span"));
   const rate = most / seconds;
-  const [unit, length] = rate >= 1 ? ["second", 1] : rate >= 1 / 60 ? ["minute", 60] : ["hour", 3600];
-  const peak = most ? `peak: ${counted(rate * length, "call")} per ${unit}` : "No call has finished.";
+  const [unit, length] = UNITS.find(([, length]) => rate * length >= 1) ?? UNITS.at(-1);
+  const peak = most ? `peak: ${counted(rate * length, "call")} per ${unit}` : "No results yet.";
   const shown = (before.length + spans.length) * seconds;
   fill("chart",
     make("p", "", make("span", "", peak),
@@ -246,10 +250,11 @@ function drawTable(id, rows, columns, none) {
   const shown = expanded[id] ? rows : rows.slice(0, FEW_ROWS), button = byId(`more-${id}`);
   button.hidden = rows.length <= FEW_ROWS;
   button.textContent = expanded[id] ? "Show fewer" : `Show all ${number(rows.length)}`;
+  const headings = columns.map(([heading, classes]) => make("th", classes, heading));
+  const cells = row => columns.map(([, classes, show]) => make("td", classes, show(row)));
   fill(id, !rows.length ? make("p", "dim", none) : make("table", "",
-    make("thead", "", make("tr", "", columns.map(([heading, classes]) => make("th", classes, heading)))),
-    make("tbody", "", shown.map(row =>
-      make("tr", row.tone, columns.map(([, classes, show]) => make("td", classes, show(row))))))));
+    make("thead", "", make("tr", "", headings)),
+    make("tbody", "", shown.map(row => make("tr", row.tone, cells(row))))));
 }
 
 const badge = (tone, text) => make("span", `badge ${tone}`, text);
@@ -257,7 +262,8 @@ const faults = count => make("span", count ? "bad" : "dim", number(count));
 
 function standing(owner) {
   if (owner.distrusted_seconds) {
-    return badge("bad", `${owner.benched ? "benched" : "distrusted"} ${duration(owner.distrusted_seconds)}`);
+    const word = owner.benched ? "benched" : "distrusted";
+    return badge("bad", `${word} ${duration(owner.distrusted_seconds)}`);
   }
   if (owner.outvoted) return badge("bad", "outvoted");
   return owner.offences ? badge("rest", "has offended") : make("span", "good", "good");
@@ -271,7 +277,8 @@ function running(worker) {
 function fewCells(workers) {
   const first = [...workers].sort((a, b) => rank(toneOf(a)) - rank(toneOf(b))).slice(0, FEW_CELLS);
   const rest = workers.length - first.length;
-  return make("div", "cells", first.map(cell), rest ? make("span", "dim", `\u00a0+${number(rest)}`) : "");
+  const others = rest ? make("span", "dim", `\u00a0+${number(rest)}`) : "";
+  return make("div", "cells", first.map(cell), others);
 }
 
 function drawMembers() {
@@ -304,12 +311,12 @@ function drawMembers() {
 // Disputes and warnings.
 
 function disputeText(it) {
-  const who = it.outvoted.length ? listed(it.outvoted) : "";
+  const who = listed(it.outvoted);
   const owners = it.domains.length ? ` (${listed(it.domains)})` : "";
   return [
-    who ? [make("b", "bad", who + owners), " outvoted in "] : [make("b", "bad", "No majority"), " in "],
+    make("b", "bad", who ? who + owners : "No majority"), who ? " outvoted in " : " in ",
     make("b", "", short(it.function)), make("code", "", it.difference),
-  ].flat();
+  ];
 }
 
 function drawEvents(id, text) {

@@ -20,6 +20,7 @@ def pool(tmp_path_factory):
     with Pool(tmp_path_factory.mktemp("credit")) as pool:
         for owner in OWNERS:
             pool.add(owner)
+        pool.grid(present=3).close()
         yield pool
 
 

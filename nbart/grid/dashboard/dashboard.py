@@ -64,7 +64,7 @@ class Dashboard:
         before_s, self._age_s = self._age_s, time.monotonic() - self._since
         overview, home = driver.overview(), driver.members.roll.home
         lacks_workers = bool(overview.snapshot.awaited_team)
-        calls, disputes = driver.unfinished.done, 0
+        calls, disputes = driver.unfinished.done, driver.disputes.count
         self.site.look = Look(
             home.path.name if home.lasting else "",
             self._started,
@@ -76,7 +76,7 @@ class Dashboard:
             self._history.advance(self._age_s, calls, disputes),
             {name: float(it.credit) for name, it in driver.crediting.sums.items()},
             disputes,
-            (),
+            tuple(driver.disputes.latest(MAX_DISPUTES)),
             tuple(driver.warnings),
         )
 

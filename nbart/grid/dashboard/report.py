@@ -9,6 +9,7 @@ from nbart.grid import texts
 from nbart.grid.dashboard.history import HistoryView
 from nbart.grid.dashboard.paces import JobView
 from nbart.grid.engine.snapshots import Overview, StandingView, WorkerView
+from nbart.grid.home.disputes import Dispute
 
 FORMAT = 1
 
@@ -27,7 +28,7 @@ class Look:
     history: HistoryView
     credit: Mapping[str, float]  # by worker
     dispute_count: int
-    disputes: Sequence[Any]  # the latest, oldest first
+    disputes: Sequence[Dispute]  # the latest, oldest first
     warnings: Sequence[tuple[float, str]]  # likewise
 
 
@@ -87,10 +88,11 @@ def _worker(look: Look, worker: WorkerView, owner: str) -> dict[str, Any]:
     }
 
 
-def _dispute(dispute: Any) -> dict[str, Any]:
+def _dispute(dispute: Dispute) -> dict[str, Any]:
     return {
         "time": dispute.time,
         "function": texts.line(dispute.function),
+        "arguments": texts.line(dispute.arguments),
         "outvoted": list(dispute.outvoted),
         "domains": [texts.line(domain) for domain in dispute.domains],
         "difference": texts.line(dispute.difference),

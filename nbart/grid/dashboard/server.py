@@ -78,10 +78,14 @@ class Server(socketserver.ThreadingTCPServer):
             return "localhost"
         return socket.gethostname()
 
+    @property
+    def _on_loopback(self) -> bool:
+        return ipaddress.ip_address(str(self.server_address[0])).is_loopback
+
     @cached_property
     def _names(self) -> set[str]:
         names = {"localhost", self._endpoint.host}
-        if not ipaddress.ip_address(self.server_address[0]).is_loopback:
+        if not self._on_loopback:
             names |= {socket.gethostname(), socket.getfqdn()}
         return {name.lower() for name in names}
 
@@ -98,7 +102,7 @@ class Server(socketserver.ThreadingTCPServer):
             address = ipaddress.ip_address(name)
         except ValueError:
             return False
-        return address.is_loopback or not ipaddress.ip_address(self.server_address[0]).is_loopback
+        return address.is_loopback or not self._on_loopback
 
     # What `socketserver` calls.
 
@@ -142,7 +146,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _read_request(self) -> bytes | None:
         """The library would read, and parse, megabytes of headers."""
-        request = b""
+        request: bytes = b""
         for _ in range(MAX_PIECES):
             if not (piece := self.connection.recv(MAX_REQUEST_BYTES - len(request))):
                 break

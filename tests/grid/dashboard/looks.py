@@ -2,7 +2,6 @@
 
 import time
 from contextlib import closing, contextmanager
-from types import SimpleNamespace as Dispute
 
 from nbart.grid.dashboard.dashboard import Site
 from nbart.grid.dashboard.history import History
@@ -10,6 +9,7 @@ from nbart.grid.dashboard.paces import JobView
 from nbart.grid.dashboard.report import Look
 from nbart.grid.dashboard.server import Server
 from nbart.grid.engine import events as ev
+from nbart.grid.home.disputes import Dispute
 from nbart.model.endpoint import Endpoint
 from tests.grid.engine.stage import Stage
 
@@ -43,15 +43,7 @@ def troubled(workers, owners, title="solve"):
         spans,
         {f"w{number}": 2 * calls // workers for number in range(workers) if number != 1},
         1,
-        [
-            Dispute(
-                time=now - 130,
-                function=title,
-                outvoted=("w1",),
-                domains=(owners[1],),
-                difference=difference,
-            )
-        ],
+        [Dispute(title, title, ("w1",), (owners[1],), (), (), difference, now - 130)],
         [(now - 130, f"w1 was outvoted in {title} (task0)")],
     )
 

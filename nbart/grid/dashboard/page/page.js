@@ -312,10 +312,10 @@ function drawMembers() {
 
 function disputeText(it) {
   const who = listed(it.outvoted);
-  const owners = it.domains.length ? ` (${listed(it.domains)})` : "";
   return [
-    make("b", "bad", who ? who + owners : "No majority"), who ? " outvoted in " : " in ",
-    make("b", "", short(it.function)), make("code", "", it.difference),
+    make("b", "bad", who ? `${who} (${listed(it.domains)})` : "No majority"),
+    who ? " outvoted in " : " in ", make("b", "", short(it.function)), `(${short(it.arguments)})`,
+    make("code", "", it.difference),
   ];
 }
 

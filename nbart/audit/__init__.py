@@ -1,11 +1,11 @@
 """Checking transfers afterwards, with nothing but public keys and logs. See docs/audit.md."""
 
+from nbart.audit.books import ledger
 from nbart.audit.checks.all_transfers import audit
 from nbart.audit.checks.certificates import verify
-from nbart.audit.ledger_forms import Ledger, LedgerRow, LedgerTransfer
+from nbart.audit.ledger_forms import Ledger, LedgerRow, LedgerTransfer, OwnerRow
 from nbart.audit.page.render import html_page
 from nbart.audit.results import Finding, LogAudit, Moment, Status, TransferAudit
-from nbart.audit.totals import ledger
 
 __all__ = [
     "Finding",
@@ -14,6 +14,7 @@ __all__ = [
     "LedgerTransfer",
     "LogAudit",
     "Moment",
+    "OwnerRow",
     "Status",
     "TransferAudit",
     "audit",

@@ -1,14 +1,15 @@
 """What an audit finds."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
 from typing import Any, Literal
 
+from nbart.model import credit
 from nbart.model.certificate import Certificate, no_verdict
-from nbart.model.names import Role, counted
+from nbart.model.names import Role, counted, listed
 from nbart.model.terms import Outline
 from nbart.store.documents import to_document
 
@@ -66,6 +67,8 @@ class Finding:
         "bad_certificate",
         "bad_copy",
         "unreadable",
+        "bad_statement",
+        "unpaid_credit",
     ]
     node: str | None  # whose own signatures prove it at fault
     text: str
@@ -105,6 +108,9 @@ class TransferAudit:
     registered: bool = False  # the observer's register closes it
     name_reused: bool = False  # another transfer has the same name
     weaker_terms: tuple[str, ...] = ()  # how its terms tolerate less than the cluster file's
+    pruned: bool = False  # its logs were removed once paid, and its certificate has no signature
+    statement: credit.Statement | None = None  # of its credit, from the register
+    owners: dict[str, str] = field(default_factory=dict)  # its members', by the cluster file
 
     @property
     def passed(self) -> bool:
@@ -125,10 +131,22 @@ class TransferAudit:
             "standby": list(self.standby),
             "registered": self.registered,
             "name_reused": self.name_reused,
+            "pruned": self.pruned,
+            "credit": _credit_document(self.statement.earned) if self.statement else None,
             "logs": [vars(log) | {"path": str(log.path)} for log in self.logs],
             "findings": [dict(vars(finding)) for finding in self.findings],
             "timeline": [vars(m) | {"time": spelt(m.time)} for m in self.timeline],
         }
+
+
+def _credit_document(earned: credit.Credit) -> dict[str, Any]:
+    return {
+        "calls": earned.calls,
+        "credit": float(earned.credit),
+        "seconds": float(earned.seconds),
+        "unchecked": earned.unchecked,
+        "earners": [{"node": each.name, "owner": each.owner or None} for each in earned.earners],
+    }
 
 
 def spelt(time: datetime | None) -> str | None:
@@ -148,6 +166,8 @@ def reliability(result: TransferAudit) -> str:
     kinds = {finding.kind for finding in result.findings}
     if result.transfer == OTHER_FILES:
         return "these faults concern no one transfer"
+    if result.confirmed and result.pruned:
+        return "its logs were pruned once paid, and the verdict is the one that the register signs"
     if result.confirmed:
         return "the observer's log is complete, and the verdict follows from its evidence"
     if "two_histories" in kinds:
@@ -166,6 +186,14 @@ def terms_in_words(terms: Outline) -> str:
     )
 
 
+def _earned_in_words(earned: credit.Credit) -> str:
+    calls = counted(earned.calls, "unchecked call" if earned.unchecked else "call")
+    return (
+        f"{calls} in {credit.spelt(earned.seconds)} s earned {credit.spelt(earned.credit)} credit "
+        f"for {listed(each.name for each in earned.earners)}"
+    )
+
+
 def facts(result: TransferAudit) -> str:
     """When it was and how large, as far as that is signed."""
     time, verb = (result.closed_at, "closed") if result.closed_at else (result.opened_at, "opened")
@@ -173,6 +201,7 @@ def facts(result: TransferAudit) -> str:
         f"{verb} {time:%Y-%m-%d %H:%M:%S} UTC" if time else "",
         "" if result.value_bytes is None else f"a value of {result.value_bytes:,} bytes",
         f"{', '.join(result.standby)} stood by" if result.standby else "",
+        _earned_in_words(result.statement.earned) if result.statement else "",
         "its name was used more than once" if result.name_reused else "",
     ]
     return "; ".join(filter(None, parts))

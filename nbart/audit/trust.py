@@ -3,11 +3,14 @@
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, TypeAlias
 
 from nbart.audit.checkpoint import Checkpoint, load_ledger
 from nbart.cluster import Cluster
+from nbart.crypto.keys import PublicKey
 from nbart.errors import UsageError
+from nbart.model.credit import Statement
 from nbart.model.keyring import Keyring, UnknownKey
 from nbart.model.names import listed
 from nbart.model.shape import Shape
@@ -31,6 +34,7 @@ class Trust:
     observers: tuple[str, ...]
     cutoffs: Mapping[str, Cutoff]
     defaults: Mapping[str, Any]
+    owners: Mapping[str, str]
 
     @classmethod
     def of(cls, cluster: Cluster | AnyPath, others: Iterable[str]) -> "Trust":
@@ -50,10 +54,24 @@ class Trust:
                     raise settings.unknown("node", name, list(cluster._keyring))
                 if (former := cluster._former.get(name)) and former.until is not None:
                     with settings.place(f"{name}'s former_keys_until"):
-                        checkpoint, counted = load_ledger(cluster.path.parent / former.until)
-                    carried = {each.digest for each in checkpoint.unregistered}
-                    cutoffs[name] = Cutoff(checkpoint, counted | carried)
-        return cls(cluster._keyring, tuple(dict.fromkeys(observers)), cutoffs, cluster.defaults)
+                        saved = load_ledger(cluster.path.parent / former.until)
+                    known = chain(saved.transfers, saved.checkpoint.unregistered)
+                    cutoffs[name] = Cutoff(saved.checkpoint, frozenset(e.digest for e in known))
+        names = tuple(dict.fromkeys(observers))
+        return cls(cluster._keyring, names, cutoffs, cluster.defaults, dict(cluster._owners))
+
+    def observer_keys(self) -> tuple[str, ...]:
+        return tuple(key for name in self.observers for key in self.keyring.keys(name))
+
+    def has_signed(self, statement: Statement) -> bool:
+        """Whether a trusted observer has. A former key counts only up to its cutoff."""
+        name = statement.observer
+        cutoff = self.cutoffs.get(name)
+        is_known = cutoff and statement.earned.certificate in cutoff.certificates
+        keys = self.keyring.keys(name) if is_known else [self.keyring.current(name)]
+        return name in self.observers and any(
+            statement.is_signed_by(PublicKey.parse(key).verify_key) for key in keys if key
+        )
 
     def roster(self, transfer: str, terms: Outline) -> Roster:
         """The terms with the auditor's keys in them. Raises UnknownKey, or CheckFailed."""

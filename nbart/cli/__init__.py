@@ -34,6 +34,7 @@ _COMMANDS = (
     "verify",
     "audit",
     "ledger",
+    "prune",
     "plan",
     "simulate",
     "incentives",

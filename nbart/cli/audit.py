@@ -9,16 +9,18 @@ from typing import TYPE_CHECKING
 
 import click
 
-from nbart.cli.common import PATH, Exit, cluster_argument, json_option, note, print_verdict, say
+from nbart.cli.common import PATH, Exit, json_option, note, print_verdict, say
 from nbart.errors import UsageError
 
 if TYPE_CHECKING:
     from nbart.audit import TransferAudit
     from nbart.model.terms import Outline
 
+_EVIDENCE = ("certificate.json", ".register", ".pruned", "cluster.toml", "worker.toml", "home.db", "credit.txt")
 _MOST_PROCESSES = 8  # the one that reads their results keeps up with about this many
 
-paths_argument = click.argument("paths", metavar="PATH...", nargs=-1, required=True, type=PATH)
+home_argument = click.argument("cluster_path", metavar="HOME|CLUSTER", type=PATH)
+paths_argument = click.argument("paths", metavar="[PATH]...", nargs=-1, type=PATH)
 observer_option = click.option(
     "--observer",
     "observers",
@@ -29,7 +31,7 @@ observer_option = click.option(
 
 
 @click.command()
-@cluster_argument
+@home_argument
 @paths_argument
 @click.option(
     "--certificate",
@@ -54,23 +56,31 @@ def audit(
 ) -> Exit:
     """Replay logs, and check that each verdict follows from its evidence.
 
-    Each PATH is a log, or a folder to search for logs. It needs no secret key and no network.
+    A home stands for its cluster file and its state. Each PATH is a log, or a folder to search
+    for logs. A worker's home is held against the register, and against any LEDGER.json that is
+    given. It needs no secret key and no network.
+
     It exits with 0 if every log is complete, 3 if one is still open, and 1 on a fault.
 
     \b
-    Example:
+    Examples:
+      nbart audit pool --brief
+      nbart audit pool alice-home
       nbart audit run/cluster.toml run/state --html audit.html
     """
     from nbart import audit as library
+    from nbart.audit.books import make_ledger
+    from nbart.audit.homes import Given
+    from nbart.audit.period import Period
     from nbart.audit.results import OTHER_FILES, is_faulty
     from nbart.model.names import counted
 
     check_output(html, cluster_path, *paths, *certificates)
     results = library.audit(
-        cluster_path, paths, certificates=certificates, observers=observers, processes=cores()
+        cluster_path, paths or None, certificates=certificates, observers=observers, processes=cores()
     )
     tally: Counter[str] = Counter()
-    kept, faulty, bad_certificates = [], False, 0
+    kept, faulty, bad_certificates, pruned = [], False, 0, 0
     if as_json:
         click.echo('{"transfers": [', nl=False)
     for k, result in enumerate(results):  # printed one by one, so that memory stays flat
@@ -81,10 +91,19 @@ def audit(
         tally[result.log] += result.transfer != OTHER_FILES
         faulty |= is_faulty(result)
         bad_certificates += sum(finding.kind == "bad_certificate" for finding in result.findings)
+        pruned += result.pruned
         kept += [result] if html else []
     counts = ", ".join(f"{tally[status]} {status}" for status in library.Status if tally[status])
     counts += f"; {counted(bad_certificates, 'bad certificate')}" if bad_certificates else ""
-    say("]}" if as_json else f"{counted(tally.total(), 'transfer')}: {counts}".removesuffix(": "))
+    counts += f"; {pruned} pruned" if pruned else ""
+    given, _ = Given.for_audit(cluster_path, paths or None)
+    homes = [holder for holder in given.holders if holder.name and given.cluster is None]
+    own = make_ledger(Given(None, [], homes), Period()) if homes else None
+    if as_json:
+        say(f'], "rows": {json.dumps(own.document()["rows"])}}}' if own else "]}")
+    else:
+        say(str(own or f"{counted(tally.total(), 'transfer')}: {counts}".removesuffix(": ")))
+    faulty |= own is not None and own.log is not library.Status.COMPLETE
     if html:
         write_output(html, library.html_page(kept))
     return Exit.FAILED if faulty else Exit.NOT_FINISHED if tally["open"] else Exit.DONE
@@ -148,7 +167,7 @@ def check_output(path: Path | None, *inputs: Path) -> None:
         why = "it is a folder" if os.path.isdir(path) else f"there is no folder {path.parent}"
         raise UsageError(f"cannot write {path}: {why}.")
     is_input = os.path.realpath(path) in map(os.path.realpath, inputs)
-    if is_input or path.suffix == ".jsonl" or path.name in ("certificate.json", ".register"):
+    if is_input or path.suffix == ".jsonl" or path.name in _EVIDENCE:
         raise UsageError(f"{path} is a name for what is audited. Write the result elsewhere.")
 
 

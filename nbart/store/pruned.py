@@ -44,8 +44,8 @@ _QUERY = """SELECT transfer, verdict, manifest_digest, log_lines, log_hash
 _REMOVED = (
     *(f"{role}.outcome" for role in Role),
     STAMP_NAME,
-    CERTIFICATE_NAME,
     *(f"{role}.jsonl" for role in Role),
+    CERTIFICATE_NAME,  # last, since it is what tells a member's folder for a paid one
 )
 
 
@@ -77,17 +77,21 @@ def record(folder: Path, transfers: Mapping[str, Certificate | None]) -> list[st
     return names
 
 
-def remove_logs(folder: Path, transfer: str) -> None:
-    """Remove what a node has written of one transfer. A value or a user's file stays there."""
-    inside = folder / transfer
+def remove_logs(folder: Path, transfer: str) -> bool:
+    """Remove what a node has written of one transfer, and say if there was any.
+
+    A value or a user's own file stays there.
+    """
+    inside, found = folder / transfer, []
     with files.failing_as("remove the logs in", inside), files.tolerating(files.GONE):
-        present = set(os.listdir(inside))
-        for name in _REMOVED:
-            # The second is what a crash leaves of a file that was being replaced.
-            for found in present & {name, f".{name}.new"}:
-                (inside / found).unlink(missing_ok=True)
+        present = os.listdir(inside)
+        # The second is what a crash leaves of a file that was being replaced.
+        found = [each for name in _REMOVED for each in (name, f".{name}.new") if each in present]
+        for name in found:
+            (inside / name).unlink(missing_ok=True)
     with suppress(OSError):
         inside.rmdir()
+    return bool(found)
 
 
 def is_pruned(folder: Path, transfer: str) -> bool:

@@ -75,8 +75,9 @@ def test_the_table_and_the_csv_say_the_same(site):
         "reasons",
         "standby",
         "bytes",
+        *("owner", "calls", "credit", "seconds", "unchecked"),
     ]
-    assert rows[2] == ["p1", "producer", "4", "1", "3", reasons, "0", "7"]
+    assert rows[2] == ["p1", "producer", "4", "1", "3", reasons, "0", "7", "", *"0000"]
     assert str(totals).splitlines()[2].split(None, 7) == [*rows[2][:5], "0", "7", reasons]
 
 

@@ -4,16 +4,19 @@ import multiprocessing
 import os
 import signal
 from collections import deque
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, islice
 
-from nbart.audit.checkpoint import Checkpoint
+from nbart.audit.checkpoint import Checkpoint, SavedLedger
+from nbart.audit.checks import credit_checks
 from nbart.audit.checks.one_transfer import Audited, Auditor
+from nbart.audit.checks.pruned_verdicts import PrunedVerdicts
 from nbart.audit.files.registers import Listed, RegisterFile, Registers
 from nbart.audit.files.sources import Index, Sources
+from nbart.audit.homes import Given, each_path
 from nbart.audit.results import OTHER_FILES, Finding, Status, TransferAudit, worst
 from nbart.audit.trust import AnyPath, Trust
 from nbart.cluster import Cluster
@@ -28,7 +31,7 @@ _auditor: Auditor  # in a child process, which is given it once
 
 def audit(
     cluster: Cluster | AnyPath,
-    paths: AnyPath | Iterable[AnyPath],
+    paths: AnyPath | Iterable[AnyPath] | None = None,
     *,
     certificates: AnyPath | Iterable[AnyPath] = (),
     observers: Iterable[str] = (),
@@ -36,25 +39,28 @@ def audit(
 ) -> Iterator[TransferAudit]:
     """Replay the logs in these files and folders, and yield each transfer's result, by name.
 
+    A home stands for its cluster file and its state. The statements in a worker's home are held
+    against the register, and against any ledger's JSON file among the paths.
+
     A fault in a log is a result. Only a path that cannot be read, or is no log, raises UsageError.
     `observers` are trusted as well as the one in the cluster's [terms]. More than one process
     needs the `if __name__ == "__main__"` guard that multiprocessing always does.
     """
-    trust = Trust.of(cluster, observers)
-    survey = Survey.of(trust, Index(trust.keyring, each_path(paths), each_path(certificates)))
-    results = (each.result for each in survey.audit(list(survey.index), processes))
-    faults = list(survey.registers.faults)
-    faults += [(Status.UNVERIFIED, finding) for _, finding in survey.troubles()]
+    given, ledgers = Given.for_audit(cluster, paths)
+    results: Iterator[TransferAudit] = iter(())
+    if given.cluster is None:
+        faults = [f for h in given.holders for f in credit_checks.against_key(h, ledgers)]
+    else:
+        trust = Trust.of(given.cluster, observers)
+        survey = Survey.of(trust, Index(trust.keyring, given.everything, each_path(certificates)))
+        results = (each.result for each in survey.audit(survey.index, processes))
+        faults = [*survey.registers.faults, *survey.credit_faults(ledgers)]
+        faults += [(Status.UNVERIFIED, finding) for _, finding in survey.troubles()]
     if not faults:
         return results
     statuses, findings = zip(*faults, strict=True)
     other = TransferAudit(OTHER_FILES, worst(statuses), False, None, None, (), findings, (), {}, {})
     return chain([other], results)
-
-
-def each_path(paths: AnyPath | Iterable[AnyPath]) -> list[str]:
-    several = [paths] if isinstance(paths, str | os.PathLike) else paths
-    return [os.fspath(path) for path in several]
 
 
 @dataclass(frozen=True)
@@ -80,7 +86,7 @@ class Survey:
         index = Index(trust.keyring, paths, lenient=True, skip=settled)
         if index.registers == likely:
             return cls(trust, index, registers)._expecting(settled)
-        index = Index(trust.keyring, paths, lenient=True) if settled else index
+        index = Index(trust.keyring, paths, lenient=True) if registers.all else index
         return cls.of(trust, index, checkpoint)
 
     def _expecting(self, skip: Container[str]) -> "Survey":
@@ -94,6 +100,11 @@ class Survey:
         for owner, error in self.index.troubles:
             yield owner, Finding("unreadable", None, str(error).removesuffix("."))
 
+    def credit_faults(self, ledgers: Sequence[SavedLedger] = ()) -> list[tuple[Status, Finding]]:
+        """What the workers' own statements show, beside the registers and these ledgers."""
+        files = list(self.index.statements.values())
+        return list(credit_checks.against_cluster(files, self.trust, self.registers, ledgers))
+
     @cached_property
     def auditor(self) -> Auditor:
         given = (r for r in self.registers.all if r.own and not r.file.beside)
@@ -103,11 +114,13 @@ class Survey:
                 folders[register.observer] = os.path.dirname(register.file.path)
         for owner, _ in self.index.troubles:  # what could not be read there is not missing
             folders.pop(owner or "", None)
-        return Auditor(self.trust, folders, self.registers.began_at())
+        pruned = PrunedVerdicts(self.trust, self.registers.own_folders)
+        return Auditor(self.trust, folders, self.registers.began_at(), pruned)
 
-    def audit(self, names: list[str], processes: int) -> Iterator[Audited]:
-        tasks = ((self.index.sources(name), self.registers.listings(name)) for name in names)
-        processes = min(processes, len(names) // _TRANSFERS_WORTH_A_PROCESS)
+    def audit(self, names: Iterable[str], processes: int) -> Iterator[Audited]:
+        first = list(islice(names := iter(names), max(processes, 0) * _TRANSFERS_WORTH_A_PROCESS))
+        tasks = ((self.index.sources(n), self.registers.listings(n)) for n in chain(first, names))
+        processes = len(first) // _TRANSFERS_WORTH_A_PROCESS
         if processes > 1:
             return _in_parallel(self.auditor, tasks, processes)
         return (audited for task in tasks for audited in self.auditor.audit(*task))

@@ -9,9 +9,11 @@ from functools import cache, partial
 from pathlib import Path
 
 from nbart.audit.checks import cross_checks
+from nbart.audit.checks.credit_checks import misfit_of
 from nbart.audit.checks.cross_checks import Held, certificates_in
 from nbart.audit.checks.log_replay import ReplayedLog
 from nbart.audit.checks.name_uses import Use, uses_of
+from nbart.audit.checks.pruned_verdicts import PrunedVerdicts, still_there
 from nbart.audit.files.log_files import open_log
 from nbart.audit.files.registers import Listed
 from nbart.audit.files.sources import Sources, natural
@@ -42,9 +44,25 @@ class Auditor:
     trust: Trust
     folders: Mapping[str, str]  # the observers' own folders that were given. No log may lack there.
     began_at: Mapping[str, str]  # the time of each observer's register's first line
+    pruned: PrunedVerdicts
 
     def audit(self, sources: Sources, listings: Sequence[Listed]) -> list[Audited]:
         """One for each transfer that has had this name."""
+        verdict, found = self.pruned.verdict(listings), None
+        while True:
+            left = still_there(sources) if verdict else sources
+            if found and left == sources:
+                return found
+            sources, found = left, self._audit(left, listings, verdict)
+            if all(each.result.passed for each in found):
+                return found
+            # `nbart prune` may have taken its files while they were being read.
+            if not verdict and (verdict := self.pruned.verdict(listings)):
+                found = None
+
+    def _audit(
+        self, sources: Sources, listings: Sequence[Listed], pruned: Certificate | None
+    ) -> list[Audited]:
         name, trusted = sources.transfer, [each for each in listings if each.trusted]
         roster_of = cache(partial(self.trust.roster, name))
         check_cutoff = partial(self.trust.check_cutoff, registered=[e.certificate for e in trusted])
@@ -57,7 +75,7 @@ class Auditor:
                 _hold_to_cutoff(log, log.roster, check_cutoff)
         uses = uses_of(logs, files, trusted, self.began_at)
         reused = sum(use.is_proven for use in uses) > 1
-        found = [self._judge(sources, use, reused) for use in uses]
+        found = [self._judge(sources, use, reused, pruned) for use in uses]
         explained = any(log.status is Status.UNVERIFIED for log in logs)
         findings += [] if explained else doubts
         if not explained or any(each.own for each in found):
@@ -69,13 +87,23 @@ class Auditor:
             result = replace(result, log=status, findings=(*findings, *result.findings))
         return [replace(found[0], result=result), *found[1:]]
 
-    def _judge(self, sources: Sources, use: Use, reused: bool) -> Audited:
+    def _judge(
+        self, sources: Sources, use: Use, reused: bool, pruned: Certificate | None
+    ) -> Audited:
         name = sources.transfer
         observers = [log for log in use.logs if log.party.role is Role.OBSERVER]
         closing = use.listed if use.listed and use.listed.event is Event.CLOSED else None
         own = None
         if own_log := self._own_verdict(observers, closing):
             own = self._summary(name, use, own_log, own_log.certificates[-1], reused)
+        elif pruned and closing and closing.certificate == pruned.digest:
+            own = replace(
+                self._summary(name, use, None, pruned, reused),
+                log=Status.COMPLETE,
+                confirmed=True,
+                value_bytes=closing.value_bytes if pruned.manifest_digest else None,
+                pruned=True,
+            )
 
         released = use.files | certificates_in(log for log in use.logs if log not in observers)
         held = certificates_in(observers) | released
@@ -94,13 +122,16 @@ class Auditor:
         known = main.certificates if main else [certificate for certificate, _ in released.values()]
         certificate = None if forks else max(known, key=lambda c: c.log.lines, default=None)
         result = self._summary(name, use, main, certificate, reused)
+        if own and own.pruned:
+            result = replace(own, certificate=None) if forks else own
         cross_checks.note_other_terms(use.logs, result.terms)
         findings += self._against_register(own, use.listed) if own else ()
-        missing = [] if main else list(self._missing(sources, closing, released))
+        missing = [] if main or result.pruned else list(self._missing(sources, closing, released))
 
         logs = sorted([*use.logs, *use.strays], key=lambda log: _order(log.party))
-        statuses = [log.status for log in logs] or [Status.TRUNCATED if released else Status.OPEN]
-        if main and main.status is Status.COMPLETE and certificate and certificate.abandoned:
+        statuses = [log.status for log in logs] + [Status.COMPLETE] * result.pruned
+        statuses = statuses or [Status.TRUNCATED if released else Status.OPEN]
+        if result.confirmed and result.certificate and result.certificate.abandoned:
             # Its members may be gone for good, and then their logs never end.
             statuses = [status for status in statuses if status is not Status.OPEN]
         statuses += [Status.TRUNCATED] * len(missing) + [Status.TAMPERED] * len(forks)
@@ -154,6 +185,7 @@ class Auditor:
         lengths = {digest: n for log in use.logs for digest, n in log.lengths.items()}
         length = lengths.get(certificate.manifest_digest) if certificate else None
         standby = listed.standby if listed else ()
+        members = (*terms.producers, *terms.consumers) if terms else ()
         return TransferAudit(
             name,
             log=main.status if main else Status.OPEN,
@@ -172,6 +204,8 @@ class Auditor:
             registered=closing is not None,
             name_reused=reused,
             weaker_terms=tuple(self.trust.weaknesses(terms)) if terms else (),
+            statement=closing.statement if closing else None,
+            owners={node: self.trust.owners[node] for node in members if node in self.trust.owners},
         )
 
     def _against_register(self, own: TransferAudit, listed: Listed | None) -> Iterator[Finding]:
@@ -184,6 +218,9 @@ class Auditor:
                 yield Finding(
                     "bad_register", observer, f"{text} or standbys that its log rules out"
                 )
+            if why := misfit_of(own, self.trust):
+                text = f"line {listed.credit_line} of {observer}'s register {why}"
+                yield Finding("bad_register", observer, text)
         elif (listed is None or listed.event is Event.STOPPED) and self.register_had_begun(own):
             text = (
                 f"{observer}'s register had begun when {name} closed, and does not list it: "

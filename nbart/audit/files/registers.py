@@ -6,24 +6,26 @@ a transfer is open, and may raise a finding, but they never settle one or date o
 """
 
 import os
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
 from nbart.audit.checkpoint import Checkpoint, Mark
 from nbart.audit.files.log_files import open_log, whole_lines
+from nbart.audit.files.on_disk import DiskSet, DiskTable
 from nbart.audit.results import Finding, Status
 from nbart.audit.trust import Trust
 from nbart.crypto.keys import PublicKey
 from nbart.errors import CheckFailed, Malformed, UsageError
 from nbart.model.certificate import LogHead
+from nbart.model.credit import Statement, parse_statement
 from nbart.store import write_ahead_records
 from nbart.store.chain import EMPTY
 from nbart.store.log import BadLine, LineSplitter
+from nbart.store.pruned import PRUNED_FILE
 from nbart.store.register import signed_at
 from nbart.store.register_lines import Event, Line, node_in, parse
 
@@ -55,6 +57,12 @@ class Listed:
     value_bytes: int = 0
     trusted: bool = True  # by the key that signed its closing line
     signed: bool = False  # a trusted key signed that line, or a later one
+    credit: str = ""  # its statement, which the same key has signed
+    credit_line: int = 0
+
+    @property
+    def statement(self) -> Statement | None:
+        return parse_statement(self.credit) if self.credit else None
 
 
 @dataclass
@@ -63,26 +71,40 @@ class RegisterCopy:
     observer: str
     began_at: str = ""
     first_hash: bytes = b""
-    closed: list[Listed] = field(default_factory=list)
+    closed: DiskTable[Listed] = field(default_factory=DiskTable)  # by line
     unclosed: dict[str, Listed] = field(default_factory=dict)
     fault: tuple[Status, Finding] | None = None
     tags: bytearray = field(default_factory=bytearray)  # the start of each line's hash
     signed_lines: int = 0
+    size_bytes: int = 0  # of the file, just before it was read
     own: bool = True  # it seems to come from its observer. Of others, only what is signed counts.
     stands_for_own: bool = False  # it is used in place of a shorter one that is the observer's own
 
+    @property
+    def folder(self) -> str:
+        return os.path.dirname(self.file.path)
+
+    @property
+    def lines(self) -> int:
+        return len(self.tags) // _TAG_BYTES
+
+    def has_grown(self) -> bool:
+        return _size_of(self.file.path) > self.size_bytes
+
     def log_of(self, each: Listed) -> str:
         """Where the transfer's log is, if nobody has moved it."""
-        return os.path.join(os.path.dirname(self.file.path), each.transfer, "observer.jsonl")
+        return os.path.join(self.folder, each.transfer, "observer.jsonl")
 
     @cached_property
     def is_with_logs(self) -> bool:
         latest = [
-            *self.closed[-_LOGS_LOOKED_FOR:],
+            *islice(reversed(self.closed), _LOGS_LOOKED_FOR),
             *islice(self.unclosed.values(), _LOGS_LOOKED_FOR),
         ]
-        ahead = os.path.join(os.path.dirname(self.file.path), write_ahead_records.FOLDER)
-        return os.path.isdir(ahead) or any(os.path.isfile(self.log_of(each)) for each in latest)
+        others = (os.path.join(self.folder, n) for n in (write_ahead_records.FOLDER, PRUNED_FILE))
+        return any(map(os.path.exists, others)) or any(
+            os.path.isfile(self.log_of(each)) for each in latest
+        )
 
     @property
     def is_in_doubt(self) -> bool:
@@ -90,11 +112,13 @@ class RegisterCopy:
         return bool(self.fault or (self.closed and not self.closed[-1].signed))
 
     def cut_to_signed(self) -> None:
-        self.closed = [each for each in self.closed if each.signed]
+        for each in takewhile(lambda each: not each.signed, reversed(self.closed)):
+            self.closed.remove(each.line)
         self.unclosed = {n: e for n, e in self.unclosed.items() if e.line <= self.signed_lines}
 
     def has(self, line: int, digest: bytes) -> bool:
-        return any(each.line == line and each.hash == digest for each in self.closed)
+        each = self.closed.get(line) if line <= self.lines else None
+        return each is not None and each.hash == digest
 
     def mark_in(self, checkpoint: Checkpoint) -> Mark | None:
         marks = (m for m in checkpoint.registers if m.observer == self.observer)
@@ -130,13 +154,17 @@ class Registers:
             if not longer and (register.own or register.closed):
                 self.faults += _forks(register, self.all)
                 self.all.append(register)
-        self._by_name: dict[str, tuple[Listed, ...]] = {}
+        self._by_name: DiskTable[tuple[Listed, ...]] = DiskTable()
         for register in self.all:
-            for each in (*register.closed, *register.unclosed.values()):
-                self._by_name[each.transfer] = (*self.listings(each.transfer), each)
+            for each in chain(register.closed, register.unclosed.values()):
+                self._by_name.put(each.transfer, (*self.listings(each.transfer), each))
+        self.own_folders = {
+            observer: tuple(r.folder for r in read if r.own and r.observer == observer)
+            for observer in trust.observers
+        }
 
     def listings(self, transfer: str) -> tuple[Listed, ...]:
-        return self._by_name.get(transfer, ())
+        return self._by_name.get(transfer) or ()
 
     def expected(self) -> Iterator[tuple[str, str]]:
         """Each transfer that must have a log, and where that is if nobody has moved it."""
@@ -162,25 +190,38 @@ class Registers:
         """The transfers that had closed or stopped by the checkpoint, but for those it skipped."""
         for register in self.all:
             if mark := register.mark_in(checkpoint):
-                skipped = set(mark.skipped)
                 stopped = (e for e in register.unclosed.values() if e.event is Event.STOPPED)
                 # A write-ahead file may have completed a log since its transfer stopped.
                 unfinished = (e for e in stopped if not _is_finished(register.log_of(e)))
-                for each in (*register.closed, *unfinished):
-                    if each.line <= mark.line and each.line not in skipped:
-                        yield each
+                yield from (e for e in chain(register.closed, unfinished) if mark.settles(e.line))
 
-    def settled_names(self, checkpoint: Checkpoint) -> set[str]:
+    def statements(self, checkpoint: Checkpoint) -> Iterator[tuple[Listed, bool]]:
+        """Each transfer that has a statement, and whether the checkpoint settles that statement.
+
+        A statement follows its closing line, so a ledger may have seen the one and not the other.
+        """
+        credited = set(checkpoint.credited)
+        for register in self.all:
+            mark = register.mark_in(checkpoint)
+            for each in register.closed:
+                if each.credit and each.signed:
+                    is_covered = mark and mark.settles(each.line) and each.credit_line <= mark.line
+                    yield each, bool(is_covered) or each.certificate in credited
+
+    def settled_names(self, checkpoint: Checkpoint) -> DiskSet:
         """The names under which the registers have nothing new since the checkpoint."""
+        names, done = DiskSet(), DiskTable[int]()
+        for each in self.settled(checkpoint):
+            count = (done.get(each.transfer) or 0) + 1
+            if count == len(self.listings(each.transfer)):
+                names.add(each.transfer)
+            else:
+                done.put(each.transfer, count)
         carried = {each.digest for each in checkpoint.unregistered}
-        done = Counter(each.transfer for each in self.settled(checkpoint))
-        names = {*done, *(each.transfer for each in checkpoint.unregistered)}
-        return {
-            name
-            for name in names
-            if done[name] == len(listings := self.listings(name))
-            or all(each.certificate in carried for each in listings)
-        }
+        for name in {each.transfer for each in checkpoint.unregistered}:
+            if all(each.certificate in carried for each in self.listings(name)):
+                names.add(name)
+        return names
 
     def check_extends(self, checkpoint: Checkpoint) -> None:
         for mark in checkpoint.registers:
@@ -269,11 +310,16 @@ def _read(trust: Trust, file: RegisterFile, after: Checkpoint) -> RegisterCopy |
         register = _Reader(trust, RegisterCopy(file, observer), 0).read()
     # An earlier ledger's mark stands for the signature that it checked, under the keys of its day.
     mark = register.mark_in(after)
-    trusted = (each.line for each in register.closed if each.trusted)
-    register.signed_lines = max([mark.line if mark else 0, *trusted])
-    for each in register.closed:
-        each.signed = each.line <= register.signed_lines
+    trusted = (each.line for each in reversed(register.closed) if each.trusted)
+    register.signed_lines = max(mark.line if mark else 0, next(trusted, 0))
+    for each in takewhile(lambda e: e.line > register.signed_lines, reversed(register.closed)):
+        each.signed = False
+        register.closed.put(each.line, each)
     return register
+
+
+def _size_of(path: str) -> int:
+    return os.path.getsize(path) if os.path.isfile(path) else 0
 
 
 class _Reader:
@@ -284,12 +330,14 @@ class _Reader:
             PublicKey.parse(key).verify_key: key == keyring.current(observer)
             for key in keyring.keys(observer)
         }
-        self._under_former_keys: list[Listed] = []
+        self._under_former_keys = DiskTable[int]()  # closing lines
+        self._uncredited = DiskTable[tuple[int, bytes]]()  # lines and their keys, by certificate
         self._first_under_current = self._last_under_current = 0
 
     def read(self) -> RegisterCopy:
         register, head = self._register, EMPTY
         path = register.file.path
+        register.size_bytes = _size_of(path)
         try:
             with open_log(path, sync=True) as stream:
                 for data in whole_lines(LineSplitter(stream)):
@@ -313,6 +361,7 @@ class _Reader:
         if line.node != register.observer:
             raise Malformed(f"it is {line.node}'s line, in {register.observer}'s register")
         if line.credit:
+            self._credit(line.credit)
             register.tags += after.hash[:_TAG_BYTES]
             return
         listed = register.unclosed.get(transfer)
@@ -325,34 +374,53 @@ class _Reader:
             register.unclosed[transfer] = listed
         elif listed is None or listed.event is Event.STOPPED:
             raise Malformed(f"{transfer} is not open under those terms")
-        if line.event is Event.CLOSED:
-            self._close(listed, line, before)
-            listed.hash = after.hash
+        is_checked = before.lines < self._checked_lines
+        if line.event is Event.CLOSED and not is_checked and not line.is_signed(before):
+            raise Malformed("its signature does not hold: it, or a line before it, was changed")
         listed.standby, listed.time = line.standby, line.time
         listed.line, listed.event = after.lines, line.event
+        if line.event is Event.CLOSED:
+            self._close(listed, line, after)
         register.tags += after.hash[:_TAG_BYTES]
         if not before.lines:
             register.began_at, register.first_hash = line.time, after.hash
 
-    def _close(self, listed: Listed, line: Line, before: LogHead) -> None:
-        if before.lines >= self._checked_lines and not line.is_signed(before):
-            raise Malformed("its signature does not hold: it, or a line before it, was changed")
+    def _close(self, listed: Listed, line: Line, after: LogHead) -> None:
         listed.certificate, listed.value_bytes = line.certificate, line.value_bytes
+        listed.hash, listed.signed = after.hash, True  # until the whole file says otherwise
         listed.trusted = self._is_current.get(line.key, False)
         if listed.trusted:
-            self._first_under_current = self._first_under_current or before.lines + 1
-            self._last_under_current = before.lines + 1
+            self._first_under_current = self._first_under_current or after.lines
+            self._last_under_current = after.lines
         elif line.key in self._is_current:
-            self._under_former_keys.append(listed)
-        self._register.closed.append(self._register.unclosed.pop(listed.transfer))
+            self._under_former_keys.put(after.lines, after.lines)
+        self._uncredited.put(line.certificate, (after.lines, line.key))
+        self._register.closed.put(after.lines, self._register.unclosed.pop(listed.transfer))
+
+    def _credit(self, statement: Statement) -> None:
+        earned = statement.earned
+        line, key = self._uncredited.get(earned.certificate) or (0, b"")
+        listed = self._register.closed.get(line)
+        if listed is None or (listed.transfer, listed.time) != (earned.transfer, statement.time):
+            raise Malformed(f"{earned.transfer} has not closed so, or has its credit already")
+        if statement.line > self._checked_lines and not statement.is_signed_by(key):
+            raise Malformed("its statement was not signed by the key that closed its transfer")
+        self._uncredited.remove(earned.certificate)
+        listed.credit, listed.credit_line = statement.text, statement.line
+        self._register.closed.put(line, listed)
 
     def _apply_cutoff(self) -> None:
         """A former key counts up to the stated checkpoint, or else until the current one signs."""
-        last_line, known = self._first_under_current, frozenset[bytes]()
+        last_line, known, credited = self._first_under_current, frozenset[bytes](), set[bytes]()
         if cutoff := self._trust.cutoffs.get(self._register.observer):
             mark = self._register.mark_in(cutoff.checkpoint)
             last_line, known = mark.line if mark else 0, cutoff.certificates
-        for listed in self._under_former_keys:
+            credited = set(cutoff.checkpoint.credited)
+        for listed in filter(None, map(self._register.closed.get, self._under_former_keys)):
             # A thief could close a known certificate again, with another date.
             is_known = listed.certificate in known and listed.line < self._last_under_current
             listed.trusted = listed.line <= last_line or is_known
+            # It could also add a statement for an old transfer that had none.
+            if listed.credit_line > max(last_line, self._last_under_current):
+                listed.credit = listed.credit if listed.certificate in credited else ""
+            self._register.closed.put(listed.line, listed)

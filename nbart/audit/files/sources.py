@@ -12,19 +12,23 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nbart.audit.files.log_files import open_log, unreadable
+from nbart.audit.files.on_disk import DiskTable
 from nbart.audit.files.registers import RegisterFile
+from nbart.audit.files.statements import holds_statements
 from nbart.audit.files.write_ahead_files import WriteAheadFiles, restored
 from nbart.errors import NewerFormat, UsageError
 from nbart.model.names import Party, Role
 from nbart.store import write_ahead_records
 from nbart.store.certificates import load_certificate
-from nbart.store.folder import CERTIFICATE_NAME
+from nbart.store.files import GONE
+from nbart.store.folder import CERTIFICATE_NAME, STATEMENTS_FILE
 from nbart.store.log import LOG_FORMAT
+from nbart.store.pruned import PRUNED_FILE
 from nbart.store.register_lines import REGISTER_FILE, node_in
 from nbart.store.write_ahead_records import Piece
 
 _LOG_FILES = {f"{role}.jsonl": role for role in Role}
-_PRIVATE_FOLDERS = (".service", "lost+found")  # only their owner can read them, and hold no log
+_PRIVATE_FOLDERS = (".service", ".kept", "lost+found")  # they hold no log, and may be unreadable
 _LINE_START = b'{"time":"'
 _SAMPLE_BYTES = 8 * 1024
 _NAME = rb'"([A-Za-z0-9][\w.-]{0,199})"'
@@ -72,14 +76,16 @@ class Index:
     ) -> None:
         self.registers: dict[str, RegisterFile] = {}
         self.folders: dict[str, str] = {}  # each node's own folder, if that was given
+        self.statements: dict[str, str] = {}  # the files in which workers keep theirs
+        self.pruned: list[str] = []  # the folders that have a record of pruned transfers
         self.named: set[Path] = set()  # the logs that were given one by one
         self.troubles: list[tuple[str | None, UsageError]] = []  # with whose folder each is in
-        self._nodes, self._skip = nodes, skip
-        # The one thing that grows with the number of transfers, so it is packed: most have their
-        # files in the same places, and each holds only those places' numbers.
+        self._nodes, self._skip, self._lenient = nodes, skip, lenient
+        # Most transfers have their files in the same places, so each holds only those places'
+        # numbers, beside its name.
         self._places: dict[_Place, int] = {}
         self._listed: list[_Place] = []
-        self._packed: dict[str, bytes] = {}
+        self._packed = DiskTable[tuple[str, bytes]]()
         self._links: set[tuple[int, int]] = set()
         self._ahead = WriteAheadFiles()
         self._found = self._newer = 0
@@ -103,7 +109,7 @@ class Index:
             raise self.troubles[0][1] if self.troubles else nothing
         for path in certificates:
             transfer = load_certificate(Path(path)).transfer
-            if transfer not in self._packed:
+            if not self._packed.get(_sort_key(transfer)):
                 raise UsageError(f"{path} is for {transfer!a:.80}, and no log of that was given.")
             self._add(transfer, path)
 
@@ -111,7 +117,7 @@ class Index:
         return len(self._packed)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(sorted(self._packed, key=natural))
+        return (name for name, _ in self._packed)
 
     def sources(self, transfer: str) -> Sources:
         files = {}
@@ -127,7 +133,7 @@ class Index:
 
     def expect(self, transfer: str, log: str) -> None:
         """A register lists it. A running observer may have made its log since the search."""
-        self._packed.setdefault(transfer, b"")
+        self._pack(transfer, b"")
         parties = (place.party for place in self._places_of(transfer) if place.party)
         lacking = all(party.role is not Role.OBSERVER for party in parties)
         if lacking and (os.path.isfile(log) or self._ahead.of(log)):
@@ -138,7 +144,12 @@ class Index:
         self.troubles += [(owner, error) for error in self._ahead.take_troubles()]
 
     def _places_of(self, transfer: str) -> Iterator[_Place]:
-        return (self._listed[number] for number in array("I", self._packed[transfer]))
+        _, numbers = self._packed.get(_sort_key(transfer)) or ("", b"")
+        return (self._listed[number] for number in array("I", numbers))
+
+    def _pack(self, transfer: str, more: bytes) -> None:
+        _, numbers = self._packed.get(key := _sort_key(transfer)) or ("", b"")
+        self._packed.put(key, (transfer, numbers + more))
 
     def _add(self, transfer: str, path: str, party: Party | None = None) -> None:
         before, found, after = path.rpartition(f"/{transfer}/")
@@ -146,8 +157,7 @@ class Index:
         if place not in self._places:
             self._places[place] = len(self._listed)
             self._listed.append(place)
-        number = array("I", [self._places[place]]).tobytes()
-        self._packed[transfer] = self._packed.get(transfer, b"") + number
+        self._pack(transfer, array("I", [self._places[place]]).tobytes())
 
     def _owner_of(self, path: str, mode: int) -> str | None:
         """The node whose folder a given path is, or is in."""
@@ -164,6 +174,8 @@ class Index:
                 raise self.troubles.pop(troubles)[1] if self.troubles[troubles:] else nothing
         elif not stat.S_ISREG(mode):
             raise UsageError(f"{path} is a pipe or a device. Save the log to a file first.")
+        elif holds_statements(path):
+            self._add_statements(path)
         elif transfer := self._add_log(path, named=True):
             self.named.add(Path(path))
             folder = os.path.dirname(path)
@@ -175,66 +187,88 @@ class Index:
             file = RegisterFile(register, os.path.basename(above), beside=True)
             self.registers.setdefault(register, file)
 
+    def _add_statements(self, path: str) -> None:
+        self.statements[os.path.abspath(path)] = path
+        self._found += 1
+
     def _has_register(self, folder: str) -> bool:
         return any(path.startswith(os.path.abspath(folder)) for path in self.registers)
 
     def _search(self, top: str) -> None:
         name = os.path.basename(os.path.abspath(top))
         # The first node on the way down owns all below: a member may name a folder as it likes.
-        stack: list[tuple[str, str, str | None]] = [(top, name, None)]
+        stack: list[Iterator[tuple[str, str, str | None]]] = [iter([(top, name, None)])]
         self._is_new(top)
         while stack:
-            folder, name, owner = stack.pop()
+            if (found := next(stack[-1], None)) is None:
+                stack.pop()
+                continue
+            folder, name, owner = found
             is_node = name in self._nodes
             owner = owner or (name if is_node else None)
             if name == owner:
                 self.folders.setdefault(name, folder)
             try:
-                inner = self._add_folder(folder, owner, self._skip if is_node else ())
+                inner = self._add_folder(folder, owner, is_node)
             except OSError as error:
-                self.troubles.append((owner, unreadable(error, folder)))
+                if error.errno not in GONE:  # as it is if it has just been pruned
+                    self.troubles.append((owner, unreadable(error, folder)))
                 continue
             self._note_troubles(owner)
-            stack += [(os.path.join(folder, each), each, owner) for each in sorted(inner)[::-1]]
+            stack.append(_inside(folder, inner, owner))
 
-    def _add_folder(self, folder: str, owner: str | None, skip: Container[str]) -> set[str]:
-        """Takes its files, and returns the names of its folders."""
-        files, inner = self._listing(folder, skip)
-        transfers = set()
+    def _add_folder(self, folder: str, owner: str | None, is_node: bool) -> Iterable[str]:
+        """Takes its files, and returns the names of its folders, in order."""
+        files, inner, transfers = set[str](), dict[str, None](), set[str]()
+        many = DiskTable[str]() if is_node else None  # a node has a folder for each transfer
+        for name, is_file in self._listing(folder, self._skip if is_node else ()):
+            if is_file:
+                files.add(name)
+            elif many is None:
+                inner[name] = None
+            else:
+                many.put(name, name)
         for name in sorted(files):
             path = os.path.join(folder, name)
             try:
                 if name == REGISTER_FILE:
                     self.registers[os.path.abspath(path)] = RegisterFile(path, owner)
+                elif name == STATEMENTS_FILE:
+                    self._add_statements(path)
+                elif name == PRUNED_FILE:
+                    self.pruned.append(folder)
+                    self._found += 1
                 elif name.endswith(".jsonl") and (transfer := self._add_log(path, named=False)):
                     transfers.add(transfer)
             except UsageError as error:
-                self.troubles.append((owner, error))
+                if os.path.lexists(path):  # or else it has just been pruned
+                    self.troubles.append((owner, error))
         if CERTIFICATE_NAME in files:
             certificate = os.path.join(folder, CERTIFICATE_NAME)
             for transfer in transfers or _transfer_of(certificate):
                 self._add(transfer, certificate)
-        return inner
+                self._found += self._lenient and not transfers  # a member may keep only these
+        return sorted(inner) if many is None else many
 
-    def _listing(self, folder: str, skip: Container[str]) -> tuple[set[str], set[str]]:
-        """The names of its files and of its folders, with those that only a power cut has taken."""
-        files, inner = set(self._ahead.within(folder)) - {CERTIFICATE_NAME}, set[str]()
-        if files and not os.path.isdir(folder):
-            return files, inner
+    def _listing(self, folder: str, skip: Container[str]) -> Iterator[tuple[str, bool]]:
+        """Each name and whether it is a file's, with those that only a power cut has taken."""
+        ahead = set(self._ahead.within(folder)) - {CERTIFICATE_NAME}
+        yield from ((name, True) for name in ahead)
+        if ahead and not os.path.isdir(folder):
+            return
         with os.scandir(folder) as entries:
             for entry in entries:
                 with suppress(OSError):  # a link that leads nowhere
                     if entry.name in skip and entry.name not in self._nodes:
                         self._found += 1
                     elif entry.is_file():
-                        files.add(entry.name)
+                        yield entry.name, True
                     elif entry.name == write_ahead_records.FOLDER:
-                        inner.update(self._lost_transfers(folder, skip))
+                        yield from ((name, False) for name in self._lost_transfers(folder, skip))
                     elif entry.name in _PRIVATE_FOLDERS:
                         continue
                     elif entry.is_dir() and (not entry.is_symlink() or self._is_new(entry.path)):
-                        inner.add(entry.name)
-        return files, inner
+                        yield entry.name, False
 
     def _lost_transfers(self, folder: str, skip: Container[str]) -> Iterator[str]:
         for transfer, by_name in self._ahead.transfers(folder).items():
@@ -283,6 +317,16 @@ class Index:
         if node in self._nodes and name in _LOG_FILES:
             return transfer, node, _LOG_FILES[name]
         return None
+
+
+def _inside(
+    folder: str, names: Iterable[str], owner: str | None
+) -> Iterator[tuple[str, str, str | None]]:
+    return ((os.path.join(folder, name), name, owner) for name in names)
+
+
+def _sort_key(name: str) -> str:
+    return f"{natural(name)}\0{name}"
 
 
 def _label_within(sample: bytes) -> tuple[int, tuple[str, str, str] | None]:

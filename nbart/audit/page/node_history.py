@@ -43,7 +43,7 @@ def history(results: Sequence[TransferAudit]) -> History:
     counts: dict[Party, dict[int, Counter[str]]] = defaultdict(lambda: defaultdict(Counter))
     for k, column in enumerate(columns):
         for _, result in column:
-            for party, share in shares(result):
+            for party, share in shares(result.certificate, result.standby):
                 counts[party][k][_kind(share)] += 1
     spans = [_span(column) for column in columns]
     rows = {

@@ -35,7 +35,7 @@ def own_credit(
     files = [holder for holder in holders if holder.exists]
     for mark in earlier.registers if earlier else ():
         books.settle(mark, [holder for holder in files if holder.name == mark.observer])
-    marks = [mark for holder in files if (mark := books.enter(holder))]
+    marks = filter(None, [books.enter(holder) for holder in files])
     return Ledger(
         len(books.transfers),
         books.totals.rows(),

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import chain
 from typing import Any, TypeAlias
 
 from nbart.audit.checkpoint import Checkpoint, load_ledger
@@ -55,8 +54,9 @@ class Trust:
                 if (former := cluster._former.get(name)) and former.until is not None:
                     with settings.place(f"{name}'s former_keys_until"):
                         saved = load_ledger(cluster.path.parent / former.until)
-                    known = chain(saved.transfers, saved.checkpoint.unregistered)
-                    cutoffs[name] = Cutoff(saved.checkpoint, frozenset(e.digest for e in known))
+                    counted = frozenset(each.digest for each in saved.transfers)
+                    carried = {each.digest for each in saved.checkpoint.unregistered}
+                    cutoffs[name] = Cutoff(saved.checkpoint, counted | carried)
         names = tuple(dict.fromkeys(observers))
         return cls(cluster._keyring, names, cutoffs, cluster.defaults, dict(cluster._owners))
 

@@ -16,7 +16,15 @@ if TYPE_CHECKING:
     from nbart.audit import TransferAudit
     from nbart.model.terms import Outline
 
-_EVIDENCE = ("certificate.json", ".register", ".pruned", "cluster.toml", "worker.toml", "home.db", "credit.txt")
+_EVIDENCE = (
+    "certificate.json",
+    ".register",
+    ".pruned",
+    "cluster.toml",
+    "worker.toml",
+    "home.db",
+    "credit.txt",
+)
 _MOST_PROCESSES = 8  # the one that reads their results keeps up with about this many
 
 home_argument = click.argument("cluster_path", metavar="HOME|CLUSTER", type=PATH)
@@ -77,7 +85,11 @@ def audit(
 
     check_output(html, cluster_path, *paths, *certificates)
     results = library.audit(
-        cluster_path, paths or None, certificates=certificates, observers=observers, processes=cores()
+        cluster_path,
+        paths or None,
+        certificates=certificates,
+        observers=observers,
+        processes=cores(),
     )
     tally: Counter[str] = Counter()
     kept, faulty, bad_certificates, pruned = [], False, 0, 0

@@ -53,7 +53,8 @@ class DiskTable(Sequence[Value]):
     def __getitem__(self, place: Any) -> Any:
         if isinstance(place, slice):
             return list(self)[place]
-        for value in islice(*((self, place) if place >= 0 else (reversed(self), ~place)), None):
+        values = iter(self) if place >= 0 else reversed(self)
+        for value in islice(values, max(place, ~place), None):
             return value
         raise IndexError(place)
 

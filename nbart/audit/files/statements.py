@@ -41,4 +41,6 @@ def holds_statements(path: str) -> bool:
     """Whatever the file is called, since its owner may have sent it under another name."""
     with open_log(path) as file:
         start = file.read(32).removeprefix(b"\xef\xbb\xbf").lstrip()
-    return os.path.basename(path) == STATEMENTS_FILE or (start[:6] == b"credit" and start[6:7].isdigit())
+    return os.path.basename(path) == STATEMENTS_FILE or (
+        start[:6] == b"credit" and start[6:7].isdigit()
+    )

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from nbart.cli.common import PATH, Exit, json_option, note, print_verdict, say
+from nbart.cli.common import PATH, Exit, cluster_argument, json_option, note, print_verdict, say
 from nbart.errors import UsageError
 
 if TYPE_CHECKING:
@@ -27,8 +27,7 @@ _EVIDENCE = (
 )
 _MOST_PROCESSES = 8  # the one that reads their results keeps up with about this many
 
-home_argument = click.argument("cluster_path", metavar="HOME|CLUSTER", type=PATH)
-paths_argument = click.argument("paths", metavar="[PATH]...", nargs=-1, type=PATH)
+paths_argument = click.argument("paths", metavar="PATH...", nargs=-1, type=PATH)
 observer_option = click.option(
     "--observer",
     "observers",
@@ -39,7 +38,7 @@ observer_option = click.option(
 
 
 @click.command()
-@home_argument
+@cluster_argument
 @paths_argument
 @click.option(
     "--certificate",
@@ -64,9 +63,9 @@ def audit(
 ) -> Exit:
     """Replay logs, and check that each verdict follows from its evidence.
 
-    A home stands for its cluster file and its state. Each PATH is a log, or a folder to search
-    for logs. A worker's home is held against the register, and against any LEDGER.json that is
-    given. It needs no secret key and no network.
+    Each PATH is a log, or a folder to search for logs. A home may stand for CLUSTER and its state,
+    and then needs no PATH. A worker's home is held against the register, and against any
+    LEDGER.json that is given. It needs no secret key and no network.
 
     It exits with 0 if every log is complete, 3 if one is still open, and 1 on a fault.
 

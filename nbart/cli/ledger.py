@@ -9,12 +9,11 @@ import click
 from nbart.cli.audit import (
     check_output,
     cores,
-    home_argument,
     observer_option,
     paths_argument,
     write_output,
 )
-from nbart.cli.common import PATH, Exit, json_option, note, say
+from nbart.cli.common import PATH, Exit, cluster_argument, json_option, note, say
 
 if TYPE_CHECKING:
     from nbart.audit import Ledger
@@ -22,7 +21,7 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@home_argument
+@cluster_argument
 @paths_argument
 @click.option(
     "--by",
@@ -63,8 +62,8 @@ def ledger(
 ) -> Exit:
     """Total each node's or owner's rewards and credit.
 
-    A home stands for its cluster file and its state, and covers all its runs. A worker's home, or
-    its credit.txt, gives that worker's own credit.
+    A home may stand for CLUSTER and PATH, and covers all its runs. A worker's home, or its
+    credit.txt, gives that worker's own credit.
 
     A transfer counts once, and only if its observer's log is complete. It exits with 0 if all
     count, 3 if such a log is open or was not given, and 1 on a fault in the observer's files.

@@ -16,6 +16,7 @@ _HARMS = {
     Harm.LIED: "was outvoted in {}",
     Harm.DIFFERED: "was outvoted in {} by other kinds of worker, which floating point may explain",
     Harm.WITHHELD: "withheld the result of {}",
+    Harm.REFUSED: "did not take the agreed result of {} in place of its own",
     Harm.UNASKED: "produced the result of {} without having run it",
     Harm.HUNG: "hung in {}",
     Harm.DIED: "died in {}, which others ran to its end",
@@ -96,6 +97,11 @@ def _shortage(shortage: notes.Shortage) -> str:
 def _loss(lost: notes.Lost) -> str:
     if lost.loss is Loss.HOLDERS_LEFT:
         return "all the workers that held it have left the grid"
+    if lost.loss is Loss.NOT_REPRODUCED:
+        return (
+            "all the workers that held it have left the grid, and running it again gave other "
+            "bits, which cannot be compared with the lost ones. Submit the call again"
+        )
     if lost.loss is Loss.NOT_RECEIVED:
         return f"it did not reach {listed(lost.nodes)}"
     return f"no copy of it came from {listed(lost.nodes) or 'anyone'}{_aside(lost.detail)}"
@@ -132,6 +138,7 @@ def _trouble(trouble: notes.Trouble) -> str:
         Ending.LACKED_INPUT: f"failed: it could not get {trouble.input}{_aside(trouble.detail)}",
         Ending.TIMED_OUT: "ran past the time limit",
         Ending.DECLINED: f"declined: {trouble.detail}",
+        Ending.WITHHELD: "did not hand over a result to be compared",
     }[trouble.ending]
 
 

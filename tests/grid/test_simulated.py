@@ -141,7 +141,7 @@ def asking_a_dead_worker_again(state, task, others):
 
 def excusing(harm, accident=standings.accident, offence=standings.offence):
     def unless(judge):
-        return lambda *args: None if args[2] is harm else judge(*args)
+        return lambda *args, **more: None if args[2] is harm else judge(*args, **more)
 
     return (standings, "accident", unless(accident)), (standings, "offence", unless(offence))
 

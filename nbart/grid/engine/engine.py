@@ -7,11 +7,14 @@ An event only records a fact, and names what it bears on. Each of those is then 
 with what should be, and put right. So no rule depends on the order in which facts came.
 
     handlers   what each event records
-    tasks/     `placement` makes teams, `starting` fills slots, `voting` judges replicas, `clocks`
-               times them, and `prospects` asks for more or gives up
+    tasks/     `placement` makes teams, `starting` fills slots, `clocks` times replicas, and
+               `prospects` asks for more or gives up. `voting` finds the agreed result, by
+               `comparing` under a tolerance, or on one word by `spot_checks`. `judging` says who
+               was right, and `announcing` when the caller may learn of it.
     values/    `deliveries` runs each value's certified transfer, among the `parties` that may take
                part and the `routes` that work. `copies` takes it wherever else it is needed, and
-               `last_copies` keeps it from dying with its holders.
+               `last_copies` keeps it from dying with its holders. `adoption` gives it to the
+               replicas that have computed a close one.
     core/      the records, the workers and their `standings`, and the `limits` on each node
 """
 
@@ -27,8 +30,8 @@ from nbart.grid.engine.effects import Effect, Standing
 from nbart.grid.engine.handlers import HANDLERS
 from nbart.grid.engine.rules import Rules
 from nbart.grid.engine.snapshots import Overview, Snapshot, TaskView
-from nbart.grid.engine.tasks import clocks, placement, prospects, starting
-from nbart.grid.engine.values import copies, deliveries, last_copies, routes
+from nbart.grid.engine.tasks import announcing, clocks, placement, prospects, starting
+from nbart.grid.engine.values import adoption, copies, deliveries, last_copies, routes
 from nbart.grid.steps import DRIVER
 
 MAX_AWAITING_WORKERS = 32  # tasks. Those behind them would only wait for workers too.
@@ -111,19 +114,26 @@ def _review_value(state: State, value: Value) -> None:
     if value.name not in state.values:
         return
     task = value.maker
+    if task and task.tentative:
+        announcing.review(state, task, value, task.tentative)
     if task and task.agreed is None:
         if not value.wanted and not any(output.wanted for output in task.outputs):
             state.give_up(task, None)
         return
+    if task and task.plan.tolerant:
+        copies.expire(state, value)
+        adoption.tend(state, value, task)
     if task and value.transfer:
         deliveries.tend(state, value, task, value.transfer)
     elif task and not value.settled:
         deliveries.begin(state, value, task)
     if value.needs:
         copies.expire(state, value)
+    if task and task.tentative and (value.wanted or not value.settled):
+        return
     if value.wanted and not value.fault:
         copies.tend(state, value)
-    if task and value.settled and (task.exhausted or _can_do_without_maker(state, value)):
+    if task and value.settled and _can_do_without_maker(state, value, task):
         state.part_from_maker(value)
     elif not task and not value.wanted:
         for node in list(value.nodes.values()):
@@ -133,9 +143,11 @@ def _review_value(state: State, value: Value) -> None:
     last_copies.regroup(state, value)
 
 
-def _can_do_without_maker(state: State, value: Value) -> bool:
+def _can_do_without_maker(state: State, value: Value, task: Task) -> bool:
     """Until the value has spread, the death of its first few holders must not be its end."""
-    if value.fault or not value.wanted or DRIVER in value.holders:
+    if task.plan.tolerant and any(it.in_between and not it.hung for it in task.team.values()):
+        return False  # their bytes, or the agreed ones, would be dropped under them
+    if task.exhausted or value.fault or not value.wanted or DRIVER in value.holders:
         return True
     if not value.holders or any(need.firm for need in value.needs.values()):
         return False

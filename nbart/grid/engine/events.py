@@ -6,6 +6,8 @@ from decimal import Decimal
 from enum import Enum, auto
 from typing import NamedTuple, TypeAlias
 
+from nbart.grid.steps import DRIVER
+
 
 class Fingerprint(NamedTuple):
     """What replicas agree on, and what each copy of a value is checked against."""
@@ -64,6 +66,16 @@ class Plan:
     def quorum(self) -> int:
         """How many must agree. It is F + 1, unless the team is larger than it has to be."""
         return self.replicas - self.faulty
+
+    @property
+    def is_only_returned(self) -> bool:
+        """It has one result, which goes to the driver alone."""
+        return self.consumers == (DRIVER,) and len(self.outputs) == 1
+
+    @property
+    def may_go_unchecked(self) -> bool:
+        """A kept result never does, since its only copy would be with a worker that may lie."""
+        return self.check < 1 and self.faulty > 0 and self.is_only_returned and not self.team
 
 
 # From the caller.

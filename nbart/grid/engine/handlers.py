@@ -1,16 +1,17 @@
 """What each event changes. A handler records the fact, and names what is to be reviewed."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from nbart.grid.engine import events as ev
 from nbart.grid.engine.core import standings
-from nbart.grid.engine.core.records import Replica, Task, Value
+from nbart.grid.engine.core.records import Comparisons, Replica, Task, Value
 from nbart.grid.engine.core.state import State
 from nbart.grid.engine.effects import Drop
 from nbart.grid.engine.notes import Harm
-from nbart.grid.engine.tasks import placement, voting
+from nbart.grid.engine.tasks import comparing, placement, voting
 from nbart.grid.engine.values import copies, deliveries, routes
 from nbart.grid.steps import DRIVER
 
@@ -21,6 +22,7 @@ def _submitted(state: State, event: ev.Submitted) -> None:
     plan = event.plan
     inputs = [state.values[name] for name in dict.fromkeys(plan.inputs)]
     task = state.tasks[plan.name] = Task(plan, inputs, unfinished=len(plan.outputs))
+    task.comparisons = Comparisons() if plan.tolerant else None
     state.most_faulty = max(state.most_faulty, plan.faulty)
     spread = 2 * plan.faulty + 1
     for name in plan.outputs:
@@ -36,7 +38,8 @@ def _submitted(state: State, event: ev.Submitted) -> None:
         task.outputs.append(value)
     for value in inputs:
         value.users[plan.name] = task
-        task.unready += value.fingerprint is None or value.raised is not None
+        tentative = bool(value.maker and value.maker.tentative)
+        task.unready += value.fingerprint is None or tentative or value.raised is not None
         if value.fault and not task.input_fault:
             task.input_fault = replace(value.fault, input=value.name)
     if task.input_fault or not task.unready:
@@ -152,6 +155,11 @@ def _ended(state: State, event: ev.ReplicaEnded) -> None:
         voting.take_vote(state, replica, event.vote)
 
 
+def _compared(state: State, event: ev.Compared) -> None:
+    if task := state.tasks.get(event.task):
+        comparing.take_answer(state, task, event)
+
+
 def _arrived(state: State, event: ev.Arrived) -> None:
     if not (node := state.node(event.node)):
         return
@@ -180,8 +188,11 @@ def _moved(state: State, event: ev.Moved) -> None:
 def _missed(state: State, event: ev.Missed) -> None:
     if not (value := state.values.get(event.value)):
         return
+    tentative = value.maker.tentative if value.maker else None
     if value.transfer and value.transfer.shipment.name == event.route:
         deliveries.excuse(value.transfer, event.node)
+    elif tentative and event.node == DRIVER and event.route == tentative.transfer:
+        tentative.answer_due = -math.inf
     elif (need := value.needs.get(event.node)) and need.source and need.source.name == event.route:
         need.due, need.why = state.now, event.why
     state.review(value)
@@ -225,6 +236,7 @@ HANDLERS: dict[type, Callable[[State, Any], None]] = {
     ev.ReplicaBegan: _began,
     ev.ReplicaDeclined: _declined,
     ev.ReplicaEnded: _ended,
+    ev.Compared: _compared,
     ev.Arrived: _arrived,
     ev.Moved: _moved,
     ev.Missed: _missed,

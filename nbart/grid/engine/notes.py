@@ -37,6 +37,7 @@ class Harm(Enum):
     LIED = auto()
     DIFFERED = auto()  # from workers of other kinds, which floating point may explain
     WITHHELD = auto()
+    REFUSED = auto()  # to take the agreed bytes in place of its own
     UNASKED = auto()  # it produced a value that it had guessed, or got from another
     HUNG = auto()
     DIED = auto()
@@ -99,6 +100,7 @@ class Ending(Enum):
     LACKED_INPUT = auto()
     TIMED_OUT = auto()
     DECLINED = auto()
+    WITHHELD = auto()  # its result from a comparison, or it did not take the agreed one
 
 
 @dataclass(frozen=True)
@@ -123,6 +125,7 @@ class NoAgreement:
 
 class Loss(Enum):
     HOLDERS_LEFT = auto()
+    NOT_REPRODUCED = auto()  # its holders have left, and running it again gave other bytes
     NOT_SENT = auto()  # by `nodes`, who hold it
     NOT_RECEIVED = auto()  # by `nodes`, its consumers
 

@@ -142,7 +142,7 @@ def test_a_standing_outlasts_its_engine():
     first.run("t", liar="w1")
     stored = {effect.voter: effect.standing for effect in first.all(fx.StandingChanged)}
     assert stored["host of w1"] == fx.Standing(0, 1, 60.0)
-    assert stored["host of w0"] == fx.Standing(1, 0, 0.0)
+    assert stored["host of w0"] == fx.Standing(1, 0, 0.0, streak=1)
     second = Stage(4, stored)
     assert second.states()["w1"] == "benched"
     second.wait(61)

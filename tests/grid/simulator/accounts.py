@@ -14,6 +14,8 @@ class Accounts:
         self._computed = defaultdict(set)  # nodes, by task
         self._harms = defaultdict(set)  # tasks, by party
         self._named, self._halted = Counter(), set()
+        self._credited = defaultdict(dict)  # the engine's voters and their parties, by task
+        self._unpaid = set()  # values
         self._calm = scenario.is_steady and not scenario.count(Code.KILLS)
         self._liars = scenario.has_liars
         self._direct = not any(seat.hidden or seat.joins_at for seat in scenario.seats)
@@ -39,6 +41,10 @@ class Accounts:
         world, shipment = self.world, transfer.shipment
         task = world.caller.plan_of(shipment.value).name
         earners = {world.party(node) for node in self._computed[task]}
+        if world.caller.is_unchecked(shipment):  # a lie that is not drawn is paid
+            assert len(shipment.producers) == 1, shipment
+            earners.add(world.party(world.nodes[shipment.producers[0]]))
+        self._credit(transfer, certified, earners)
         for name in shipment.producers:
             node = world.nodes[name]
             if name in certified:
@@ -51,6 +57,24 @@ class Accounts:
         for name in shipment.consumers if self._calm and not self._liars else ():
             assert name in transfer.vouches, f"honest unpaid: {name} consumes {shipment}"
 
+    def _credit(self, transfer, certified, earners):
+        """As the driver does: those who are certified and agree, and each voter once."""
+        world, earnings = self.world, transfer.earnings
+        plan, credited = (
+            world.caller.plan_of(transfer.shipment.value),
+            self._credited[earnings.task],
+        )
+        assert earnings.task == plan.name, earnings
+        for name in certified:
+            node = world.nodes[name]
+            party = node.seat.name if plan.team else world.party(node)
+            if (voter := transfer.agreeing.get(name)) is None:
+                assert node.seat.faulty, f"honest unpaid: no credit for {name} in {transfer}"
+            elif voter not in credited:
+                assert party not in credited.values(), f"credited twice: {name} in {transfer}"
+                assert world.party(node) in earners, f"paid for nothing: {name} in {transfer}"
+                credited[voter] = party
+
     def hear(self, effect):
         match effect:
             case fx.Halt(task=task, worker=worker):
@@ -61,14 +85,22 @@ class Accounts:
                 blameless = not node.seat.faulty and self.scenario.is_steady and self._sound
                 assert not (blameless and offences), f"wrongly blamed: {effect}"
             case fx.Settled(value=value, transfer=""):
-                used = self.world.caller.was_needed(value) and self._calm and self._sound
-                # A withheld block takes a standby to replace it, and those may all be busy.
-                busy = any(seat.busy_until for seat in self.scenario.seats)
-                busy = busy or self.scenario.count(Code.ENDLESS)
-                scarce = busy or self._lacks_honest_quorum(self.world.caller.plan_of(value))
-                withheld = {Lie.WITHHOLD, Lie.DESERT} & set(self.scenario.lies)
-                used = used and not (scarce and withheld)
-                assert not used, f"honest unpaid: nobody is paid for {value}"
+                self._unpaid.add(value)
+                self._check_unpaid(value)
+            case fx.Agreed(task=task) if f"{task}-0" in self._unpaid:  # it was tentative
+                self._check_unpaid(f"{task}-0")
+
+    def _check_unpaid(self, value):
+        used = self.world.caller.was_needed(value) and self._calm and self._sound
+        # A withheld block takes a standby to replace it, and those may all be busy.
+        busy = any(seat.busy_until for seat in self.scenario.seats)
+        busy = busy or self.scenario.count(Code.ENDLESS)
+        plan = self.world.caller.plan_of(value)
+        scarce = busy or self._lacks_honest_quorum(plan)
+        # One that only feigns to take the agreed bytes has no block to give either.
+        ways = {Lie.WITHHOLD, Lie.DESERT, *([Lie.FEIGN] if plan.tolerant else ())}
+        used = used and not (scarce and ways & set(self.scenario.lies))
+        assert not used, f"honest unpaid: nobody is paid for {value}"
 
     def _lacks_honest_quorum(self, plan):
         """So many of a given team decline that no transfer can do without a faulty one's block."""

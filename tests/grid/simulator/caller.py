@@ -1,6 +1,6 @@
 """The program that uses the grid, and what it is promised."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import replace
 
 from nbart.grid.engine import effects as fx
@@ -8,6 +8,7 @@ from nbart.grid.engine import events as ev
 from nbart.grid.engine.notes import Loss
 from nbart.grid.steps import DRIVER
 from tests.grid.simulator.nodes import HANG_S
+from tests.grid.simulator.numbers import closeness
 from tests.grid.simulator.scenario import Code
 
 
@@ -19,7 +20,8 @@ class Caller:
         self.outcomes = {}  # for each value that was waited for: its fault or None, and the time
         self._users = Counter(name for call in scenario.calls for name in call.plan.inputs)
         self._held, self._awaited = set(), set()
-        self._honest, self._agreed = set(), {}
+        self._honest, self._agreed = defaultdict(set), {}  # by task, and by value
+        self.unchecked, self._paid_alone = set(), set()  # values
         self._paid, self._unsettled, self._unfinished = set(), set(), set()
         self._may_fail, self._ready = set(), set()  # values
         self._carried = {}
@@ -90,17 +92,39 @@ class Caller:
     def computed_honestly(self, call, inputs, vote):
         agreed = [self._agreed.get(name) for name in call.plan.inputs]
         assert inputs == agreed, f"wrong input: {call.plan.name} was run on {inputs}"
-        self._honest.add((vote.outputs, vote.failure is not None))
+        self._honest[call.plan.name].add((vote.outputs, vote.failure is not None))
+
+    def is_unchecked(self, shipment):
+        return shipment.faulty_producers < self.plan_of(shipment.value).faulty
 
     def paid(self, shipment):
+        """An unchecked result that is not accepted after all is delivered, and paid, again."""
         assert shipment.value not in self._paid, f"{shipment.value} is paid twice"
-        self._paid.add(shipment.value)
+        if self.is_unchecked(shipment) and shipment.value not in self.unchecked:
+            assert shipment.value not in self._paid_alone, f"{shipment.value} is paid twice"
+            self._paid_alone.add(shipment.value)
+        else:
+            self._paid.add(shipment.value)
+
+    def _agree(self, agreed):
+        plan = self.calls[agreed.task].plan
+        assert plan.outputs[0] not in self._agreed, f"wrong result: {agreed} is the second"
+        honest = [outputs for outputs, raised in self._honest[plan.name] if raised == agreed.raised]
+        right = agreed.outputs in honest or (
+            plan.tolerant
+            and any(closeness(it, agreed.outputs) is ev.Closeness.CLOSE for it in honest)
+        )
+        given_up = agreed.unchecked and self.world.nodes[agreed.workers[0]].seat.faulty
+        assert right or given_up, f"wrong result: {agreed}"
+        self._agreed.update(zip(plan.outputs, agreed.outputs, strict=True))
+        if agreed.unchecked:
+            self.unchecked.update(plan.outputs)
+            self._paid.update(self._paid_alone.intersection(plan.outputs))
 
     def hear(self, effect):
         match effect:
-            case fx.Agreed(task=task, outputs=outputs, raised=raised):
-                assert (outputs, raised) in self._honest, f"wrong result: {effect}"
-                self._agreed.update(zip(self.calls[task].plan.outputs, outputs, strict=True))
+            case fx.Agreed():
+                self._agree(effect)
             case fx.Ready(value=value):
                 if DRIVER in (self.plan_of(value).consumers or (DRIVER,)):
                     found = self.world.nodes[DRIVER].values.get(value)

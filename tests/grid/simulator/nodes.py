@@ -4,6 +4,8 @@ from collections import deque
 
 from nbart.grid.engine import effects as fx
 from nbart.grid.engine import events as ev
+from nbart.grid.steps import DRIVER
+from tests.grid.simulator.numbers import rounded
 from tests.grid.simulator.scenario import Code, Lie
 
 HANG_S = 1e5  # it does end, since nobody can tell a hang from long work
@@ -27,7 +29,7 @@ class Node:
         self.copies = {}  # the orders under way, by value
         self.consuming, self.producing = {}, {}  # shipments, by transfer
         self.running = {}  # calls, by task
-        self._orders = deque()
+        self._orders, self._taken = deque(), set()
         self._last_order_at = self._last_word_at = self._handled_at = 0.0
 
     def lie(self, about):
@@ -37,7 +39,8 @@ class Node:
         return self is other or not (self.seat.hidden and other.seat.hidden)
 
     def holds(self, value, wanted):
-        return wanted in (self.values.get(value), self.computed.get(value))
+        fetched = self.name == DRIVER and self.world.comparer.has(value, wanted)
+        return fetched or wanted in (self.values.get(value), self.computed.get(value))
 
     def serves(self, value, wanted):
         return self.alive and self.holds(value, wanted) and self.lie(value) != Lie.WITHHOLD
@@ -79,13 +82,18 @@ class Node:
                 for held in (self.computed, self.values, self.copies):
                     held.pop(value, None)
                 self.consuming = {n: s for n, s in self.consuming.items() if s.value != value}
-            case fx.Produce(shipment=shipment):
+            case fx.Produce(shipment=shipment, adopted=adopted):
+                if adopted and self.holds(shipment.value, shipment.fingerprint):
+                    self.computed[shipment.value] = shipment.fingerprint
                 observer.offered(self, shipment)
             case fx.Consume(shipment=shipment):
                 self.consuming[shipment.name] = shipment
                 self._handle(observer.wanted, self, shipment)
                 self._feign(shipment.value, shipment.producers)
             case fx.Abandon(transfer=transfer):
+                shipment = self.consuming.get(transfer)
+                if shipment and transfer not in self._taken and self._may_be_undone(shipment):
+                    self.say(ev.Missed(shipment.value, self.name, transfer))
                 self.leave(transfer)
             case fx.Copy():
                 self.copies[order.value] = order
@@ -100,6 +108,23 @@ class Node:
     def leave(self, transfer):
         self.consuming.pop(transfer, None)
         self.producing.pop(transfer, None)
+
+    def _may_be_undone(self, shipment):
+        """The engine then depends on when and how the driver's node answers."""
+        plan = self.world.caller.plan_of(shipment.value)
+        return self.name == DRIVER and (plan.tolerant or plan.check < 1)
+
+    def take(self, shipment, right):
+        """A large value's digest is still being checked when its transfer ends."""
+        self._taken.add(shipment.name)
+        if not self._may_be_undone(shipment):
+            self.receive(shipment.value, shipment.fingerprint)
+            return
+        seconds = self.world.chance.choice((0, 0, 0.3, 2))
+        if right:
+            self.later(seconds, self.receive, shipment.value, shipment.fingerprint)
+        else:
+            self.later(seconds, self.say, ev.Missed(shipment.value, self.name, shipment.name))
 
     def receive(self, value, found):
         self.values[value] = found
@@ -217,6 +242,9 @@ class Node:
         sides = {Code.COIN: 2, Code.RANDOM: 2**60}.get(call.code, 1)
         recipe = self.world.chance.randrange(sides), *(each.digest.decode() for each in inputs)
         outputs = tuple(fingerprint(output, *recipe) for output in call.plan.outputs)
+        if call.plan.tolerant:
+            error = self.world.error_in(call.plan.name) if self.seat.faulty else self.seat.error
+            outputs = tuple(rounded(output, error) for output in outputs)
         vote = ev.Vote(outputs, EXCEPTION if call.code is Code.RAISES else None)
         self.world.accounts.computed(self, call)
         if not self.seat.faulty:

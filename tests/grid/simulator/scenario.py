@@ -59,6 +59,7 @@ class Seat:
     listens: bool = True  # only a hidden one may say that it does not
     busy_until: float = 0.0  # with other work, behind which replicas wait in the backend
     lacks_module: bool = False
+    error: float = field(default=0.0, compare=False)  # of its tolerant results, in tolerances
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,8 @@ class Scenario:
     pool: bool = False  # the rules are strict, and workers obey Halt and come back as themselves
     handling_s: float = 0.0  # that each transfer or copy takes of each node, one after the other
     narrow: bool = False  # a node may have few of those open
+    liars_errors: list[float] = field(default_factory=list)  # they pick one for each tolerant task
+    trusted: list[str] = field(default_factory=list)  # domains, from an earlier run
 
     @property
     def rules(self):
@@ -103,7 +106,16 @@ class Scenario:
 
     @property
     def is_series(self):
-        return self.calls == _series(self.faulty)
+        plain = [replace(call.plan, tolerant=False, check=1.0) for call in self.calls[:9]]
+        series = _series(self.faulty)
+        return [
+            replace(it, plan=plan) for it, plan in zip(self.calls, plain, strict=False)
+        ] == series
+
+    @property
+    def is_sound(self):
+        """Honest workers agree with each other, and no call kills them or lasts for ever."""
+        return not self.count(Code.COIN, Code.RANDOM, Code.KILLS, Code.ENDLESS)
 
     @property
     def spares_holders(self):

@@ -14,6 +14,8 @@ from tests.grid.simulator.scenario import Lie
 class Transfer:
     shipment: fx.Shipment
     standby: tuple
+    earnings: fx.Earnings
+    agreeing: dict
     excused_producers: tuple = ()
     excused_consumers: tuple = ()
     listening: set = field(default_factory=set)  # consumers that have got round to it
@@ -45,7 +47,8 @@ class Observer:
         self.open, self.most_open = {}, 0
         self.certified = {}  # whether each transfer that has ended was
 
-    def observe(self, shipment, standby):
+    def observe(self, order):
+        shipment, standby = order.shipment, order.standby
         name = shipment.name
         assert name not in self.open, f"{name} is opened twice"
         assert name not in self.certified, f"{name} is used again"
@@ -59,7 +62,7 @@ class Observer:
             deaf.intersection(shipment.producers), deaf.intersection(shipment.consumers)
         )
         assert all(one == other for one, other in pairs), f"nobody can dial: {shipment}"
-        self.open[name] = Transfer(shipment, standby)
+        self.open[name] = Transfer(shipment, standby, order.earnings, order.agreeing)
         self.most_open = max(self.most_open, len(self.open))
         self.world.accounts.opened(shipment)
         for consumer in shipment.consumers:  # producers send it the manifest unasked
@@ -67,7 +70,7 @@ class Observer:
 
     def expect(self, expected):
         if transfer := self.open.get(expected.transfer):
-            transfer.standby = expected.standby
+            transfer.standby, transfer.agreeing = expected.standby, expected.agreeing
             transfer.excused_producers = expected.excused_producers
             transfer.excused_consumers = expected.excused_consumers
             self._judge(transfer)
@@ -115,7 +118,9 @@ class Observer:
                         consumer.later(NOTICE_S, self._complain, consumer, node, shipment)
                 return
             transfer.vouches[consumer.name] = set(sources[:blocks])
-            consumer.receive(value, shipment.fingerprint)
+            # With one producer, the transfer carries whatever that sends.
+            swapped = self.world.caller.is_unchecked(shipment) and near[0].lie(value) is Lie.FEIGN
+            consumer.take(shipment, right=not swapped)
         if consumer.lie(value) is not Lie.BLAME:
             transfer.vouches[consumer.name].update(sources)
         right = (None, shipment.fingerprint)

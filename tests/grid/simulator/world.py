@@ -15,16 +15,20 @@ from nbart.grid.steps import DRIVER
 from tests.grid.simulator.accounts import Accounts
 from tests.grid.simulator.caller import Caller
 from tests.grid.simulator.nodes import NOTICE_S, Node
+from tests.grid.simulator.numbers import Comparer
 from tests.grid.simulator.scenario import Lie, Seat, draw
+from tests.grid.simulator.themes import THEMES
 from tests.grid.simulator.transfers import Observer
+from tests.grid.simulator.trust import TRUSTED_AFTER, Trust
 
 MAX_EVENTS_PER_CALL = 3000
 
 
-def simulate(seed, extra_liars=0, **options):
+def simulate(seed, extra_liars=0, theme=None, **options):
     """Raises AssertionError if a promise is broken."""
     chance = random.Random(seed)
-    world = World(draw(chance, extra_liars), chance, **options)
+    scenario = draw(chance, extra_liars)
+    world = World(THEMES[theme](chance, scenario) if theme else scenario, chance, **options)
     world.run()
     return world
 
@@ -35,7 +39,14 @@ class World:
         self.scenario, self.chance = scenario, chance
         self._thorough, self._narrate = thorough, narrate
         self.now, self.events = 0.0, 0
-        self.engine = Engine(scenario.rules)
+        trusted = [seat for seat in scenario.seats if seat.domain in scenario.trusted]
+        voters = [it for seat in trusted for it in (seat.domain, f"{seat.domain} {seat.name}")]
+        draws = any(call.plan.check < 1 for call in scenario.calls)
+        self.engine = Engine(
+            replace(scenario.rules, seed=chance.randbytes(8) if draws else b""),
+            dict.fromkeys(voters, fx.Standing(streak=TRUSTED_AFTER)),
+        )
+        self.comparer, self.trust = Comparer(self), Trust(self, scenario)
         self.caller, self.observer = Caller(self, scenario), Observer(self)
         self.accounts = Accounts(self, scenario)
         self._apart = (
@@ -44,6 +55,7 @@ class World:
         self.nodes = {DRIVER: Node(self, DRIVER, Seat(DRIVER, DRIVER))}
         self._agenda, self._order = [], itertools.count()
         self._seated, self._restarts, self._lies = {}, Counter(), {}
+        self._errors = {}
 
     def at(self, time, action, *args):
         heapq.heappush(self._agenda, (time, next(self._order), action, args))
@@ -64,6 +76,12 @@ class World:
             self._lies[task] = self.chance.choice(self.scenario.lies)
         return self._lies[task]
 
+    def error_in(self, task):
+        """Of the faulty workers' results."""
+        if task not in self._errors:
+            self._errors[task] = self.chance.choice(self.scenario.liars_errors)
+        return self._errors[task]
+
     def party(self, node):
         """Who fails or lies as one."""
         return node.seat.domain if self._apart else node.seat.name
@@ -75,7 +93,7 @@ class World:
             if node.alive and self.party(node) == self.party(seer):
                 node.later(0, node.see, value, fingerprint)
 
-    def run(self):
+    def run(self, until=lambda: False):
         if self._narrate:
             for part in (*self.scenario.seats, *self.scenario.calls, *self.scenario.mishaps):
                 self._narrate(part)
@@ -88,6 +106,8 @@ class World:
             self.at(mishap.at, self._befall, mishap)
         most = MAX_EVENTS_PER_CALL * len(self.scenario.calls)
         while (deadline := self.engine.deadline) < math.inf or self._agenda:
+            if until():
+                return
             assert self.events < most, "never ends: the engine keeps busy"
             if self._agenda and self._agenda[0][0] <= deadline:
                 self.now, _, action, args = heapq.heappop(self._agenda)
@@ -106,9 +126,11 @@ class World:
         self.events += 1
         if self._narrate:
             self._narrate(f"{self.now:10.3f} {event}")
-        for effect in self.engine.handle(event, self.now):
+        self.trust.voted(event)
+        for effect in (effects := self.engine.handle(event, self.now)):
             if self._narrate:
                 self._narrate(f"{'':14}{effect}")
+            self.trust.hear(effect, effects)
             self._carry_out(effect)
         if self._thorough:
             invariants.check(self.engine._state)
@@ -130,10 +152,15 @@ class World:
                 self.nodes[worker].start(self.caller.calls[task], inputs)
                 for value, fingerprint in (inputs | self.caller.started(task)).items():
                     self.show(worker, value, fingerprint)
-            case fx.StandingChanged():
+            case fx.StandingChanged() | fx.Disputed() | fx.Caught():
                 pass
-            case fx.Observe(shipment=shipment, standby=standby):
-                self.observer.observe(shipment, standby)
+            case fx.Compare():
+                self.comparer.compare(effect)
+            case fx.Finished(task=task):
+                self.comparer.finished(task)
+                self.caller.hear(effect)
+            case fx.Observe():
+                self.observer.observe(effect)
             case fx.Expect():
                 self.observer.expect(effect)
             case fx.Expire(transfer=transfer):
@@ -186,6 +213,7 @@ class World:
     def _check_at_the_end(self):
         self.caller.check_at_the_end()
         self.accounts.check_at_the_end()
+        self.trust.check_at_the_end()
         invariants.check(self.engine._state)
         state = self.engine._state
         held = [

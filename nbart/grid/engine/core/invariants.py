@@ -3,7 +3,7 @@
 from collections import Counter
 
 from nbart.grid.engine.core.limits import Limit
-from nbart.grid.engine.core.records import Stage, Task, Value, Worker, camp
+from nbart.grid.engine.core.records import Stage, Task, Value, Worker
 from nbart.grid.engine.core.state import State
 
 
@@ -60,9 +60,13 @@ def _check_task(state: State, task: Task) -> None:
     assert all(value.users[name] is task for value in task.inputs), name
     named = {*task.named, *(task.party(replica.worker) for replica in task.team.values())}
     assert task.unpaid or task.informed.isdisjoint(named), f"a producer of {name} has seen it"
-    if agreed := task.agreed:
-        backers = sum(bool(r.vote and camp(r.vote) == camp(agreed)) for r in task.votes.values())
-        assert backers > task.plan.faulty, f"{name} is agreed by too few"
+    if task.unchecked:
+        assert task.plan.may_go_unchecked, name
+        assert task.team.keys() <= {task.backers[0].worker.name}, f"{name} judges by one's word"
+    elif task.agreed:
+        backers = {replica.voter for replica in task.backers}
+        assert len(backers) > task.plan.faulty, f"{name} is agreed by too few"
+    assert task.agreed or not any(it.in_between or it.right for it in task.team.values()), name
     for worker, replica in task.team.items():
         assert replica.worker.teams[name] is replica, name
         assert (name in replica.worker.asked) == (replica.stage is Stage.ASKED), name

@@ -4,14 +4,15 @@ Dicts stand in for sets wherever they are walked, so that a run can be repeated.
 """
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum, IntEnum, auto
 from typing import TypeAlias
 
 from nbart.grid.engine.core.limits import Limit, Turn
-from nbart.grid.engine.effects import Expect, Fault, Shipment
-from nbart.grid.engine.events import Fingerprint, Plan, Vote
+from nbart.grid.engine.effects import Agreed, Expect, Fault, Shipment
+from nbart.grid.engine.events import Closeness, Fingerprint, Plan, Vote
 from nbart.grid.engine.notes import Build, Trouble
 
 
@@ -86,6 +87,9 @@ class Worker:
     def responsive(self) -> bool:
         return self.alive and not self.silent and not self.stuck
 
+    def was_silent_since(self, time: float) -> bool:
+        return self.silent or self.woke_at > time
+
 
 @dataclass(eq=False, slots=True, repr=False)
 class Pair:
@@ -124,8 +128,14 @@ class Replica:
     hung: bool = False  # nothing waits for it
     halted: bool = False  # and its ending is no vote
     vote: Vote | None = None
-    right: bool = False  # it has voted for the agreed outputs
+    right: bool = False  # it has computed the agreed outputs, or has adopted them
     seconds: float = 0.0  # from its start to its vote
+    judged: bool = False  # its vote has gone into its standing
+    # With a tolerance, a vote for other bytes than the agreed ones takes these steps.
+    unjudged: bool = False  # it waits for a comparison
+    adopting: bool = False  # it is close enough, and waits for the agreed bytes
+    adopted: bool = False
+    missed_at: float | None = None  # since when it has kept the current step waiting
 
     @property
     def pending(self) -> bool:
@@ -133,12 +143,57 @@ class Replica:
 
     @property
     def awaited(self) -> bool:
-        return not self.hung and (self.stage is Stage.ASKED or self.stage is Stage.RUNNING)
+        return not self.hung and (self.pending or self.unjudged or self.adopting)
+
+    @property
+    def in_between(self) -> bool:
+        """It has voted, and is neither outvoted nor able to produce the agreed bytes yet."""
+        return self.unjudged or self.adopting
+
+    def note_miss(self, now: float) -> None:
+        if self.missed_at is None:
+            self.missed_at = now
 
 
-def camp(vote: Vote) -> tuple[tuple[Fingerprint, ...], bool]:
+Camp: TypeAlias = tuple[tuple[Fingerprint, ...], bool]
+
+
+def camp(vote: Vote) -> Camp:
     """Tracebacks name each machine's own paths, so their text is no part of an agreement."""
     return vote.outputs, vote.failure is not None
+
+
+@dataclass(eq=False, slots=True, repr=False)
+class Comparison:
+    """One that the driver has been asked for."""
+
+    pair: frozenset[Camp]
+    sources: tuple[Worker, Worker]
+    outputs: tuple[dict["Value", Fingerprint], dict["Value", Fingerprint]]
+    since: float
+
+
+@dataclass(eq=False, slots=True, repr=False)
+class Comparisons:
+    """Those of one tolerant task."""
+
+    under_way: dict[tuple[str, str], Comparison] = field(default_factory=dict)  # by its sources
+    found: dict[frozenset[Camp], Closeness] = field(default_factory=dict)
+    fetched: set[tuple["Value", Fingerprint]] = field(default_factory=set)  # the driver has these
+    misses: Counter[Worker] = field(default_factory=Counter)
+
+
+@dataclass(eq=False, slots=True, repr=False)
+class Tentative:
+    """An agreement that nobody has been told of. `tasks/announcing.py` has the rules."""
+
+    agreed: Agreed
+    streaks_ended: int  # of the voter whose word it rests on, at that time
+    # Of the last transfer, which has ended.
+    transfer: str = ""
+    crowded: bool = False
+    certified: str = ""  # its name again, if it is an unchecked result's and has paid
+    answer_due: float = -math.inf  # for the driver's node to say whether the value has come
 
 
 @dataclass(eq=False, slots=True, repr=False)
@@ -183,7 +238,12 @@ class Task:
     votes: dict[str, Replica] = field(default_factory=dict)  # the first of each voter
     agreed: Vote | None = None
     agreed_at: float = math.inf
-    quickest_s: float = 0.0  # of the replicas that made the quorum
+    backers: list[Replica] = field(default_factory=list)  # who made the quorum, the winner first
+    tentative: Tentative | None = None
+    comparisons: Comparisons | None = None  # if it is tolerant
+    lone: Replica | None = None  # a trusted voter's, while it runs without a team
+    drawn: Replica | None = None  # that replica, if its result is to be spot-checked
+    unchecked: bool = False  # it is agreed on that replica's word
     longest_s: float | None = None  # of the replicas that have voted
     lacking: int = 0  # replicas that it wants asked now
     runs: int = 0
@@ -198,6 +258,22 @@ class Task:
     computed: set[str] = field(default_factory=set)
     named: dict[str, Worker] = field(default_factory=dict)  # as producers, in any of its terms
     informed: set[str] = field(default_factory=set)  # were sent an output before it was settled
+
+    @property
+    def quorum(self) -> int:
+        """How many producers its transfers need."""
+        return 1 if self.unchecked else self.plan.quorum
+
+    @property
+    def quickest_s(self) -> float:
+        return min(replica.seconds for replica in self.backers)
+
+    def forget_agreement(self) -> None:
+        self.agreed, self.agreed_at, self.backers, self.tentative = None, math.inf, [], None
+        self.unchecked = self.needs_senders = self.needs_stragglers = False
+        self.unpaid = self.exhausted = False
+        self.awaits_workers_since = None
+        self.computed.clear()
 
     def voter(self, worker: Worker) -> str:
         return worker.name if self.plan.team else self.party(worker)
@@ -299,6 +375,7 @@ class Value:
     settled: bool = False  # its certified transfer is over, or will not take place
     announced: bool = False
     lost_a_holder: bool = False
+    remade_otherwise: bool = False  # with other bytes, when nobody had the agreed ones
 
     @property
     def wanted(self) -> bool:

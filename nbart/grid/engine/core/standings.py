@@ -4,11 +4,15 @@ A lie is an offence at once. What can befall an honest worker too, such as a han
 accident the first time, and an offence when it is repeated. An offender is distrusted for a while.
 It is benched for that time if the grid can spare it. If not, and its harm is of a kind that
 keeps others waiting, its teams ask a standby from the start.
+
+A voter is trusted to run a task alone once it has agreed with others ten times in a row.
 """
+
+from collections.abc import Iterable
 
 from nbart.grid.engine.core.records import Worker
 from nbart.grid.engine.core.state import Record, State
-from nbart.grid.engine.effects import Standing, StandingChanged, Warn
+from nbart.grid.engine.effects import Caught, Standing, StandingChanged, Warn
 from nbart.grid.engine.notes import Harm, Harmed
 from nbart.grid.steps import DRIVER
 
@@ -16,10 +20,12 @@ BENCH_S = 60.0  # doubled for each offence that is not forgiven
 FORGIVEN_AFTER = 100  # agreements, for each offence
 MEMORY_S = 600.0  # for an accident, or a lapse
 MAX_LAPSES = 3
+TRUSTED_AFTER = 10  # agreements in a row
 
 
 def restore(state: State, voter: str, standing: Standing) -> None:
-    state.records[voter] = Record(standing.agreements, standing.offences, standing.offences)
+    offences = standing.offences
+    state.records[voter] = Record(standing.agreements, offences, offences, standing.streak)
     if standing.benched_s > 0:
         _distrust(state, voter, standing.benched_s)
 
@@ -28,13 +34,36 @@ def may_stall(state: State, worker: Worker) -> bool:
     return worker.domain in state.stallers or worker.place in state.stallers
 
 
-def agreed(state: State, worker: Worker) -> None:
+def is_trusted(state: State, worker: Worker) -> bool:
+    voter = state.workers.voter(worker)
+    return state.records[voter].streak >= TRUSTED_AFTER and voter not in state.distrusted
+
+
+def agreed(state: State, worker: Worker, backers: Iterable[Worker]) -> None:
+    """A voter that agrees only with itself has not been checked, and earns no trust by it."""
     if worker.name != DRIVER:
         record = state.records[voter := state.workers.voter(worker)]
         record.agreements += 1
+        record.streak += any(state.workers.voter(other) != voter for other in backers)
         if record.unforgiven and not record.agreements % FORGIVEN_AFTER:
             record.unforgiven -= 1
         _publish(state, voter)
+
+
+def end_streak(state: State, worker: Worker) -> None:
+    """Its place has a record too, if the grid has had too few domains."""
+    for voter in (worker.domain, worker.place):
+        if (record := state.records.get(voter)) and record.streak:
+            record.streak = 0
+            record.streaks_ended += 1
+            _publish(state, voter)
+
+
+def caught(state: State, worker: Worker, title: str, outvoted: bool) -> None:
+    """It has given a wrong result, or has kept one from being checked."""
+    if worker.name != DRIVER:
+        end_streak(state, worker)
+        state.do(Caught((worker.domain, worker.place), worker.name, title, outvoted))
 
 
 def accident(
@@ -49,10 +78,18 @@ def accident(
 
 
 def offence(
-    state: State, worker: Worker, harm: Harm, detail: str, since: float, at: float | None = None
+    state: State,
+    worker: Worker,
+    harm: Harm,
+    detail: str,
+    since: float,
+    at: float | None = None,
+    *,
+    task: str = "",
 ) -> None:
     """Work that was under way at the last harm adds nothing, so one power cut counts once."""
     record = state.records[voter := state.workers.voter(worker)]
+    end_streak(state, worker)
     # An accident was only noted, so it must not hide a lie that was told in the meantime.
     last_at = record.offended_at if harm is Harm.LIED else record.harmed_at
     if since < last_at or worker.name == DRIVER:
@@ -66,20 +103,20 @@ def offence(
         record.unforgiven += 1
     seconds = BENCH_S * 2.0 ** min(max(0, record.unforgiven - 1), 30)
     benched = _distrust(state, voter, seconds)
-    if harm in (Harm.HUNG, Harm.WITHHELD):
+    if harm in (Harm.HUNG, Harm.WITHHELD, Harm.REFUSED):
         state.stallers.add(voter)
     _publish(state, voter)
     record.warnings_due -= 1
     if (benched and not was_benched) or record.warnings_due <= 0:
         record.warnings_due = 4 * record.offences
-        _warn(state, worker, harm, detail, record.offences, seconds if benched else 0.0)
+        _warn(state, worker, harm, detail, record.offences, seconds if benched else 0.0, task)
 
 
-def differed(state: State, worker: Worker, title: str) -> None:
+def differed(state: State, worker: Worker, title: str, task: str) -> None:
     """It was outvoted by other kinds. Its kind is its own word, so it cannot go on like that."""
     if state.is_news(Harm.DIFFERED, state.workers.voter(worker)):
-        _warn(state, worker, Harm.DIFFERED, title, 0, 0.0)
-    _lapse(state, worker, Harm.DIFFERED, title)
+        _warn(state, worker, Harm.DIFFERED, title, 0, 0.0, task)
+    _lapse(state, worker, Harm.DIFFERED, title, task)
 
 
 def absent(state: State, worker: Worker, title: str) -> None:
@@ -87,7 +124,7 @@ def absent(state: State, worker: Worker, title: str) -> None:
     _lapse(state, worker, Harm.NEVER_BEGAN, title)
 
 
-def _lapse(state: State, worker: Worker, harm: Harm, title: str) -> None:
+def _lapse(state: State, worker: Worker, harm: Harm, title: str, task: str = "") -> None:
     """What an honest worker may do again and again is no offence, but it is left alone a while."""
     record = state.records[voter := state.workers.voter(worker)]
     record.lapses = 1 + record.lapses * (state.now < record.lapsed_at + MEMORY_S)
@@ -98,7 +135,7 @@ def _lapse(state: State, worker: Worker, harm: Harm, title: str) -> None:
             state.stallers.add(voter)
         _publish(state, voter)
         if state.is_news(harm, voter, MAX_LAPSES):
-            _warn(state, worker, harm, title, 0, BENCH_S if benched else 0.0)
+            _warn(state, worker, harm, title, 0, BENCH_S if benched else 0.0, task)
 
 
 def refused_copy(state: State, source: Worker, node: Worker, title: str, since: float) -> None:
@@ -134,11 +171,18 @@ def _distrust(state: State, voter: str, seconds: float) -> bool:
 
 def _publish(state: State, voter: str) -> None:
     record, left_s = state.records[voter], state.distrusted.get(voter, state.now) - state.now
-    state.do(StandingChanged(voter, Standing(record.agreements, record.offences, max(0.0, left_s))))
+    standing = Standing(record.agreements, record.offences, max(0.0, left_s), record.streak)
+    state.do(StandingChanged(voter, standing))
 
 
 def _warn(
-    state: State, worker: Worker, harm: Harm, detail: str, offences: int, benched_s: float
+    state: State,
+    worker: Worker,
+    harm: Harm,
+    detail: str,
+    offences: int,
+    benched_s: float,
+    task: str,
 ) -> None:
     domain = worker.domain if state.workers.voter(worker) == worker.domain else None
-    state.do(Warn(Harmed(worker.name, domain, harm, detail, offences, benched_s)))
+    state.do(Warn(Harmed(worker.name, domain, harm, detail, offences, benched_s, task)))

@@ -1,7 +1,7 @@
 """The engine's whole state, and the few changes to it that every part makes."""
 
 import math
-from collections import OrderedDict, defaultdict
+from collections import OrderedDict, defaultdict, deque
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
@@ -17,6 +17,7 @@ from nbart.protocol.timers import Timers
 
 DRIVER_SHARE = 32  # times a worker's transfers, since the driver takes part in all of them
 SOURCE_SHARE = 4  # times the copies that a node may pull, so that one node cannot fill a source
+RECENT_TASKS = 64
 
 Thing: TypeAlias = Task | Value | Replica | Worker | Pair | Limit[Value] | str  # a str is a voter
 
@@ -28,6 +29,8 @@ class Record:
     agreements: int = 0
     offences: int = 0
     unforgiven: int = 0  # of those
+    streak: int = 0  # agreements in a row
+    streaks_ended: int = 0
     harmed_at: float = -math.inf
     offended_at: float = -math.inf
     warnings_due: int = 0  # offences until it is named again
@@ -46,6 +49,8 @@ class State:
         self.distrusted: dict[str, float] = {}  # voters, and until when
         self.stallers: set[str] = set()  # those of them that have kept others waiting
         self.most_faulty = rules.faulty  # that any task has asked to tolerate
+        # The times of the last tasks that could have gone unchecked, and did not.
+        self.recent_s: deque[float] = deque(maxlen=RECENT_TASKS)
         self.tasks: dict[str, Task] = {}
         self.values: dict[str, Value] = {}
         self.ready: OrderedDict[str, Task] = OrderedDict()  # they wait for free slots

@@ -72,8 +72,10 @@ def review_straggler(state: State, replica: Replica) -> None:
     task, worker = replica.task, replica.worker
     if not replica.pending or not worker.alive:
         return
-    asked = replica.stage is Stage.ASKED
-    if asked and (task.team.get(worker.name) is not replica or worker.responsive):
+    asked, is_member = replica.stage is Stage.ASKED, task.team.get(worker.name) is replica
+    if asked and (not is_member or worker.responsive):
+        return
+    if is_member and not task.agreed:  # the vote has been opened again
         return
     longest_s = task.longest_s or 0.0
     due = max(replica.since + longest_s, task.agreed_at if task.agreed else 0.0)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection
 from itertools import islice
 
+from nbart.grid.engine.core import standings
 from nbart.grid.engine.core.records import Replica, Stage, Task, Worker
 from nbart.grid.engine.core.state import State
 from nbart.grid.engine.core.workers import Ring
@@ -94,6 +95,8 @@ def _place(state: State, task: Task, eager: bool) -> bool:
     task.apart = workers.apart(plan.replicas)
     for kind in _kinds(state, task):
         task.kind = kind
+        if plan.may_go_unchecked and _place_alone(state, task):
+            return True
         usable = workers.usable[kind].voters(task.apart)
         # Whoever is free next takes the rest, so it must have the inputs coming in any case.
         early = eager and len(state.short_of_replicas) < MAX_EARLY
@@ -112,7 +115,21 @@ def _place(state: State, task: Task, eager: bool) -> bool:
     return False
 
 
+def _place_alone(state: State, task: Task) -> bool:
+    """Only the worker whose turn it is, so that one that is not trusted yet gets work too."""
+    worker = _choose(state, task, state.workers.free[task.kind], [])
+    if not worker or not standings.is_trusted(state, worker):
+        return False
+    task.placed, task.awaits_workers_since = True, None
+    task.lone = _enlist(state, task, worker)
+    ask(state, task.lone)
+    _placed(state, task)
+    return True
+
+
 def _kinds(state: State, task: Task) -> list[str | None]:
+    if task.plan.tolerant:
+        return [None]
     workers = state.workers
     sizes = {kind: workers.usable[kind].voters(task.apart) for kind in workers.kinds}
     if enough := [kind for kind, size in sizes.items() if size >= task.plan.replicas]:
@@ -125,16 +142,20 @@ def _form_team(state: State, task: Task, runners: list[Worker]) -> None:
     plan, task.placed, task.awaits_workers_since = task.plan, True, None
     for worker in runners:
         ask(state, _enlist(state, task, worker))
-    _top_up(state, task)
-    for replica in task.team.values() if not plan.standby else ():
-        if replica.stage is Stage.STANDING_BY and replica.worker.load < MAX_BACKLOG:
-            ask(state, replica)
+    complete_team(state, task)
     if len(runners) < plan.quorum:
         state.short_of_replicas[plan.name] = task  # `dispatch` counts it at once
     domains = len(state.workers.seen(True))
     if not task.apart and domains > 1 and state.is_news(FewDomains):
         state.do(Warn(FewDomains(domains, plan.replicas, plan.faulty)))
     _placed(state, task)
+
+
+def complete_team(state: State, task: Task) -> None:
+    _top_up(state, task)
+    for replica in task.team.values() if not task.plan.standby else ():
+        if replica.stage is Stage.STANDING_BY and replica.worker.load < MAX_BACKLOG:
+            ask(state, replica)
 
 
 def _placed(state: State, task: Task) -> None:
@@ -296,7 +317,8 @@ def _fits(state: State, task: Task, others: Collection[Worker]) -> tuple[Test, b
 
 def _enlist(state: State, task: Task, worker: Worker) -> Replica:
     plan, first = task.plan, next(iter(task.team.values()), None)
-    if first and first.worker.kind != worker.kind and not plan.team and state.is_news(MixedKinds):
+    one_kind = not (plan.team or plan.tolerant)
+    if first and one_kind and first.worker.kind != worker.kind and state.is_news(MixedKinds):
         state.do(Warn(MixedKinds(first.worker.build, worker.build, plan.replicas)))
     replica = Replica(task, worker, task.voter(worker))
     task.team[worker.name] = worker.teams[plan.name] = replica

@@ -8,7 +8,7 @@ from nbart.grid.engine.core.records import Replica, Setbacks, Stage, Task, camp
 from nbart.grid.engine.core.state import State
 from nbart.grid.engine.effects import Cause, Fault, Warn
 from nbart.grid.engine.notes import Ending, NoAgreement, Shortage, Trouble
-from nbart.grid.engine.tasks import clocks, placement
+from nbart.grid.engine.tasks import clocks, comparing, judging, placement, spot_checks, voting
 
 
 def review(state: State, task: Task) -> None:
@@ -17,6 +17,8 @@ def review(state: State, task: Task) -> None:
     if not task.placed:
         _review_unplaced(state, task)
         return
+    if task.plan.tolerant:
+        voting.review(state, task)
     task.lacking = _review_agreed(state, task) if task.agreed else _review_open(state, task)
     if task.lacking > 0:
         state.short_of_replicas[task.plan.name] = task
@@ -40,26 +42,32 @@ def _review_open(state: State, task: Task) -> int:
     plan = task.plan
     if plan.time_limit_s is not None:
         clocks.time_out(state, task)
+    if task.lone:
+        spot_checks.review(state, task, task.lone)
+    if task.lone:
+        return 0
     pending = [replica for replica in task.team.values() if replica.pending]
     clocks.mark_late(state, task, pending)
     on_time = sum(map(_counts, pending))
     votes = [replica.vote for replica in task.votes.values() if replica.vote]
-    camps = [camp(vote) for vote in votes if vote.outputs]
-    best = max(map(camps.count, camps), default=0)
+    best, best_soon = comparing.support(state, task)
     # Splitting a batch finds the call that is to blame, which more replicas would not.
     extra = 0 if plan.calls > 1 else plan.faulty + 1
     budget = max(0, plan.replicas + extra - len(votes) - on_time)
     hopeless = (
-        len(votes) - len(camps) > plan.faulty
-        or (len(votes) >= plan.replicas and all(vote.failure for vote in votes))
+        sum(not vote.outputs for vote in votes) > plan.faulty
+        or (len(votes) >= plan.replicas and best < plan.quorum and all(it.failure for it in votes))
         or (task.setbacks and _too_many(task, task.setbacks))
     )
     if hopeless or not _has_hope(state, task, plan.quorum - best - len(pending), budget):
-        state.give_up(task, task.input_fault or _failure(state, task))
+        fault = task.input_fault or _failure(state, task)
+        if fault.cause is Cause.DISPUTED and not fault.input:
+            judging.dispute(state, task)
+        state.give_up(task, fault)
         return 0
     if task.setbacks and len(task.setbacks.deaths) > plan.faulty and not votes:
         budget = min(budget, 1 - on_time)  # it may be what kills them, so risk one at a time
-    return min(budget, plan.quorum - best - on_time)
+    return min(budget, plan.quorum - best_soon - on_time)
 
 
 def _counts(replica: Replica) -> bool:
@@ -84,19 +92,21 @@ def _repeats(counts: Mapping[str, int], faulty: int) -> int:
 def _review_agreed(state: State, task: Task) -> int:
     """A transfer takes a quorum of holders. Those who have died are replaced by running again."""
     plan, members = task.plan, task.team.values()
-    right = awaited = silent = 0
+    right = awaited = silent = slow = 0
     for replica in members:
         if replica.pending:
             state.review(replica)
         right += replica.right
-        awaited += replica.awaited
+        missed = replica.in_between and replica.missed_at is not None
+        awaited += replica.awaited and not missed
+        slow += missed
         silent += replica.right and replica.worker.silent and task.needs_senders
     unsent = False
     for value in task.outputs:
         if value.maker:
             state.review(value)
             unsent |= not value.holders if value.settled else value.transfer is None
-    if not unsent or task.exhausted:
+    if not unsent or task.exhausted or task.unchecked:
         _has_hope(state, task, 0, 0)
         return 0
     short = plan.quorum - right + silent - awaited
@@ -104,7 +114,7 @@ def _review_agreed(state: State, task: Task) -> int:
     budget = max(0, 4 * plan.replicas - runs)
     rescuers = _rescuers(task)
     overdue = sum(replica.hung for replica in rescuers)
-    if _has_hope(state, task, short, budget, silent + overdue):
+    if _has_hope(state, task, short, budget, silent + overdue + slow):
         return min(short, budget)
     if overdue < len(rescuers):  # too few for a transfer, but one is enough for a plain copy
         return 0

@@ -1,16 +1,16 @@
-"""When a task's replicas agree, and what that says about each of them.
+"""When a task's replicas agree.
 
 Among F + 1 voters that agree, one is honest. A voter has one vote, however often it is run.
+With a tolerance, the winner is close to F others, so it is honest or close to one that is.
 """
 
 from nbart.grid.engine.core import standings
-from nbart.grid.engine.core.records import Death, Replica, Stage, Task, Worker, camp
+from nbart.grid.engine.core.records import Death, Replica, Stage, Task, Worker
 from nbart.grid.engine.core.state import State
-from nbart.grid.engine.effects import Agreed, Drop, Note
-from nbart.grid.engine.events import Failure, Vote
+from nbart.grid.engine.effects import Drop, Note
+from nbart.grid.engine.events import Closeness, Failure, Vote
 from nbart.grid.engine.notes import Ending, Harm, ReplicaFailed
-from nbart.grid.engine.tasks import clocks, placement
-from nbart.grid.steps import DRIVER
+from nbart.grid.engine.tasks import announcing, clocks, comparing, judging, spot_checks
 
 
 def take_vote(state: State, replica: Replica, vote: Vote) -> None:
@@ -22,12 +22,17 @@ def take_vote(state: State, replica: Replica, vote: Vote) -> None:
     for value in task.outputs if vote.outputs else ():
         if value.maker:
             value.touch(worker)
-        elif worker.name not in value.nodes:
+    if not replica.halted:
+        _record(state, replica, vote)
+    elif task.team.get(worker.name) is replica:
+        state.lose(replica, Ending.SILENT if replica.began else Ending.NEVER_BEGAN)
+    for value in task.outputs if vote.outputs else ():  # last, as a dispute may need the bytes
+        if not value.maker and worker.name not in value.nodes:
             state.do(Drop(worker.name, value.name))
-    if replica.halted:
-        if task.team.get(worker.name) is replica:
-            state.lose(replica, Ending.SILENT if replica.began else Ending.NEVER_BEGAN)
-        return
+
+
+def _record(state: State, replica: Replica, vote: Vote) -> None:
+    task, worker = replica.task, replica.worker
     # From the start and not from when it began, which is only the worker's word.
     replica.vote, replica.seconds = vote, state.now - replica.started_at
     state.review(task)
@@ -35,14 +40,15 @@ def take_vote(state: State, replica: Replica, vote: Vote) -> None:
         why = vote.failure.summary
         state.do(Note(task.plan.name, ReplicaFailed(worker.name, task.plan.title, why)))
     if task.agreed:
-        _judge(state, replica)
+        judging.judge(state, replica)
         return
     task.longest_s = max(task.longest_s or 0.0, replica.seconds)
     task.votes.setdefault(replica.voter, replica)
-    if vote.outputs and len(task.votes) >= task.plan.quorum:
-        backers = _backers(task, vote)
-        if len(backers) >= task.plan.quorum:
-            _agree(state, task, vote, backers)
+    if not task.lone:
+        _count(state, task)
+    elif spot_checks.goes_unchecked(state, replica):
+        task.unchecked = True
+        _agree(state, task, vote, [replica])
 
 
 def take_refusal(state: State, replica: Replica, why: str) -> None:
@@ -68,6 +74,8 @@ def take_death(state: State, worker: Worker) -> None:
             state.do(Note(task.plan.name, failed))
             if not task.agreed:
                 _note_death(state, replica, death)
+        if replica.unjudged:
+            comparing.doubt(state, replica)
         if replica.stage is Stage.STANDING_BY and task.plan.standby:
             state.dismiss(replica)
         else:
@@ -98,27 +106,45 @@ def _free_slot(state: State, replica: Replica) -> None:
     state.review(replica.worker)
 
 
-def _backers(task: Task, vote: Vote) -> list[Replica]:
-    side = camp(vote)
-    return [r for r in task.votes.values() if r.vote and camp(r.vote) == side]
+def review(state: State, task: Task) -> None:
+    """A tolerant task's votes are not all it needs, since comparisons come later."""
+    if not task.agreed and not _count(state, task):
+        comparing.compare_votes(state, task)
+        return
+    for replica in list(task.team.values()):
+        if replica.unjudged:
+            judging.judge(state, replica)
+        if replica.unjudged:
+            comparing.review_unjudged(state, task, replica)
+        elif replica.adopting and replica.worker.silent:
+            replica.note_miss(state.now)
+            comparing.wait_for(state, replica)
+
+
+def _count(state: State, task: Task) -> bool:
+    """Agree on a result that is close to a quorum's, if there is one."""
+    votes = comparing.results(task)
+    for winner, vote in votes if len(votes) >= task.plan.quorum else ():
+        close = [it for it, its in votes if comparing.closeness(task, vote, its) is Closeness.CLOSE]
+        if len(close) >= task.plan.quorum:
+            _agree(state, task, vote, [winner, *(it for it in close if it is not winner)])
+            return True
+    return False
 
 
 def _agree(state: State, task: Task, vote: Vote, backers: list[Replica]) -> None:
     task.agreed, task.agreed_at, task.awaits_workers_since = vote, state.now, None
-    names, seconds = tuple(r.worker.name for r in backers), min(r.seconds for r in backers)
-    task.quickest_s = seconds
-    state.do(Agreed(task.plan.name, vote.outputs, vote.failure is not None, names, seconds))
+    task.backers = backers
+    if task.plan.may_go_unchecked and not task.unchecked:
+        state.recent_s.append(task.quickest_s)
     for value, fingerprint in zip(task.outputs, vote.outputs, strict=True):
         value.fingerprint = fingerprint
-        if vote.failure and value.stays:
-            value.raised, value.consumers = vote.failure.summary, (DRIVER,)
-            continue
-        for user in reversed(value.users.values()):
-            user.unready -= 1
-            if not user.unready:
-                placement.make_ready(state, user, first=True)
-    for replica in task.votes.values():
-        _judge(state, replica)
+    announcing.begin(state, task)
+    voted = list(task.votes.values())
+    if task.drawn and task.drawn not in voted:  # it has left, with its bytes
+        voted.append(task.drawn)
+    for replica in voted:
+        judging.judge(state, replica)
     if setbacks := task.setbacks:  # the call can be run, so it was not what went wrong
         state.suspects.pop(task.plan.name, None)
         for death in setbacks.unjudged:
@@ -126,30 +152,6 @@ def _agree(state: State, task: Task, vote: Vote, backers: list[Replica]) -> None
             if not death.open_tasks:
                 title = task.plan.title
                 standings.accident(state, death.worker, Harm.DIED, title, death.since, death.at)
+        setbacks.unjudged.clear()
         for replica in setbacks.timed_out:
             clocks.blame_hang(state, replica)
-
-
-def _judge(state: State, replica: Replica) -> None:
-    task, worker, vote, agreed = replica.task, replica.worker, replica.vote, replica.task.agreed
-    assert vote
-    assert agreed
-    if camp(vote) == camp(agreed):
-        replica.right = True
-        task.computed.add(task.party(worker))
-        standings.agreed(state, worker)
-        for value in task.outputs if worker.alive else ():
-            if value.maker:
-                state.hold(value, worker)
-        return
-    if vote.failure and agreed.failure:  # an exception's text may name a path or a process
-        return
-    if vote.failure and task.over and task.plan.inputs:  # they may have been dropped under it
-        return
-    worker.outvoted += 1
-    if task.plan.team and not vote.outputs:  # it was told to run it, and may lack a file
-        return
-    if sum(other.worker.kind == worker.kind for other in _backers(task, agreed)) > task.plan.faulty:
-        standings.offence(state, worker, Harm.LIED, task.plan.title, replica.started_at)
-    else:
-        standings.differed(state, worker, task.plan.title)

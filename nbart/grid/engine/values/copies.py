@@ -18,12 +18,14 @@ def tend(state: State, value: Value) -> None:
         if name not in value.holders and name not in value.unreached and (node := state.node(name)):
             state.need(value, node).firm = True
     if not value.holders and not value.maker:
-        _lose(state, value, Loss.HOLDERS_LEFT)
+        _lose(state, value, Loss.NOT_REPRODUCED if value.remade_otherwise else Loss.HOLDERS_LEFT)
         return
     spreads = value.settled and (value.stays or value.lost_a_holder)
     if spreads and value.holders and DRIVER not in value.holders:
         _spread(state, value)
     for need in list(value.needs.values()):
+        if _adopts(value, need.node):
+            continue
         if not need.firm and not need.replicas:
             state.end_need(value, need.node)
         elif _may_copy(value, need.node):
@@ -34,6 +36,12 @@ def tend(state: State, value: Value) -> None:
         _announce(state, value)
     if value.announced and not (value.maker or value.stays or value.users or value.lost_a_holder):
         _tidy(state, value)
+
+
+def _adopts(value: Value, node: Worker) -> bool:
+    """Then `adoption.py` sees to its copy."""
+    replica = value.maker.team.get(node.name) if value.maker else None
+    return bool(replica and replica.adopting)
 
 
 def _may_copy(value: Value, node: Worker) -> bool:
@@ -70,7 +78,7 @@ def _supply(state: State, value: Value, need: Need) -> None:
         return
     holders = [holder for holder in value.holders.values() if routes.may_reach(holder, node)]
     if untried := [h for h in holders if h.name not in need.tried and not h.silent]:
-        _start(state, value, need, min(untried, key=lambda holder: _cost(state, holder, node)))
+        start(state, value, need, min(untried, key=lambda holder: _cost(state, holder, node)))
     elif node.name != DRIVER and DRIVER not in value.holders:
         state.need(value, state.driver).firm = True
     elif node.name == DRIVER and any(holder.silent for holder in holders):
@@ -95,7 +103,7 @@ def _cost(state: State, source: Worker, node: Worker) -> tuple[bool, bool, bool,
     return doubtful, source.copies_out.full, source.name == DRIVER, load
 
 
-def _start(state: State, value: Value, need: Need, source: Worker) -> None:
+def start(state: State, value: Value, need: Need, source: Worker) -> None:
     assert value.fingerprint
     limits = need.node.copies_in, source.copies_out
     if full := next((limit for limit in limits if limit.full), None):
@@ -111,7 +119,8 @@ def _start(state: State, value: Value, need: Need, source: Worker) -> None:
     need.since = need.since if need.refusers else state.now
     slowest_s = value.fingerprint.size_bytes * (1 + crowd) / MIN_RATE_BYTES_PER_S
     need.limit = need.due + slowest_s * 2**need.round
-    value.holders[source.name] = value.holders.pop(source.name)  # the next copy asks another
+    if source.name in value.holders:  # so that the next copy asks another
+        value.holders[source.name] = value.holders.pop(source.name)
     state.timers.wake(value, need.due)
     parties.inform(value, need.node)
     state.do(Copy(need.node.name, value.name, value.fingerprint, source.name))

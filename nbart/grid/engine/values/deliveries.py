@@ -4,7 +4,7 @@ import math
 
 from nbart.grid.engine.core import standings
 from nbart.grid.engine.core.limits import Turn
-from nbart.grid.engine.core.records import Stage, Task, Transfer, Value, Worker
+from nbart.grid.engine.core.records import Stage, Task, Tentative, Transfer, Value, Worker
 from nbart.grid.engine.core.state import State
 from nbart.grid.engine.effects import (
     Abandon,
@@ -26,10 +26,15 @@ MAX_ATTEMPTS = 4
 MIN_RATE_BYTES_PER_S = 32 * 1024  # bounds what a node can gain by saying that a value moves
 PER_TRANSFER_S = 0.1  # for each other transfer that the same node has open
 MAX_BACKLOG_WAITS = 4  # times the usual patience, for a consumer that is busy with other values
+ANSWER_S = 60.0  # for the driver's node to check the digest of a value that has come
 
 
 def begin(state: State, value: Value, task: Task) -> None:
     """Open the transfer, once it is known where to, enough holders answer, and all have room."""
+    if task.unchecked and value.attempts:  # it has arrived, or the task gets its whole team
+        if not task.tentative:
+            state.settle(value)
+        return
     pointless = not (value.wanted or value.promised) or value.fault
     if pointless or task.unpaid or value.attempts >= MAX_ATTEMPTS:
         state.settle(value)
@@ -37,8 +42,12 @@ def begin(state: State, value: Value, task: Task) -> None:
     wanted, faulty = parties.destination(value, task)
     if not wanted:
         return
-    if sum(parties.can_send(replica, value) for replica in task.team.values()) < task.plan.quorum:
-        if not task.needs_senders:
+    senders = sum(parties.can_send(replica, value) for replica in task.team.values())
+    if senders < task.quorum:
+        adopting = sum(it.adopting and it.missed_at is None for it in task.team.values())
+        if senders + adopting >= task.quorum:
+            value.promised = True
+        elif not task.needs_senders:
             task.needs_senders = True
             state.review(task)
         return
@@ -68,9 +77,8 @@ def begin(state: State, value: Value, task: Task) -> None:
         name = value.name if value.attempts == 1 else f"{value.name}.{value.attempts}"
         names = tuple(worker.name for worker in producers)
         task.named.update((task.party(worker), worker) for worker in producers)
-        shipment = Shipment(
-            name, value.name, value.fingerprint, names, consumers, task.plan.faulty, faulty
-        )
+        liars = 0 if task.unchecked else task.plan.faulty
+        shipment = Shipment(name, value.name, value.fingerprint, names, consumers, liars, faulty)
         _open(state, value, task, shipment, nodes, {member.name: member for member in members})
 
 
@@ -140,9 +148,10 @@ def tend(state: State, value: Value, task: Task, transfer: Transfer) -> None:
         if replica := task.team.get(name):
             holders += replica.right
             computing += replica.awaited
-            if replica.vote and replica.vote.outputs and name not in transfer.told:
+            has_bytes = replica.vote and replica.vote.outputs and not replica.in_between
+            if has_bytes and name not in transfer.told:
                 transfer.told[name] = transfer.told_at = transfer.moved_at = now
-                state.do(Produce(name, shipment))
+                state.do(Produce(name, shipment, replica.adopted))
     allowance_s = transfer.allowance_s
     silent = [node for name in transfer.paused if (node := state.node(name)) and node.silent]
     if any(node.frozen for node in silent):
@@ -150,7 +159,7 @@ def tend(state: State, value: Value, task: Task, transfer: Transfer) -> None:
     # Each consumer has a clock of its own, or a faulty one could hide that another gets nothing.
     stalls_at = max(transfer.told_at, min(transfer.waiting.values(), default=math.inf))
     stalls_at += allowance_s
-    if now >= stalls_at or (holders < task.plan.quorum and not transfer.delivered):
+    if now >= stalls_at or (holders < task.quorum and not transfer.delivered):
         _hold_up(state, task, transfer)
         computing = sum(task.team[name].awaited for name in shipment.producers if name in task.team)
         if computing:
@@ -159,7 +168,7 @@ def tend(state: State, value: Value, task: Task, transfer: Transfer) -> None:
     patience_s = _patience_s(state, transfer, allowance_s, bool(silent))
     due = math.inf if computing else _last_progress(state, transfer, patience_s) + patience_s
     in_vain = not transfer.delivered and (
-        holders + computing < task.plan.quorum
+        holders + computing < task.quorum
         or transfer.arrived + len(transfer.waiting) < transfer.needed
     )
     if in_vain or now >= due:
@@ -284,12 +293,27 @@ def end(state: State, value: Value, transfer: Transfer, ended: TransferEnded) ->
                     _blame(state, task, transfer, replica.worker)
             elif task.party(worker := state.member(name)) not in task.computed:
                 standings.offence(state, worker, Harm.UNASKED, task.plan.title, state.now)
-        state.settle(value, shipment.name)
+    if task.tentative:
+        _end_tentative(state, task, transfer, task.tentative, ended.certified)
+        state.review(value)
+    if ended.certified:
+        if not (task.tentative and task.unchecked):
+            state.settle(value, shipment.name)
         return
     for name in dict.fromkeys((*transfer.told, *shipment.consumers)):
         if state.node(name):
             state.do(Abandon(name, shipment.name))
     state.review(task)
+
+
+def _end_tentative(
+    state: State, task: Task, transfer: Transfer, tentative: Tentative, certified: bool
+) -> None:
+    """Terms that tolerate no liar are certified whatever their producer sends."""
+    tentative.transfer, tentative.crowded = transfer.shipment.name, transfer.crowded
+    tentative.answer_due = state.now + ANSWER_S if transfer.waiting else -math.inf
+    if task.unchecked and certified:
+        tentative.certified = transfer.shipment.name
 
 
 def _blame(state: State, task: Task, transfer: Transfer, producer: Worker) -> None:

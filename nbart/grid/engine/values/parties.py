@@ -45,6 +45,8 @@ def can_send(replica: Replica, value: Value) -> bool:
 def producers(state: State, value: Value, task: Task) -> list[Worker]:
     """A team's worth of names: the holders, then whoever the certificate has most to say about."""
     plan, members = task.plan, task.team.values()
+    if task.unchecked:
+        return [task.backers[0].worker]
     if plan.team:
         chosen = [state.member(name) for name in plan.team]
     else:

@@ -10,7 +10,7 @@ from nbart.grid.driver.checks.subject import Label
 from nbart.grid.engine.effects import Caught
 from nbart.model.names import counted, listed
 
-MAX_RECORDS = 100_000  # for one voter. Of older results, only the number is kept.
+MAX_RECORDS = 100_000  # of older results, only the number is kept
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,7 @@ class Suspects:
         self.named: deque[Suspect] = deque(maxlen=MAX_RECORDS + 1)
         self.catches = 0
         self._records: defaultdict[Trust, deque[_Record]] = defaultdict(deque)
+        self._count = 0  # of those records
         self._forgotten: Counter[Trust] = Counter()  # calls
         self._late = 0  # that were named after their catch
 
@@ -70,9 +71,12 @@ class Suspects:
             self._name_late(record, next((it for it in broken if it != own), broken[0]))
             return
         for trust in rests_on:
-            (records := self._records[trust]).append(record)
-            if len(records) > MAX_RECORDS:
-                self._forgotten[trust] += len(records.popleft().given.places or [0])
+            self._records[trust].append(record)
+            self._count += 1
+        while self._count > MAX_RECORDS:
+            trust, records = max(self._records.items(), key=lambda it: len(it[1]))
+            self._forgotten[trust] += len(records.popleft().given.places or [0])
+            self._count -= 1
 
     def _name_late(self, record: _Record, trust: Trust) -> None:
         if suspect := self._take_back_or_name(record, trust):
@@ -90,7 +94,7 @@ class Suspects:
         self.catches += 1
         found: list[Suspect] = []
         for trust in [it for it in self._records if self._trusts.is_broken(it)]:
-            records = self._records.pop(trust)
+            self._count -= len(records := self._records.pop(trust))
             named = (self._take_back_or_name(record, trust) for record in records)
             found += filter(None, named)
             if calls := self._forgotten.pop(trust, 0):

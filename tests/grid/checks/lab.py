@@ -1,0 +1,39 @@
+"""Grids whose workers are threads, each in a domain of its own, and calls that one lies about."""
+
+import sys
+
+import cloudpickle
+
+from nbart.grid import Grid, current_worker
+from tests.grid.scenes import PATIENT_S
+from tests.grid.threads import Threads
+
+cloudpickle.register_pickle_by_value(sys.modules[__name__])
+
+NEVER = 1e-12  # as `check`, so that no spot check is drawn
+
+
+def grid_of(count=3, **options):
+    defaults = {"domain": lambda it: f"lab-{it.name}", "grace": PATIENT_S, "progress": False}
+    return Grid(Threads(count), **defaults | options)
+
+
+def by_worker(*results):
+    return results[int(current_worker()[1:])]
+
+
+def who(number):
+    """Any two workers disagree on it, so its result shows who ran it alone."""
+    return number, current_worker()
+
+
+def earn_trust(grid):
+    list(grid.options(check=1).map(abs, range(40), chunksize=1, buffersize=1))
+
+
+def catch(grid, liar):
+    """It lies in calls that are checked in full, until it is asked to run one."""
+    before = len(grid.disputes())
+    while len(grid.disputes()) == before:
+        salt = grid.status().finished_calls  # so that no cache answers
+        assert not grid.options(check=1).submit(lambda _: current_worker() == liar, salt).result()

@@ -142,7 +142,8 @@ def test_nbart_map_makes_again_what_a_caught_domain_made_also_in_an_earlier_run(
         Path(name).write_text("right")
     lies = names[30:42]
     assert mapped(names[:42], NEVER) == (42, 0, 0)
-    assert (spoilt := wrong())
+    spoilt = wrong()
+    assert spoilt
 
     # Nobody is trusted yet in the next run, so w1's next lie is found.
     lies, left_out = names[42:], min(spoilt)

@@ -235,6 +235,7 @@ class Batch:
         beside_bytes = max((sum(map(len, it.values())) for it in parts), default=0)
         size_bytes = max(fingerprint.size_bytes, sent_bytes, UNCHECKED_WEIGHT * beside_bytes)
         self._series.learn(self._count, calls_s, agreed.seconds, size_bytes)
+        self._series.count_task(bool(agreed.unchecked))
         trust = self._driver.trusts.of(agreed.unchecked) if agreed.unchecked else None
         rests_on, self.inputs = references.rests_on(self.inputs, trust), ()
         for call in self._calls:

@@ -27,6 +27,9 @@ PIECES = 32  # so it takes two splits at most to get one call alone
 # takes a small part of those that wait.
 WAITING_PER_BATCHED_CALL = 32
 AHEAD = 4  # batches that go to the engine while the inputs that they share are not yet made
+# Domains earn trust by agreeing on tasks, which all run twice until then. So with spot checks,
+# batches are short until one has gone unchecked, or each slot has had so many.
+SHORT_BATCHES_PER_SLOT = 10
 
 
 @dataclass
@@ -40,6 +43,7 @@ class Pace:
     seconds_each: float = math.inf
     bytes_each: float = 0.0
     fixed_s: float = 0.0  # what a task takes beyond its calls, such as loading their function
+    checked_tasks: float = 0  # before the first that went unchecked, and from then on infinite
     _last_fixed_s: float = 0.0
 
     def learn(self, calls: int, calls_s: float, task_s: float, size_bytes: int) -> None:
@@ -50,6 +54,12 @@ class Pace:
         self._last_fixed_s = task_s - calls_s
         self.bytes_each = size_bytes / calls
         self.largest = max(self.largest, calls)
+
+    def while_trust_is_earned(self, slots: int) -> float:
+        """The most calls that a batch with spot checks should have."""
+        if self.checked_tasks >= SHORT_BATCHES_PER_SLOT * slots:
+            return math.inf
+        return max(1, 2 * max(SHORT_S, self.fixed_s) // self.seconds_each)
 
     def size(self, waiting: int, at_once: float, time_limit_s: float | None) -> int:
         """Batches shrink towards the end, so that all the workers finish together."""
@@ -87,6 +97,8 @@ class Series:
         options = first.future._options
         at_once = max(1.0, slots / (options.faulty + 1 if standby else options.team_size))
         size = self._chunk or self._pace.size(self.waiting, at_once, options.time_limit)
+        if options.check < 1 and not self._chunk:
+            size = int(min(size, self._pace.while_trust_is_earned(slots)))
         if first.has_own_future:
             size = max(1, min(size, self.waiting // WAITING_PER_BATCHED_CALL))
         if not (calls := self.take(size)):
@@ -124,6 +136,9 @@ class Series:
 
     def learn(self, calls: int, calls_s: float, task_s: float, size_bytes: int) -> None:
         self._pace.learn(calls, calls_s, task_s, size_bytes)
+
+    def count_task(self, unchecked: bool) -> None:
+        self._pace.checked_tasks += math.inf if unchecked else 1
 
     def split(self, calls: Sequence[Call]) -> None:
         """Run them again, in smaller batches."""

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from nbart.errors import Cancelled, UsageError
 from nbart.grid import mapreduce
-from nbart.grid.driver import lifetime, status
+from nbart.grid.driver import ledgers, lifetime, status
 from nbart.grid.driver.checks.disputes import DESCRIBE_S
 from nbart.grid.driver.checks.suspects import Suspect
 from nbart.grid.driver.ending import Ending
@@ -265,7 +265,7 @@ class Grid(GridExecutor):
                 "rtol and atol do not hold for `run` and `mapreduce`, whose results are files. "
                 "Those must agree byte for byte. For a tolerance, use `submit`, `map` or `compute`."
             )
-        job = RunningJob(self._queue, steps)
+        job = RunningJob(self._queue, steps, self._call_options.credit)
         job.run(steps, timeout_s)
         return job
 
@@ -309,17 +309,7 @@ class Grid(GridExecutor):
 
     def ledger(self) -> "Ledger":
         """Each node's rewards, once the transfers that are under way have closed."""
-        from nbart.audit import ledger  # workers import this module too, and audit nothing
-
-        if self._ending.closed and not self._logs.exists():
-            raise UsageError(
-                "the grid is closed, and its logs are gone. Read the ledger before it closes, "
-                "or pass `logs` to keep them."
-            )
-        with suppress(Cancelled):
-            self._driver.loop.call(self._driver.members.roll.restore)
-            futures.wait(self._driver.loop.call(self._driver.open_certificates))
-        return ledger(self._logs / "cluster.toml", self._logs / "state")
+        return ledgers.of_grid(self._driver, self._ending.closed)
 
     # Ending.
 

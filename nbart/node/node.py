@@ -353,6 +353,10 @@ class Node(ClosesWithBlock):
             recorded.set_exception(Cancelled(f"{self.name} has stopped."))
         return recorded
 
+    def _unregister(self, transfers: tuple[str, ...]) -> None:
+        """Take closed transfers out of the register, which only a node that is not durable may."""
+        self._loop.call(partial(self._loop.writer.unregister, transfers))
+
     def _dial_gate(self) -> DialGate | None:
         """Who has a say over this node's dials. The service's node has one."""
         return None

@@ -4,7 +4,7 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from nbart.crypto.keys import SecretKey
-from nbart.errors import UsageError
+from nbart.errors import Error, UsageError
 from nbart.model.credit import Credit, Statement
 from nbart.model.names import Role
 from nbart.node.credits import Credits
@@ -92,6 +92,15 @@ class Writer:
             self.credits.write(sync=True)
         else:
             self.threads.submit(self.credits.write, lane="credit")
+
+    def unregister(self, transfers: Sequence[str]) -> None:
+        def forget() -> None:
+            # If it fails, the transfers' own writes report the disk's trouble.
+            with self._register_lock, suppress(Error):
+                self._register.forget(transfers)
+
+        if not self._closed:
+            self.threads.submit(forget, lane="credit")
 
     def tend(self, now: float) -> None:
         if now >= self.credits.sync_at:

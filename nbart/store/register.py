@@ -165,13 +165,35 @@ class Register:
         return size_bytes < self._synced_bytes + self._tail_written or not self.path.parent.exists()
 
     def _begin_again(self) -> None:
-        """Its temporary folder has been swept, and with it the logs that its lines spoke of."""
+        """A temporary register's file is gone or empty, as when its folder has been swept."""
         self._head, self._bookmarked_lines, self._open = EMPTY, 0, {}
         self._stopped.clear()
         self._uncredited.clear()
         self._synced_bytes, self._tail, self._tail_written = 0, bytearray(), 0
         with files.failing_as("write the register", self.path):
             os.makedirs(self.path.parent, exist_ok=True)
+
+    def forget(self, transfers: Iterable[str]) -> None:
+        """Write a temporary register anew, without these closed transfers. Raises Error.
+
+        Those that have their credit go too, since a statement is signed for one line's number.
+        """
+        assert not self._durable
+        self.write(())
+        lines, head = [], EMPTY
+        with files.failing_as("write the register", self.path):
+            for data in self.path.read_bytes().splitlines():
+                line, head = parse(data, head)
+                lines.append(line)
+            os.truncate(self.path, 0)
+        self._begin_again()
+        gone = {*transfers, *(line.transfer for line in lines if line.credit)}
+        for line in (line for line in lines if line.transfer not in gone):
+            if line.event is Event.CLOSED:
+                self._append_closing(line)
+            else:  # an audit takes all that closed before its first line as older than it
+                self._append(line._replace(time=_now()))
+        self.flush()
 
     def close(self) -> None:
         """Sync the last lines. The next start writes them again if that fails."""
@@ -199,11 +221,14 @@ class Register:
         if known and certificate.terms.digest == known.terms:
             line = Line(time, Event.CLOSED, self._node, transfer, known.terms, known.standby)
             line = line._replace(certificate=certificate.digest, value_bytes=value_bytes)
-            self._append(line.signed(self._head, self._key))
-            if self.compact:
-                self._uncredited[transfer, certificate.digest] = time
-                if len(self._uncredited) > MAX_UNCREDITED:
-                    self._uncredited.popitem(last=False)
+            self._append_closing(line)
+
+    def _append_closing(self, line: Line) -> None:
+        self._append(line.signed(self._head, self._key))
+        if self.compact:
+            self._uncredited[line.transfer, line.certificate] = line.time
+            if len(self._uncredited) > MAX_UNCREDITED:
+                self._uncredited.popitem(last=False)
 
     def _settle(self, transfers: list[str]) -> None:
         """Close or stop transfers that no role is running, as their own logs have it."""

@@ -47,6 +47,7 @@ class Crediting:
         self._behind: dict[str, list[Statement]] = {}
         self._warned = False
         members.on_return = self._catch_up
+        self.on_statement: Callable[[Statement], None] = lambda statement: None
         self._node._begin_credit()
 
     @property
@@ -88,8 +89,9 @@ class Crediting:
         self._credited.pop(task, None)
         self._fewer.pop(task, None)
 
-    def unrecorded(self) -> list[Future[Statement]]:
-        return [recorded for _, recorded in self._recording]
+    def unrecorded(self) -> dict[str, Future[Statement]]:
+        """The statements that are not yet handed out, by transfer."""
+        return dict(self._recording)
 
     def _earner(self, name: str) -> Earner:
         if name not in self._earners:
@@ -109,6 +111,7 @@ class Crediting:
             self._recording.popleft()
 
     def _send(self, statement: Statement) -> None:
+        self.on_statement(statement)
         for name, _, _ in statement.earned.earners:
             self.sums[name] = self.sums.get(name, Sum()).plus(statement.earned)
             if name in self._behind:
@@ -132,7 +135,7 @@ class Crediting:
         if self._behind.get(name) is not waiting:
             return
         # The search may also have seen statements that were written while it ran.
-        newer = {it.earned.transfer for it in waiting} | {it for it, _ in self._recording}
+        newer = {it.earned.transfer for it in waiting} | self.unrecorded().keys()
         for statement in (*(it for it in found if it.earned.transfer not in newer), *waiting):
             self._members.order(name, Earned(statement.text.encode()))
         del self._behind[name]
@@ -140,7 +143,8 @@ class Crediting:
 
 def missed(register: Path, earner: Earner, last: bytes) -> list[Statement]:
     """The earner's statements that come after `last`, in order. Of too many, the latest."""
-    known, found, room_bytes = statement_in(last), [], MAX_MISSED_BYTES
+    known, room_bytes = statement_in(last), MAX_MISSED_BYTES
+    found: list[Statement] = []
     with suppress(OSError):
         for statement in latest_first(register, f"{earner.name}:{to_base64(earner.key)}:".encode()):
             if statement == known:

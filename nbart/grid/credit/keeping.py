@@ -12,8 +12,8 @@ from nbart.grid.credit.lines import latest_first
 from nbart.model.credit import parse_statement
 from nbart.model.terms import Member
 from nbart.store import files
+from nbart.store.folder import STATEMENTS_FILE
 
-STATEMENTS_FILE = "credit.txt"
 MAX_UNWRITTEN_BYTES = 32 * 2**20
 
 _log = logging.getLogger("nbart")

@@ -25,6 +25,7 @@ from nbart.grid.driver.checks.suspects import Suspects
 from nbart.grid.driver.observing import Observing, terms_of
 from nbart.grid.driver.options import Options
 from nbart.grid.driver.progress import Display, Tally
+from nbart.grid.driver.temporary_logs import TemporaryLogs
 from nbart.grid.driver.unfinished import Unfinished
 from nbart.grid.engine import effects as fx
 from nbart.grid.engine import events as ev
@@ -92,8 +93,17 @@ class Driver:
         self.crediting = Crediting(
             self.members, self.loop, partial(self.run_here, "credit"), workers_keep
         )
+        self.temporary_logs: TemporaryLogs | None = None
+        if not node._folder.durable:
+            self.temporary_logs = TemporaryLogs(node, partial(self.run_here, "credit"))
+            self.crediting.on_statement = self.temporary_logs.credited
         self.observing = Observing(
-            self.exchange, self.loop, self.crediting, self.members.order, self._transfer_ended
+            self.exchange,
+            self.loop,
+            self.crediting,
+            self.temporary_logs,
+            self.members.order,
+            self._transfer_ended,
         )
         self._fetching = Fetching(self.members)
         self._comparing = Comparing(self, self._fetching, self._warn_of)
@@ -211,6 +221,8 @@ class Driver:
         self.members.roll.note_benched(self.engine.snapshot)
         self.members.look()
         self.exchange.look()
+        if self.temporary_logs:
+            self.temporary_logs.look(self.crediting.unrecorded())
         self._fetching.look()
         self.disputes.look()
         self.members.recruiter.look(self.engine.snapshot, self.unfinished.calls)

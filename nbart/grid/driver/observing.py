@@ -10,6 +10,7 @@ from pathlib import Path
 from nbart.cluster import Cluster
 from nbart.errors import Error
 from nbart.grid.credit.crediting import Crediting
+from nbart.grid.driver.temporary_logs import TemporaryLogs
 from nbart.grid.engine.effects import Earnings, Expect, Observe, Shipment
 from nbart.grid.exchange.exchange import Exchange
 from nbart.grid.exchange.messages import Ignore
@@ -66,6 +67,7 @@ class _Open:
     shipment: Shipment
     earnings: Earnings
     agreeing: Mapping[str, str]  # the producers that have computed the value, with their voters
+    standby: tuple[str, ...]
     ignored: tuple[str, ...]  # the producers from whom its consumers take nothing
     told: set[str] = field(default_factory=set)  # to produce
 
@@ -82,11 +84,12 @@ class Observing:
         exchange: Exchange,
         loop: Loop,
         crediting: Crediting,
+        temporary_logs: TemporaryLogs | None,
         order: Callable[[str, Ignore], None],
         ended: Callable[[str, Certificate | None], None],
     ) -> None:
         self._exchange, self._loop, self._order, self._ended = exchange, loop, order, ended
-        self._crediting = crediting
+        self._crediting, self._temporary_logs = crediting, temporary_logs
         self._open: dict[str, _Open] = {}  # by transfer
         self._warned = False
 
@@ -100,7 +103,7 @@ class Observing:
             self._loop.post(self._ended, shipment.value, None)
             return
         self._open[shipment.name] = _Open(
-            handle, shipment, effect.earnings, effect.agreeing, effect.standby
+            handle, shipment, effect.earnings, effect.agreeing, effect.standby, effect.standby
         )
         handle.on_ended(partial(self._loop.post, self._end))
 
@@ -109,7 +112,7 @@ class Observing:
 
     def expect(self, effect: Expect) -> None:
         if it := self._open.get(effect.transfer):
-            it.agreeing = effect.agreeing
+            it.agreeing, it.standby = effect.agreeing, effect.standby
             it.handle.stand_by(effect.standby)
             it.handle.excuse(effect.excused_producers, effect.excused_consumers)
             self._ignore(it, (*effect.standby, *effect.excused_producers))
@@ -145,6 +148,9 @@ class Observing:
             self._warn(error)
             self._ended(value, None)
         else:
+            if self._temporary_logs:
+                size_bytes = it.shipment.fingerprint.size_bytes
+                self._temporary_logs.closed(certificate, it.standby, size_bytes)
             self._crediting.credit(certificate, it.earnings, it.agreeing)
             self._ended(value, certificate if certificate.certified_producers else None)
 

@@ -14,13 +14,13 @@ from typing import Self
 
 from nbart.crypto.keys import SecretKey
 from nbart.errors import UsageError
-from nbart.grid.credit.keeping import STATEMENTS_FILE
 from nbart.grid.credit.sums import Sum, sums_of
 from nbart.grid.pool.invitation import Invitation
 from nbart.grid.steps import DRIVER
 from nbart.model.names import node_name
 from nbart.model.terms import Member
 from nbart.store import files, locks, settings
+from nbart.store.folder import STATEMENTS_FILE
 
 FORMAT = 1
 _KEYS = ("address", "pool", "secret", "invited_as", "invitation", "name", "owner")

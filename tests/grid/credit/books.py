@@ -2,8 +2,8 @@
 
 from collections import Counter
 
-from nbart.grid.credit.keeping import STATEMENTS_FILE
 from nbart.grid.credit.lines import latest_first
+from nbart.store.folder import STATEMENTS_FILE
 
 
 def recorded(home):

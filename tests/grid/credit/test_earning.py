@@ -100,6 +100,7 @@ def test_mapreduce_earns_a_call_for_each_input_and_each_partition(grid, map_task
     with earning(grid) as statements:
         grid.mapreduce(words, add, LINES, map_tasks=map_tasks, partitions=partitions)
     assert totals(statements) == each(len(LINES) + partitions)
+    assert totals(statements, "credit") == each(Decimal(len(LINES) + partitions) / 10)
 
 
 def test_a_graph_earns_a_call_for_each_of_its_tasks_however_it_is_cut(grid):

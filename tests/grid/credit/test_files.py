@@ -8,11 +8,12 @@ import pytest
 from nbart import Member
 from nbart.crypto.keys import SecretKey
 from nbart.grid.credit import crediting, lines
-from nbart.grid.credit.keeping import STATEMENTS_FILE, Statements
+from nbart.grid.credit.keeping import Statements
 from nbart.grid.credit.sums import SUMS_FILE, sums_of
 from nbart.grid.worker.past_logs import SWEEP_EVERY_S, PastLogs
 from nbart.model.credit import Credit, Earner, Statement
 from nbart.store.chain import EMPTY
+from nbart.store.folder import STATEMENTS_FILE
 from nbart.store.register_lines import Line, spell
 from tests.grid.credit.books import kept
 

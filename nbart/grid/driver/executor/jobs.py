@@ -22,10 +22,12 @@ from nbart.model.names import counted, listed
 
 
 class RunningJob:
-    def __init__(self, queue: Queue, steps: Sequence[Step]) -> None:
+    def __init__(self, queue: Queue, steps: Sequence[Step], credit: float) -> None:
         self._queue, self._driver = queue, queue.driver
         self.name = self._driver.new_name("job")
-        self.future: GridFuture[None] = GridFuture(self._driver, CallOptions(), calls=0)
+        self.future: GridFuture[None] = GridFuture(
+            self._driver, CallOptions(credit=credit), calls=0
+        )
         self.future._start()  # so that `cancel_futures` passes it by
         self.certificates: dict[str, PendingCertificate] = {}  # of all its values
         # The values that the caller gets, each with its fingerprint once it has arrived.

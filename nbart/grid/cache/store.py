@@ -162,10 +162,11 @@ class Store:
 
     def put(self, results: Sequence[Result], had: Checking, trust: Trust | None = None) -> None:
         """They are on the disk when this returns, unless it has warned."""
-        rows, any_large = [], False
+        rows: list[tuple[object, ...]] = []
+        any_large = False
         checked = had.faulty, *map(float, had[1:])  # as SQLite gives them back, for the seal
         trusted = (_raw(trust.voter), _raw(trust.home), trust.caught_at) if trust else [None] * 3
-        for key, content, raw, unchecked in results:
+        for key, content, raw, unchecked in sorted(results, key=lambda it: it.key):
             with self._trying("write in"):  # the small ones may fit where a large one does not
                 with self._connection() as db:
                     if db.execute(_HAS_BETTER, (key, *had)).fetchall():
@@ -187,7 +188,7 @@ class Store:
                 files.sync_folder(self._large)
             with db:
                 db.execute("BEGIN IMMEDIATE")
-                db.executemany(_PUT, sorted(rows, key=lambda row: row[0]))
+                db.executemany(_PUT, rows)
 
     def remove_unchecked(self, voter: str) -> int:
         """Remove all that rests on this voter's word, from any run. Returns how many results."""

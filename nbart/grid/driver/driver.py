@@ -123,7 +123,9 @@ class Driver:
         self._none_warning = threading.Lock()  # taken for good by whoever gives it
         self._asked: set[tuple[str, str]] = set()  # workers, and whose certificates they wait for
         self._tasks: dict[str, _Task] = {}
-        self._late: dict[str, Subject] = {}  # finished tasks whose last replicas may yet dissent
+        self._late: dict[
+            str, tuple[Subject, set[str]]
+        ] = {}  # finished tasks, and who may yet dissent
         self._held: dict[str, Batch | None] = {}  # the values that the caller wants
         self._numbers: defaultdict[str, Iterator[int]] = defaultdict(partial(itertools.count, 1))
         self._certificates: dict[str, Certificate | None] = {}
@@ -255,6 +257,10 @@ class Driver:
                 task.running.remove(worker)
                 vote = task.batch.voted(worker, notice)
             self.feed(ev.ReplicaEnded(notice.task, worker, vote))
+            if late := self._late.get(notice.task):
+                late[1].discard(worker)
+                if not late[1]:
+                    del self._late[notice.task]
         elif not isinstance(notice, CertificateWanted):
             self.feed(notice)
         elif (worker, notice.value) not in self._asked:
@@ -318,9 +324,10 @@ class Driver:
         self._comparing.compare(effect, self._tasks[effect.task].batch.subject(labelled=False))
 
     def _disputed(self, effect: fx.Disputed) -> None:
-        task = self._tasks.get(effect.task)
-        if subject := task.batch.subject() if task else self._late.get(effect.task):
-            self.disputes.open(effect, subject)
+        if task := self._tasks.get(effect.task):
+            self.disputes.open(effect, task.batch.subject())
+        elif late := self._late.get(effect.task):
+            self.disputes.open(effect, late[0])
 
     def _caught(self, effect: fx.Caught) -> None:
         def take_results_back() -> None:
@@ -352,7 +359,7 @@ class Driver:
     def _finished(self, effect: fx.Finished) -> None:
         self.crediting.finished(effect.task)
         if (task := self._tasks.pop(effect.task)).running:
-            self._late[effect.task] = task.batch.subject()
+            self._late[effect.task] = task.batch.subject(), task.running
             if len(self._late) > MAX_LATE_TASKS:
                 del self._late[next(iter(self._late))]
         self._comparing.finished(effect.task)

@@ -1,5 +1,6 @@
 """Grids whose workers are threads, each in a domain of its own, and calls that one lies about."""
 
+import itertools
 import sys
 
 import cloudpickle
@@ -28,7 +29,13 @@ def who(number):
 
 
 def earn_trust(grid):
-    list(grid.options(check=1).map(abs, range(40), chunksize=1, buffersize=1))
+    def streaks():
+        return [it.streak for it in grid._driver.members.roll.standings().values()]
+
+    for number in itertools.count(10):
+        grid.options(check=1).submit(abs, number).result()
+        if sum(it >= 10 for it in grid._driver.loop.call(streaks)) == len(grid.workers):
+            return
 
 
 def catch(grid, liar):

@@ -59,7 +59,7 @@ def test_a_caught_domains_results_are_named_with_all_that_was_computed_from_them
         assert "str(<GridFuture>) may be wrong" in caplog.text
 
 
-@pytest.mark.parametrize("buffersize", [None, 40])
+@pytest.mark.parametrize("buffersize", [None, pytest.param(40, marks=pytest.mark.long)])
 def test_a_map_runs_again_what_it_has_not_yielded_and_names_the_rest(buffersize):
     with grid_of(check=NEVER) as grid:
         earn_trust(grid)
@@ -74,6 +74,7 @@ def test_a_map_runs_again_what_it_has_not_yielded_and_names_the_rest(buffersize)
         assert list(results) == list(range(len(taken) + 1, 37))
 
 
+@pytest.mark.long
 def test_trust_lasts_in_a_home_and_a_catch_voids_what_earlier_runs_have_cached(tmp_path):
     def cached(grid, check=NEVER):
         futures = [grid.options(check=check).submit(marked, n, "w1") for n in range(1, 10)]

@@ -78,8 +78,12 @@ class Comparing:
             if asked.task in self._fetches:
                 how = subject.calls, subject.tolerance, subject.plain
                 found = {agreeing.closeness(one, other, *how) for one, other in pairs}
-                worse = (it for it in (Closeness.FAR, Closeness.NEAR) if it in found)
-                worst = next(worse, Closeness.CLOSE)
+                found -= {Closeness.CLOSE}
+                worst = (
+                    Closeness.FAR
+                    if found - {Closeness.NEAR}
+                    else next(iter(found), Closeness.CLOSE)
+                )
         except Error as error:
             if asked.task in self._fetches:
                 _log.warning("cannot compare the results of %s: %s", subject.title, error)

@@ -218,6 +218,8 @@ def _from_the_votes(it: _Open) -> str:
         return texts.line(f"{names[1]} failed: {why}")
     sizes = [sum(each.size_bytes for each in side.outputs) for side in (one, other)]
     text = f"the result has {sizes[0]:,} bytes on {names[0]}, and {sizes[1]:,} on {names[1]}"
-    if late := [name for fetch in it.fetches for name in fetch.withholders]:
+    # Those who agreed may have dropped theirs, if the dissent came late.
+    fetches = it.fetches[1:] if it.effect.outvoted else it.fetches
+    if late := [name for fetch in fetches for name in fetch.withholders]:
         return f"{text}, and {late[0]} did not hand its bytes over"
     return f"{text}, and the driver could not look at where they differ"

@@ -121,7 +121,12 @@ class GridExecutor(futures.Executor):
         return self._make_call(partial(self._keep, earning_calls=len(part.steps)), part, args, {})
 
     def _keep(
-        self, ended: GridFuture[None], fn: Any, args: Any, kwargs: Any, earning_calls: int = 1
+        self,
+        ended: GridFuture[None],
+        fn: Any,
+        args: Any,
+        kwargs: Any,
+        earning_calls: int | None = None,
     ) -> Kept:
         kept, loop = Kept(ended, self._fetch), self._driver.loop
         if _marked_once(fn):
@@ -129,8 +134,9 @@ class GridExecutor(futures.Executor):
         elif packed := self._pack(ended, fn, args, kwargs):
             drafts = self._drafts(fn, args, kwargs)
             call = (StoredKeptCall if drafts else KeptCall)(texts.title_of(fn), ended, packed)
-            call.drafts, call.arguments = drafts, texts.arguments_of(args, kwargs)
-            call.earning_calls = earning_calls
+            call.drafts, call.earning_calls = drafts, earning_calls
+            if earning_calls is None:  # a part's arguments are nbart's own, and would say nothing
+                call.arguments = texts.arguments_of(args, kwargs)
             batch = Batch(self._driver, [call], Series(self._queue))
             # Weakly, since a call's exception holds the caller's variables once it is raised.
             weakref.finalize(kept, _drop, loop, weakref.ref(batch)).atexit = False

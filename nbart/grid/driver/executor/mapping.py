@@ -233,7 +233,7 @@ class _Sorter:
             return
         found, awaited = self._look_up(stretch)
         self._cache.count(sum(it is not None for it in found), len(found))
-        for trusts, group in groupby(found, lambda it: it and (it.trust, it.rests_on)):
+        for trusts, group in groupby(found, lambda it: (it.trust, it.rests_on) if it else None):
             head, answers = stretch, list(group)
             if len(answers) < head.count:
                 stretch = head.cut(len(answers))

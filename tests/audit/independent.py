@@ -1,10 +1,18 @@
-"""A second verifier, which follows docs/formats.md and imports nothing from nbart."""
+"""A second verifier, which follows docs/formats.md and imports nothing from nbart.
+
+It takes one register, under one key, and no transfer from before that register.
+"""
 
 import base64
 import json
+import sqlite3
 import tomllib
-from collections import defaultdict
+from collections import Counter, defaultdict
+from contextlib import closing
+from fractions import Fraction
 from itertools import combinations
+from pathlib import Path
+from urllib.parse import unquote
 
 from blake3 import blake3
 from nacl.signing import VerifyKey
@@ -56,13 +64,13 @@ def R(report: dict) -> bytes:
     return H("report", *head, summaries, seals, dissents, report["bad_blocks"])
 
 
-def chained(log: bytes, tag: str = "line") -> list[dict]:
+def chained(log: bytes) -> list[dict]:
     entries, previous = [], bytes(32)
     for number, line in enumerate(log.splitlines(), 1):
         entry = json.loads(line)
         body = line.removesuffix(b',"hash":"%s"}' % entry["hash"].encode())
         assert (entry["line"], entry["format"]) == (number, 1)
-        assert raw(entry["hash"]) == H(tag, previous, body)
+        assert raw(entry["hash"]) == H("line", previous, body)
         entries.append(entry | {"previous": previous})
         previous = raw(entry["hash"])
     return entries
@@ -73,20 +81,208 @@ def closing_statement(e: dict) -> bytes:
     return H("register", e["node"], e["line"] - 1, e["previous"], e["time"], *what)
 
 
+def hex_of(text: str) -> str:
+    return base64.urlsafe_b64decode(text + "==").hex()
+
+
+def read_statement(text: str, key: bytes) -> dict:
+    body, _, signature = text.rpartition(" ")
+    assert holds(key, H("credit", body), hex_of(signature))
+    names = "format line time node transfer certificate task calls credit seconds checked earners"
+    s = dict(zip(names.split(), body.split(" "), strict=True))
+    listed = [earner.split(":", 2) for earner in s["earners"].split(",")]
+    earners = {name: (raw(hex_of(key)), unquote(owner)) for name, key, owner in listed}
+    assert (s["format"], len(earners)) == ("credit1", len(listed))
+    numbers = {name: Fraction(s[name]) for name in ("line", "calls", "credit", "seconds")}
+    return s | numbers | {"certificate": hex_of(s["certificate"]), "earners": earners}
+
+
+def compact_fields(event: str, text: str, key: bytes) -> dict:
+    if event == "credit":
+        return read_statement(text, key)
+    line, time, node, transfer, terms, standby, *rest = text.split(" ")
+    e = {"line": int(line), "time": time, "node": node, "transfer": transfer}
+    e |= {"terms": hex_of(terms), "standby": [] if standby == "-" else standby.split(",")}
+    if event == "closed":
+        e |= {"certificate": hex_of(rest[0]), "value_bytes": int(rest[1])}
+        e |= {"key": hex_of(rest[2]), "signature": hex_of(rest[3])}
+    return e
+
+
+def register_lines(register: bytes, key: bytes):
+    *lines, last = register.split(b"\n")
+    previous = bytes(32)
+    for number, line in enumerate(lines + [last] * last.endswith(b'"}'), 1):
+        if b"\0" in line:
+            return
+        e = json.loads(line)
+        if e["format"] == 1:
+            digest = H("register-line", previous, line.rpartition(b',"hash":"')[0])
+            assert e["hash"] == digest.hex()
+        else:
+            (_, version), (event, text) = e.items()
+            digest = H("register-line", previous, line.rpartition(b" ")[0])
+            text, _, check = text.rpartition(" ")
+            assert (version, hex_of(check)) == (2, digest[:6].hex())
+            e = compact_fields(event, text, key) | {"event": event, "hash": digest.hex()}
+        assert e["line"] == number
+        yield e | {"previous": previous}
+        previous = digest
+
+
 def closing_lines(cluster: str, register: bytes) -> list[dict]:
-    """Checks a register that one key has signed."""
-    nodes, open_now, closed = tomllib.loads(cluster)["nodes"], set(), []
-    for e in chained(register, "register-line"):
+    """Checks a register. A closing line that has a statement of credit gets it as `statement`."""
+    file, open_now, closed = tomllib.loads(cluster), set(), {}
+    observer = file["terms"]["observer"]
+    key = ed25519_of(file["nodes"][observer]["key"])
+    for e in register_lines(register, key):
+        assert e["node"] == observer
+        if e["event"] == "credit":
+            line = closed[e["certificate"]]
+            assert (line["time"], line["transfer"]) == (e["time"], e["transfer"])
+            assert line.setdefault("statement", e) is e
+            continue
         if e["event"] in ("opened", "resumed"):
             open_now.add(e["terms"])
         assert e["terms"] in open_now
         if e["event"] in ("stopped", "closed"):
             open_now.remove(e["terms"])
         if e["event"] == "closed":
-            assert raw(e["key"]) == ed25519_of(nodes[e["node"]]["key"])
-            assert holds(raw(e["key"]), closing_statement(e), e["signature"])
-            closed.append(e)
-    return closed
+            assert raw(e["key"]) == key
+            assert holds(key, closing_statement(e), e["signature"])
+            closed[e["certificate"]] = e
+    return list(closed.values())
+
+
+def terms_digest(nodes: dict, transfer: str, terms: dict) -> bytes:
+    roles = ([[n, nodes[n]["key"]] for n in terms[role]] for role in ("producers", "consumers"))
+    observer = [terms["observer"], nodes[terms["observer"]]["key"]]
+    bounds = terms["faulty_producers"], terms["faulty_consumers"], terms["blocks"]
+    return H("terms", transfer, *roles, observer, *bounds)
+
+
+def certificate_digest(T: bytes, c: dict) -> bytes:
+    withheld = (
+        [[name, why["cause"], why["nodes"]] for name, why in sorted(c[key].items())]
+        for key in ("withheld_producers", "withheld_consumers")
+    )
+    pairs = [[pair["producers"], pair["consumers"]] for pair in c["pairs"]]
+    certified = c["certified_producers"], c["certified_consumers"]
+    tail = raw(c["manifest_digest"]), c["log"]["lines"], raw(c["log"]["hash"])
+    return H("certificate", T, c["outcome"], *certified, *withheld, pairs, *tail)
+
+
+def pruned_certificate(record: Path, transfer: str, observer: str) -> dict:
+    query = """SELECT verdict, manifest_digest, log_lines, log_hash
+        FROM pruned JOIN verdicts USING (id) WHERE transfer = ?"""
+    with closing(sqlite3.connect(record)) as db:
+        assert db.execute("PRAGMA user_version").fetchall() == [(1,)]
+        ((verdict, manifest, lines, log_hash),) = db.execute(query, [transfer])
+    outcome, P, C, F_P, F_C, B, withheld, pairs = json.loads(verdict)
+    terms = {"producers": P, "consumers": C, "observer": observer, "blocks": B}
+    c = {
+        "terms": terms | {"faulty_producers": F_P, "faulty_consumers": F_C},
+        "outcome": outcome,
+        "pairs": [
+            {"producers": [P[k] for k in x], "consumers": [C[k] for k in y]} for x, y in pairs
+        ],
+        "manifest_digest": manifest.hex(),
+        "log": {"lines": lines, "hash": log_hash.hex()},
+    }
+    for role, causes in zip(("producers", "consumers"), withheld, strict=True):
+        c[f"certified_{role}"] = [name for name in terms[role] if name not in causes]
+        c[f"withheld_{role}"] = {n: {"cause": w[0], "nodes": w[1:]} for n, w in causes.items()}
+    return c
+
+
+def closing_certificate(cluster: str, folder: Path, line: dict) -> dict:
+    """From the transfer's log, or from the record of pruned transfers."""
+    if (log := folder / line["transfer"] / "observer.jsonl").exists():
+        *_, certified, signed = Verifier(cluster, log.read_bytes()).entries
+        assert (signed["event"], signed["time"]) == ("log_signed", line["time"])
+        c = certified["certificate"]
+    else:
+        c = pruned_certificate(folder / ".pruned", line["transfer"], line["node"])
+    T = terms_digest(tomllib.loads(cluster)["nodes"], line["transfer"], c["terms"])
+    assert (T.hex(), certificate_digest(T, c).hex()) == (line["terms"], line["certificate"])
+    return c
+
+
+def earned(statement: dict) -> dict:
+    unchecked = statement["calls"] * (statement["checked"] == "unchecked")
+    return {key: statement[key] for key in ("calls", "credit", "seconds")} | {
+        "unchecked": unchecked
+    }
+
+
+def ledger(home: Path, since: str = "", until: str = "9", after: dict | None = None):
+    """The sums by node and role, and the checkpoint. Times are spelt as in a register."""
+    cluster = (home / "cluster.toml").read_text()
+    file, sums = tomllib.loads(cluster), defaultdict(Counter)
+    folder = home / "state" / file["terms"]["observer"]
+    lines = closing_lines(cluster, (folder / ".register").read_bytes())
+    settled = {e["line"] for e in lines if e["time"] < since}
+    paid = set(settled)  # the closing lines whose statements are settled
+    if after:
+        (mark,) = after["registers"]
+        assert any((e["line"], e["hash"]) == (mark["line"], mark["hash"]) for e in lines)
+        settled = {e["line"] for e in lines if e["line"] <= mark["line"]} - set(mark["skipped"])
+        paid = {
+            e["line"]
+            for e in lines
+            if e["line"] in settled and "statement" in e
+            if e["statement"]["line"] < mark["line"]
+            or e["certificate"] in after.get("credited", [])
+        }
+    for e in lines:
+        if e["line"] not in settled and since <= e["time"] < until:
+            settled.add(e["line"])
+            add_verdict(sums, e, closing_certificate(cluster, folder, e))
+        if e["line"] in settled - paid and "statement" in e:
+            certified = closing_certificate(cluster, folder, e)["certified_producers"]
+            for name, (key, _) in e["statement"]["earners"].items():
+                assert (name in certified, key) == (True, ed25519_of(file["nodes"][name]["key"]))
+                sums[name, "producer"].update(earned(e["statement"]))
+    last = [e for e in lines if e["time"] < until][-1]
+    skipped = [e["line"] for e in lines if e["line"] <= last["line"] and e["line"] not in settled]
+    mark = {
+        "observer": last["node"],
+        "line": last["line"],
+        "hash": last["hash"],
+        "skipped": skipped,
+    }
+    credited = [
+        e["certificate"]
+        for e in lines
+        if e["line"] in settled
+        and e.get("statement", e)["line"] > last["line"]
+        and "statement" in e
+    ]
+    checkpoint = {"registers": [mark], "unregistered": []}
+    return dict(sums), checkpoint | ({"credited": credited} if credited else {})
+
+
+def add_verdict(sums: dict, line: dict, c: dict) -> None:
+    blameless = ("silent", "unvouched", "no_pair", "omission", "failed")
+    for role in ("producer", "consumer"):
+        for name in c["terms"][f"{role}s"]:
+            why, row = c[f"withheld_{role}s"].get(name), sums[name, role]
+            if why is None:
+                row.update(joined=1, certified=1, bytes=line["value_bytes"])
+            elif role == "producer" and name in line["standby"] and why["cause"] in blameless:
+                row.update(joined=1, standby=1)
+            else:
+                row.update(joined=1, withheld=1)
+
+
+def own_credit(statements: str, pool_key: str, worker: str) -> Counter:
+    """What a worker's file proves."""
+    sums = Counter()
+    for text in set(filter(None, statements.splitlines())):
+        statement = read_statement(text, ed25519_of(pool_key))
+        assert worker in statement["earners"]
+        sums.update(earned(statement))
+    return sums
 
 
 class Verifier:
@@ -100,13 +296,10 @@ class Verifier:
         self.P, self.C, self.observer = terms["producers"], terms["consumers"], terms["observer"]
         self.F_P, self.F_C = terms["faulty_producers"], terms["faulty_consumers"]
         self.B = terms["blocks"]
-        roles = ([[name, nodes[name]["key"]] for name in names] for names in (self.P, self.C))
-        observer = [self.observer, nodes[self.observer]["key"]]
-        transfer = self.entries[0]["transfer"]
-        self.T = H("terms", transfer, *roles, observer, self.F_P, self.F_C, self.B)
+        self.T = terms_digest(nodes, self.entries[0]["transfer"], terms)
         assert raw(terms["digest"]) == self.T
         self.reports, self.rejected, self.alarms, self.votes = [], {}, set(), defaultdict(set)
-        self.peeled, self.said = False, set()
+        self.peeled, self.abandoned, self.said = False, False, set()
         for entry in self.entries:
             self.check(entry)
 
@@ -142,6 +335,9 @@ class Verifier:
                 self.reports.append(report)
                 assert self.says(report) - self.said
                 self.said |= self.says(report)
+            case "abandoned":
+                assert not any("certificate" in it for it in self.entries[: e["line"]])
+                self.abandoned = True
             case "peeled":
                 assert not self.peeled
                 self.peeled = True
@@ -161,14 +357,7 @@ class Verifier:
                 assert self.signed(node, e["signature"], "log", e["role"], node, *head, e["time"])
 
     def statement(self, c: dict) -> bytes:
-        withheld = (
-            [[name, why["cause"], why["nodes"]] for name, why in sorted(c[key].items())]
-            for key in ("withheld_producers", "withheld_consumers")
-        )
-        pairs = [[pair["producers"], pair["consumers"]] for pair in c["pairs"]]
-        certified = c["certified_producers"], c["certified_consumers"]
-        tail = raw(c["manifest_digest"]), c["log"]["lines"], raw(c["log"]["hash"])
-        return H("certificate", self.T, c["outcome"], *certified, *withheld, pairs, *tail)
+        return certificate_digest(self.T, c)
 
     def has_receipt(self, consumer: str, manifest: dict, receipt: str) -> bool:
         message = H("consumed", self.T, M(manifest), self.ed[consumer])
@@ -239,7 +428,8 @@ class Verifier:
         producers, consumers = set(), set()
         if self.peeled and not failed:
             producers, consumers = self.survivors(vouches)
-            assert (certificate["outcome"] != "open", len(certificate["pairs"])) == (True, 1)
+            assert certificate["outcome"] != "open"
+            assert len(certificate["pairs"]) == (not self.abandoned)
         for group in () if failed or self.peeled else combinations(vouches, len(self.C) - self.F_C):
             common = set.intersection(*(vouches[c] for c in group))
             if len(common) >= len(self.P) - self.F_P:
@@ -262,7 +452,10 @@ class Verifier:
             omitted = [p for p in self.P if p in producers - vouches[c]]
             return "omission" if omitted else "no_pair", omitted
 
-        assert (certificate["outcome"] == "failed") <= failed
+        if self.abandoned:
+            assert (failed, producers, certificate["pairs"]) == (False, set(), [])
+            assert certificate["outcome"] == "failed"
+        assert (certificate["outcome"] == "failed") <= (failed or self.abandoned)
         for role, members, certified, why in (
             ("producers", self.P, producers, of_producer),
             ("consumers", self.C, consumers, of_consumer),
@@ -272,4 +465,4 @@ class Verifier:
                 n: (r["cause"], r["nodes"]) for n, r in certificate[f"withheld_{role}"].items()
             }
             due = {n: ("failed", []) if failed else why(n) for n in members if n not in certified}
-            assert given == due
+            assert given == (dict.fromkeys(members, ("no_pair", [])) if self.abandoned else due)

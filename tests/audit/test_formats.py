@@ -63,6 +63,18 @@ def known_answers() -> dict[str, str]:
         "closing line, on the register's line 7": closing_statement(second),
         "certificate, the peeled one": peeled.statement(peeled.entries[-2]["certificate"]),
     }
+    cluster, register = (
+        (CONTRACT / "pool1/pool" / name).read_text()
+        for name in ("cluster.toml", "state/driver/.register")
+    )
+    pruned = closing_lines(cluster, register.encode())[0]
+    statement = (CONTRACT / "pool1/worker/credit.txt").read_text().splitlines()[0]
+    answers |= {
+        "the hash of line 1 in the pool's register": pruned["previous"],
+        "closing line, on that register's line 2": closing_statement(pruned),
+        "certificate, the pruned one on that line": bytes.fromhex(pruned["certificate"]),
+        "credit, on its line 3": H("credit", statement.rpartition(" ")[0]),
+    }
     assert answers["block hash 0"].hex() == report["manifest"]["block_hashes"][0]
     assert answers["the receipt key"].hex() == report["manifest"]["receipt_key"]
     return {name: value.hex() for name, value in answers.items()}

@@ -10,7 +10,7 @@ PROTOC = $(BIN)/protoc --proto_path=proto --python_out=$(1) --pyi_out=$(1) $(PRO
 .SECONDARY:
 
 demo: $(VENV)/.has-core
-	$(BIN)/nbart demo --fault p1=corrupt-block
+	$(BIN)/python examples/pool.py
 
 test: bytecode
 	$(BIN)/pytest --numprocesses=3 --dist=worksteal -m "not long"

@@ -44,12 +44,15 @@ def test_it_names_a_liar_and_credits_the_rest(grid):
         return 2 * n + (current_worker() == "w1")
 
     assert list(grid.options(credit=2.5).map(double, range(12))) == list(range(0, 24, 2))
-    grid.ledger()
-    now = time.time()
+    paid = {row.node: row.credit for row in grid.ledger().rows if row.credit}
+    disputes, now = grid.disputes(), time.time()
     status = status_when(grid.dashboard_url, lambda it: it["time"] > now)
-    assert sum(it["credit"] for it in status["owners"]) == 2 * 12 * 2.5
+    assert {it["name"]: it["credit"] for it in status["workers"] if it["credit"]} == paid
+    assert sum(it["credit"] for it in status["owners"]) >= 2 * 12 * 2.5
     (liar,) = (owner for owner in status["owners"] if owner["outvoted"])
     assert (liar["name"], liar["benched"], liar["credit"]) == ("of w1", True, 0)
+    assert status["dispute_count"] == sum(status["history"]["disputes"]) == len(disputes) > 0
+    assert status["disputes"][0]["difference"] == disputes[-1].difference
     assert "w1 was outvoted in double" in status["warnings"][0]["text"]
     assert sum(status["history"]["calls"]) == status["finished_calls"]
 

@@ -2,6 +2,7 @@
 
 from nbart.grid.agreeing.closeness import closeness
 from nbart.grid.agreeing.difference import Difference, difference
-from nbart.grid.agreeing.tolerance import Closeness, Tolerance
+from nbart.grid.agreeing.tolerance import Tolerance
+from nbart.grid.engine.events import Closeness
 
 __all__ = ["Closeness", "Difference", "Tolerance", "closeness", "difference"]

@@ -24,7 +24,7 @@ from nbart.store import files
 from nbart.store.values import packing, unpacking
 
 _ROW = struct.Struct(">BQ")
-_SIZE = struct.Struct(">Q")
+SIZE = struct.Struct(">Q")
 _UNCHECKED = 0x80
 
 NO_INPUT = (
@@ -77,7 +77,7 @@ class Writer:
         size_bytes = self._file.tell() - self._end
         for piece in packing.pack_some(chosen):
             self._file.write(piece)
-        self._file.write(_SIZE.pack(size_bytes))
+        self._file.write(SIZE.pack(size_bytes))
         return Kind.WITH_FILES
 
     def add_raised(self, error: BaseException, classes: Classes, folder: Path) -> None:
@@ -219,10 +219,10 @@ def _with_parts(candidates: Sequence[bytes], load: Callable[[], Any]) -> Any:
 def _unpack(content: Content, entry: Entry, folder: Path) -> Entry:
     """Make the folder, with the outcome's files. Returns where the value that names them lies."""
     with _opened(content) as file:
-        file.seek(entry.offset + max(0, entry.size_bytes - _SIZE.size))
-        size_bytes = int.from_bytes(file.read(_SIZE.size))
+        file.seek(entry.offset + max(0, entry.size_bytes - SIZE.size))
+        size_bytes = int.from_bytes(file.read(SIZE.size))
     try:
-        if size_bytes > entry.size_bytes - _SIZE.size:
+        if size_bytes > entry.size_bytes - SIZE.size:
             raise Malformed("there is no archive")
         with files.failing_as("write", folder):
             folder.mkdir()

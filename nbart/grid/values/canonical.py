@@ -19,8 +19,8 @@ from nbart.grid.values.shipping import NO_CLASSES, Classes
 
 FORMAT = 2
 _MAGIC = b"nbv"
-_HEADER, _HEADER_1 = _MAGIC + bytes([FORMAT]), _MAGIC + b"\x01"
-_START = _HEADER + sections.NO_SECTIONS
+HEADER, _HEADER_1 = _MAGIC + bytes([FORMAT]), _MAGIC + b"\x01"
+_START = HEADER + sections.NO_SECTIONS
 
 
 def dumps(value: Any, classes: Classes = NO_CLASSES) -> bytes:
@@ -60,7 +60,7 @@ def _write(value: Any, pickler: Canonical, sink: sections.Sink) -> None:
     start = sink.file.tell() - len(_START)
     try:
         pickler.dump(value)
-        sink.write_sections(pickler.sections, start, start + len(_HEADER))
+        sink.write_sections(pickler.sections, start, start + len(HEADER))
     except Exception as error:
         if error is sink.error:
             raise
@@ -93,8 +93,8 @@ def load_mapped(
 
 
 def _load(file: BinaryIO, start: int, classes: Classes, end: int | None = None) -> Any:
-    header = file.read(len(_HEADER))
-    if header not in (_HEADER, _HEADER_1):
+    header = file.read(len(HEADER))
+    if header not in (HEADER, _HEADER_1):
         if header[:-1] == _MAGIC:
             raise NewerFormat.of("a result", header[-1], FORMAT)
         raise UsageError("these bytes are not a result that nbart has pickled.")

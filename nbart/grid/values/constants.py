@@ -3,6 +3,9 @@
 Python and its libraries cache such values, so which of them are one object depends on what a worker
 has run before. A *constant* is of a listed type, is made only of constants, and equals itself.
 A NaN does not, so a dict finds it, or a tuple that holds it, only by its identity.
+
+A small constant with a float in it is *light*, and is written out each time it occurs. Were equal
+ones shared, a last bit could decide how a result is laid out, and then no tolerance would help.
 """
 
 import marshal
@@ -23,6 +26,7 @@ ATOMS = SCALARS | {str, bytes}
 SHORT_TEXT = 256
 MANY_ITEMS = 64  # a plain container this long is handled whole, with no look at each item
 _SHORT_ROW = 16
+_LIGHT_PARTS = 40
 _OWN_KEYS = frozenset({type(None), int, str})
 
 # By package. A subclass counts only if that same package defines it.
@@ -61,6 +65,36 @@ def is_listed(kind: type) -> bool:
     if kind.__name__ == "StringDType":  # it holds its array's text
         return False
     return any(base.__name__ in names and package_of(base) == package for base in kind.__mro__)
+
+
+def is_light(part: Any) -> bool:
+    """Of a complex number, one of NumPy's floats, or a tuple. A bare float is never shared."""
+    kind: Any = type(part)
+    if kind is not tuple:
+        return bool(_is_float(kind) and kind is not float and part == part)
+    parts, has_float = [part], False
+    for each in parts:
+        kind = type(each)
+        if kind is tuple:
+            if len(parts) + len(each) > _LIGHT_PARTS:
+                return False
+            parts += each
+        elif kind not in _OWN_KEYS:
+            if (is_float := _is_float(kind)) is None or each != each:
+                return False
+            if kind is bytes and len(each) >= SHORT_TEXT:
+                return False
+            has_float |= is_float
+    return has_float
+
+
+@lru_cache(1024)
+def _is_float(kind: type) -> bool | None:
+    """False for the other types that a light tuple may hold, and None for the rest."""
+    bases = {base.__name__ for base in kind.__mro__} if package_of(kind) == "numpy" else set()
+    if kind in (float, complex) or "inexact" in bases:
+        return True
+    return False if kind in (bool, bytes, date) or "integer" in bases else None
 
 
 def is_plain(value: Any) -> bool:

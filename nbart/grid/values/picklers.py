@@ -1,7 +1,8 @@
 """Writing a value so that honest workers agree on it, and reading it.
 
 An ordinary pickle shows the order of sets, and which equal constants happen to be one object. Here
-sets are sorted and equal constants are one. All else keeps its identity, through pickle's memo.
+sets are sorted and equal constants are one, or if they are light, are always several. All else
+keeps its identity, through pickle's memo.
 
 Pickle asks `persistent_id` about every part of a value, and writes any answer but None in the
 part's place. An answer is the number of a section, the negative number of a caller's class, or
@@ -20,13 +21,14 @@ from nbart.grid.values.constants import (
     SCALARS,
     SHORT_TEXT,
     Constants,
+    is_light,
     is_listed,
     is_plain,
 )
 from nbart.grid.values.definitions import StandIn
 from nbart.grid.values.exceptions import WorkerPaths
 from nbart.grid.values.reducers import Callers, Reducing
-from nbart.grid.values.sections import Buffer
+from nbart.grid.values.sections import Buffer, unshared
 from nbart.grid.values.sets import SetOrder
 from nbart.grid.values.shipping import Classes
 
@@ -63,6 +65,8 @@ class Canonical(Reducing):
             self._arguments = None
             return None
         if kind is tuple or kind is frozenset or is_listed(kind):
+            if is_light(part):
+                return self._afresh(part)
             first = self._constants.first_equal(part, self.reduce)
             if kind is frozenset or (kind is tuple and len(part) >= MANY_ITEMS):
                 answer = self._answer(part if first is None else first)
@@ -72,6 +76,16 @@ class Canonical(Reducing):
             return self._answer(part)
         self._positions.setdefault(id(part), len(self._positions))
         return self.callers.numbers.get(id(part))
+
+    def _afresh(self, part: Any) -> Any:
+        """A new object for a light constant, which pickle's memo therefore does not know."""
+        if type(part) is tuple:
+            return (*part,)
+        if isinstance(reduced := self.reduce(part), str):
+            return None
+        make, arguments, *rest = reduced
+        self._arguments = tuple(unshared(it) if type(it) is bytes else it for it in arguments)
+        return StandIn(make, self._arguments, *rest)
 
     def reducer_override(self, thing: Any) -> Any:
         if type(reduced := self._constants.reduced.pop(id(thing), None)) is not tuple:

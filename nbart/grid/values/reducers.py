@@ -77,16 +77,24 @@ class Reducing(definitions.Pickler):
         if isinstance(thing, BaseException):
             return exceptions.reduce(thing)
         if kind.__reduce__ in _SET_REDUCERS and kind.__reduce_ex__ is object.__reduce_ex__:
-            return kind, (self.in_order(thing),), *thing.__reduce__()[2:]
+            return kind, (self._members_of(thing),), *thing.__reduce__()[2:]
         if kind is TypeVar:
             make, arguments = self.dispatch_table[TypeVar](thing)
             return make, arguments if make is getattr else (*arguments[:-1], None)  # its random id
         if kind is WeakSet:
-            return kind, (self.in_order(list(thing)),)
+            return kind, (self._members_of(list(thing)),)
         return definitions.reduce_wrapper(thing)
+
+    def _members_of(self, members: Collection[Any]) -> definitions.StandIn:
+        return definitions.StandIn(_members, (self.in_order(members),))
 
     def define(self, thing: type | FunctionType, reduced: tuple[Any, ...]) -> Any:
         return definitions.anonymous(thing, reduced)
+
+
+def _members(members: list[Any]) -> list[Any]:
+    """This name tells whoever compares two pickles that the list is for a set."""
+    return members
 
 
 def _item(array: Any) -> Any:

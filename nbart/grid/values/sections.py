@@ -22,7 +22,7 @@ ALIGNMENT = 64
 LARGE_BYTES = 2**16  # a smaller buffer stays in the pickle
 NO_SECTIONS = bytes(8)
 
-_END, _FLAT, _WRITABLE, _READ_ONLY = b".", b"f", b"w", b"r"
+END, FLAT, _WRITABLE, _READ_ONLY = b".", b"f", b"w", b"r"
 
 # Each map keeps a file descriptor open. Past this many, buffers are read instead.
 _MAX_MAPS = 128
@@ -57,6 +57,11 @@ class Buffer:
 def flat(data: Any) -> memoryview:
     """The memory of a contiguous buffer, whatever its shape and order."""
     return pickle.PickleBuffer(data).raw()
+
+
+def unshared(data: bytes) -> pickle.PickleBuffer:
+    """For the bytes of floats. It is loaded as bytes, and is never shared with equal ones."""
+    return pickle.PickleBuffer(data)
 
 
 def plain_pickle(thing: Any, file: Any) -> None:
@@ -96,9 +101,9 @@ class Sink:
                 for piece in section.pieces():
                     self.write(piece)
             else:
-                self.write(_FLAT)
+                self.write(FLAT)
                 plain_pickle(section, self)
-        self.write(_END)
+        self.write(END)
 
 
 def read(
@@ -115,8 +120,8 @@ def read(
     file.seek(start + int.from_bytes(distance, "little"))
     sections: list[Any] = []
     mapped = None
-    while (kind := file.read(1)) != _END:
-        if kind == _FLAT:
+    while (kind := file.read(1)) != END:
+        if kind == FLAT:
             sections.append(pickle.load(file))
             continue
         if kind not in (_WRITABLE, _READ_ONLY):

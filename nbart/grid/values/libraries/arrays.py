@@ -8,7 +8,8 @@ from pickle import PickleBuffer
 from typing import Any
 
 from nbart.grid.values.buffers import is_padded, without_padding
-from nbart.grid.values.sections import LARGE_BYTES, PROTOCOL, Buffer
+from nbart.grid.values.constants import SHORT_TEXT
+from nbart.grid.values.sections import LARGE_BYTES, PROTOCOL, Buffer, unshared
 
 _PIECE_BYTES = 2**20
 _DATA = 4  # the place of an array's bytes in its state
@@ -19,7 +20,14 @@ def lean_array(thing: Any) -> Any:
 
 
 def array(thing: Any) -> Any:
-    return _reduce(thing, padded=True) if is_padded(thing.dtype) else lean_array(thing)
+    if is_padded(thing.dtype):
+        return _reduce(thing, padded=True)
+    if thing.nbytes >= SHORT_TEXT or thing.dtype.kind not in "fcV":
+        return lean_array(thing)
+    reduced = thing.__reduce_ex__(PROTOCOL)
+    if isinstance(reduced, str) or len(reduced) < 3 or not _has_data(state := reduced[2], thing):
+        return reduced
+    return *reduced[:2], _with_data(state, state[_DATA]), *reduced[3:]
 
 
 def _reduce(thing: Any, padded: bool) -> Any:
@@ -53,7 +61,7 @@ def _has_data(state: Any, thing: Any) -> bool:
 
 
 def _with_data(state: tuple[Any, ...], data: bytes) -> tuple[Any, ...]:
-    return *state[:_DATA], data, *state[_DATA + 1 :]
+    return *state[:_DATA], unshared(data) if len(data) < SHORT_TEXT else data, *state[_DATA + 1 :]
 
 
 def _numpy_would_copy(thing: Any) -> bool:
@@ -91,10 +99,12 @@ def dtype(thing: Any) -> Any:
 
 
 def scalar(thing: Any) -> Any:
-    if not is_padded(thing.dtype):
+    is_record = thing.dtype.names is not None and not thing.dtype.hasobject
+    if not (is_record or is_padded(thing.dtype)):
         return NotImplemented
     make, (kind, data) = thing.__reduce__()
-    return make, (kind, bytes(without_padding(data, kind)))
+    data = bytes(without_padding(data, kind)) if is_padded(kind) else data
+    return make, (kind, unshared(data) if is_record else data)
 
 
 def masked(thing: Any) -> Any:

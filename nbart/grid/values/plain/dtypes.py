@@ -12,13 +12,22 @@ from typing import Any
 
 import numpy
 
-from nbart.grid.values.plain.layout import Cursor, NotPlain, blob, encoded, size
+from nbart.grid.values.plain.layout import (
+    ALIGNED,
+    MAX_DTYPE_DEPTH,
+    PACKED,
+    SIMPLE,
+    SUBARRAY,
+    Cursor,
+    NotPlain,
+    blob,
+    encoded,
+    size,
+)
 
-MAX_DEPTH = 16
 MAX_DIMENSIONS = 64
 MAX_ITEM_BYTES = 2**31 - 1  # NumPy counts some of them in a C int
 
-_SIMPLE, _SUBARRAY, _PACKED, _ALIGNED = b"sapl"
 _UNIT = r"\[([1-9][0-9]{0,8})?(Y|M|W|D|h|m|s|ms|us|ns|ps|fs|as)\]"
 _NAME = re.compile(
     rf"\|(b1|[iu]1|[SV][0-9]{{1,9}})|[<>]([iu][248]|f(2|4|8|12|16)|c(8|16|24|32)|U[0-9]{{1,8}}"
@@ -42,14 +51,14 @@ def _spelt(dtype: Any, depth: int) -> bytes:
     if dtype.metadata is not None:
         raise NotPlain("has a dtype with metadata")
     if dtype.subdtype:
-        return bytes([_SUBARRAY]) + write_shape(dtype.shape) + _spelt(dtype.base, depth + 1)
+        return bytes([SUBARRAY]) + write_shape(dtype.shape) + _spelt(dtype.base, depth + 1)
     if dtype.names is None:
         if not _NAME.fullmatch(dtype.str) or numpy.dtype(dtype.str).kind != dtype.kind:
             raise NotPlain(f"has {'a field of ' if depth else ''}the dtype {dtype}")
-        return bytes([_SIMPLE]) + blob(dtype.str.encode()) + _precision(dtype)
+        return bytes([SIMPLE]) + blob(dtype.str.encode()) + _precision(dtype)
     if dtype.type is not numpy.void or len(dtype.fields) != len(dtype.names):
         raise NotPlain("has a dtype with titles, or with fields on another type than void")
-    kind = _ALIGNED if dtype.isalignedstruct else _PACKED
+    kind = ALIGNED if dtype.isalignedstruct else PACKED
     parts = [bytes([kind]), size(dtype.itemsize), size(len(dtype.names))]
     for name in dtype.names:
         field, offset = dtype.fields[name]
@@ -65,7 +74,7 @@ def _precision(dtype: Any) -> bytes:
 def read(cursor: Cursor, depth: int = 0) -> Any:
     _check_depth(depth)
     kind = cursor.byte()
-    if kind == _SIMPLE:
+    if kind == SIMPLE:
         if not _NAME.fullmatch(name := cursor.text()):
             raise NotPlain("has an unknown dtype")
         dtype = numpy.dtype(name)
@@ -74,14 +83,14 @@ def read(cursor: Cursor, depth: int = 0) -> Any:
         if not dtype.itemsize and (depth or dtype.kind != "V"):
             raise NotPlain("has a dtype of no size")
         return dtype
-    if kind == _SUBARRAY and depth:
+    if kind == SUBARRAY and depth:
         shape, base = read_shape(cursor), read(cursor, depth + 1)
         if not 0 < math.prod(shape) * base.itemsize <= MAX_ITEM_BYTES:
             raise NotPlain("has a field that is an array of no size, or of too great a one")
         return numpy.dtype((base, shape))
-    if kind not in (_PACKED, _ALIGNED):
+    if kind not in (PACKED, ALIGNED):
         raise NotPlain("has an unknown dtype")
-    return _read_structure(cursor, depth, kind == _ALIGNED)
+    return _read_structure(cursor, depth, kind == ALIGNED)
 
 
 def _read_structure(cursor: Cursor, depth: int, aligned: bool) -> Any:
@@ -102,8 +111,8 @@ def _read_structure(cursor: Cursor, depth: int, aligned: bool) -> Any:
 
 
 def _check_depth(depth: int) -> None:
-    if depth > MAX_DEPTH:
-        raise NotPlain(f"has a dtype that is nested more than {MAX_DEPTH} deep")
+    if depth > MAX_DTYPE_DEPTH:
+        raise NotPlain(f"has a dtype that is nested more than {MAX_DTYPE_DEPTH} deep")
 
 
 def write_shape(shape: Sequence[int]) -> bytes:

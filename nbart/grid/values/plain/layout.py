@@ -34,6 +34,9 @@ PATH = ord("P")  # the name of a file or a folder that travels with the value
 UNCHECKED = ord("?")  # the number of a part that travels beside the vote
 # These are NumPy's, which `arrays` reads.
 ARRAY, OBJECT_ARRAY, STRING_ARRAY, NUMPY_SCALAR, NUMPY_TEXT, NUMPY_BYTES = b"AOGNUV"
+# The kinds of their dtypes, which `dtypes` reads.
+SIMPLE, SUBARRAY, PACKED, ALIGNED = b"sapl"
+MAX_DTYPE_DEPTH = 16
 
 ALIGNMENT, LARGE_BYTES = 64, 2**16  # where a large array starts, counted from the value's start
 PACKED_COUNT = 8

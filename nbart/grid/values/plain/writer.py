@@ -3,6 +3,7 @@
 What can be changed is one entry for each object, so it is shared as it was. What cannot is one
 entry for each value, since it is chance whether two equal tuples are one object. A NaN equals
 nothing, and a dict finds a key that holds one only by its identity, so such a key keeps that.
+A light constant (see `constants`) is a new entry each time.
 """
 
 import io
@@ -18,6 +19,7 @@ from blake3 import blake3
 from nbart.errors import UsageError
 from nbart.grid import texts
 from nbart.grid.values import beside
+from nbart.grid.values.constants import ATOMS, is_light
 from nbart.grid.values.plain import layout, scalars
 from nbart.grid.values.plain.bounds import MAX_DEPTH, TOO_DEEP, Bounds
 from nbart.grid.values.plain.layout import NotPlain, size
@@ -183,25 +185,36 @@ class _Writer:
     def _entry(self, thing: Any) -> bytes:
         if item := self._by_id.get(id(thing)):
             return item
-        kind = type(thing)
+        kind, light = type(thing), is_light(thing)
         if kind in _CONTAINERS or kind is getattr(sys.modules.get("numpy"), "ndarray", None):
             if id(thing) in self._open:
                 raise NotPlain(f"is a {layout.name_of(kind)} that holds itself")
             if len(self._open) > MAX_DEPTH:
                 raise NotPlain(TOO_DEEP)
             self._open.add(id(thing))
-            item = self._container(thing) if kind in _CONTAINERS else self._array(thing)
+            item = self._container(thing, light) if kind in _CONTAINERS else self._array(thing)
             self._open.remove(id(thing))
         else:
             tag, data = _scalar(thing)
-            item = self._add(bytes([tag]) + size(len(data)), data, _is_constant(tag, thing))
+            constant = not light and _is_constant(tag, thing)
+            item = self._add(bytes([tag]) + size(len(data)), data, constant)
             self._bounds.add_scalar(thing, len(data))
-        self._by_id[id(thing)] = item
+        if not light:
+            self._by_id[id(thing)] = item
         self._alive.append(thing)
         return item
 
-    def _run(self, items: Sequence[Any], entries: list[Any], step: Callable[[int], str]) -> bytes:
-        """It adds those that are entries to `entries`. `step` says where an item is."""
+    def _run(
+        self,
+        items: Sequence[Any],
+        entries: list[Any],
+        step: Callable[[int], str],
+        ranked: bool = False,
+    ) -> bytes:
+        """It adds those that are entries to `entries`. `step` says where an item is.
+
+        With `ranked`, light items are given by their ranks, and are not written.
+        """
         head = size(len(items))
         if len(items) >= layout.PACKED_COUNT:
             if packed := _packed(items):
@@ -211,7 +224,9 @@ class _Writer:
         try:
             for place, thing in enumerate(items):  # noqa: B007
                 if not (item := _short(thing)):
-                    item = self._entry(thing)
+                    item = (
+                        self._rank(thing, 0) if ranked and is_light(thing) else self._entry(thing)
+                    )
                     entries.append(thing)
                 run += item
         except NotPlain as refusal:
@@ -219,23 +234,33 @@ class _Writer:
             raise
         return bytes(run)
 
-    def _container(self, thing: Any) -> bytes:
+    def _container(self, thing: Any, light: bool) -> bytes:
         kind = type(thing)
+        head, key = bytes([_CONTAINERS[kind]]), None
+        constant = (kind is tuple or kind is frozenset) and not light
+        constant = constant and not any(type(item) is float and item != item for item in thing)
         keys: list[Any] = []
         entries: list[Any] = []
         if kind is dict:
             keys = list(thing)
             body = self._run(keys, entries, "<key {}>".format)
             body += self._run(list(thing.values()), entries, lambda at: _key_shown(keys[at]))
-        elif kind is set or kind is frozenset:
-            keys = self._sorted(thing)
-            body = self._run(keys, entries, lambda _: "<a member>")
         else:
-            body = self._run(thing, entries, "[{}]".format)
-        constant = kind is tuple or kind is frozenset
-        constant = constant and not any(type(item) is float and item != item for item in thing)
+            items, step = thing, "[{}]".format
+            if kind is set or kind is frozenset:
+                items = keys = self._sorted(thing)
+                step = "<a member>".format
+            if constant and not ATOMS.issuperset(map(type, items)) and any(map(is_light, items)):
+                # Its light items would be new entries, so an equal one is looked for first.
+                key = head + self._run(items, [], step, ranked=True)
+                if item := self._by_value.get(key):
+                    self._bounds.add_equal(thing, self._firsts[item])
+                    return item
+            body = self._run(items, entries, step)
         count = self._count
-        item = self._add(bytes([_CONTAINERS[kind]]), body, constant)
+        item = self._add(head, body, constant and not key)
+        if key:
+            self._by_value[key] = item
         if self._count == count:
             self._bounds.add_equal(thing, self._firsts[item])
         else:

@@ -1,0 +1,1 @@
+"""From an outcome's bytes to its parts. Nothing that the bytes name is imported or called."""

@@ -1,0 +1,1 @@
+"""Saying where two values differ, and what may be the cause. No vote depends on any of this."""

@@ -84,7 +84,7 @@ def test_it_names_attributes_and_a_frames_columns():
         (frame, frame.assign(s=["x"] * 99 + ["y"]), "['s'][99]: 'x' on w0, 'y' on w1"),
         (frame, frame[1:], "['a']: float64 array of shape (100,) on w0"),
         (frame, frame.rename(columns={"b": "c"}), "only w0 has ['b'], and only w1 has ['c']"),
-        (pd.DataFrame(A), pd.DataFrame(changed(A, (9, 2), 7)), "at [2][9]"),
+        (*(pd.DataFrame(it, copy=False) for it in (A, changed(A, (9, 2), 7))), "at [2][9]"),
     ]:
         assert text in told(one, two).text
 

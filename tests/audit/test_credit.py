@@ -75,6 +75,11 @@ def test_an_owners_name_stays_text(tmp_path, owner):
     assert (len(text.splitlines()), "\x1b" in text) == (7, False)
 
 
+def test_a_register_that_has_lost_its_last_line_end_loses_no_credit(home):
+    home.register.write_bytes(home.register.read_bytes().rstrip())
+    assert column(printed("ledger", home.folder), "calls")["p0"] == 3
+
+
 def test_credit_stays_with_the_owner_that_was_signed(home):
     home.cluster.write_text(home.cluster.read_text().replace("bob b", "mallory"))
     credit = column(printed("ledger", home.folder, "--by", "owner"), "credit")

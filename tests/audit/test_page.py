@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from nbart.audit import audit, html_page
 from nbart.audit.timeline import Axis
 from nbart.model.shape import Shape
+from tests.audit.homes import Home
 from tests.audit.runs import Site, lines_of, run
 
 # The page allows no script, so a second page holds it in a frame and measures it from outside.
@@ -39,6 +40,7 @@ onload = () => {
     strips: all(".strip").map(s => [...s.children].map(
       cell => [...cell.children].filter(i => box(i).height >= 4 && box(i).width >= 3)
         .map(i => i.className).join(" "))),
+    tops: Object.fromEntries(all("h2, .figures").map(e => [e.innerText.slice(0, 9), box(e).top])),
     active: all("script, img, iframe, link, a, [src], [onerror]").length,
   });
 };
@@ -131,6 +133,28 @@ def test_1000_transfers_show_each_nodes_record_on_the_first_screen(tmp_path, loo
     assert seen["strips"][4] == ["paid"] * 90 + ["stood"] * 10
     assert "2023-11-14" in seen["text"]
     assert (seen["height"] <= 900, seen["scrolling"]) == (True, 0)
+
+
+@pytest.mark.parametrize("width", [1280, 390])
+def test_the_page_opens_with_its_summary_however_many_files_fail(tmp_path, look, width):
+    home = Home(tmp_path / "pool").work("jan1", "jan2")
+    for k in range(60):
+        (folder := home.state / "p0" / f"junk{k}").mkdir()
+        (folder / "producer.jsonl").write_text("junk")
+        (home.state / f"junk{k}").mkdir()
+        (home.state / f"junk{k}" / "observer.jsonl").write_text("junk")
+    seen = look(audit(home.folder), width)
+    assert list(seen["tops"]) == [
+        "confirmed",
+        "Each owne",
+        "Each node",
+        "Findings ",
+        "Did not p",
+        "Passed",
+    ]
+    assert seen["tops"]["Each node"] < 800
+    assert "60 unreadable" in seen["text"]
+    assert re.search(r"alice\s+4\s+40\s+0\s+2\.8\s+0\s+p0 and p1", seen["text"])
 
 
 def test_text_from_files_stays_text(tmp_path, look):

@@ -139,9 +139,10 @@ def test_a_stop_before_any_removal_leaves_everything_whole(home, tmp_path, monke
     )
     for steps in range(10):  # a log and a certificate at each of five nodes
         copy, allowed = shutil.copytree(home.folder, tmp_path / str(steps)), iter(range(steps))
-        with monkeypatch.context() as patch:
-            patch.setattr(Path, "unlink", lambda p, a=allowed, **k: (next(a), unlink(p, **k)))
-            pytest.raises(StopIteration, prune, copy, paid)
+        monkeypatch.setattr(Path, "unlink", lambda p, a=allowed, **k: (next(a), unlink(p, **k)))
+        with pytest.raises(StopIteration):
+            prune(copy, paid)
+        monkeypatch.undo()
         assert all(result.passed for result in audit(copy)), steps
         assert ledger(copy).rows == whole.rows
         assert (prune(copy, paid).faulty, list(copy.glob("state/*/jan1"))) == ({}, [])

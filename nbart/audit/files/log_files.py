@@ -57,6 +57,8 @@ def whole_lines(splitter: LineSplitter) -> Iterator[bytes]:
 
 def is_whole(line: bytes) -> bool:
     """Only a line's end has a hash outside every bracket, so no shorter part looks like this."""
+    if line.startswith(b'{"format":2,'):  # a register's compact line, which has one bracket
+        return line.endswith(b'"}')
     return line[-75:-66] == b',"hash":"' and line.count(b"{") == line.count(b"}")
 
 

@@ -1,13 +1,14 @@
 """An audit as one HTML page, which has no script and loads nothing."""
 
+import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING
 
 from nbart.audit import timeline
-from nbart.audit.ledger_forms import cells
+from nbart.audit.ledger_forms import OwnerRow, cells, owner_rows
 from nbart.audit.page.node_history import KINDS, history
 from nbart.audit.results import (
     OTHER_FILES,
@@ -47,19 +48,44 @@ _OUTCOMES = {
 
 
 def html_page(results: Iterable[TransferAudit]) -> str:
-    """One self-contained page on these transfers. Those that need attention come first."""
+    """One self-contained page on these transfers. It opens with their summary."""
     results = sorted(results, key=lambda r: (r.passed, -severity(r.log), not r.findings))
     transfers = [result for result in results if result.transfer != OTHER_FILES]
     confirmed = [result for result in transfers if result.confirmed]
+    rows = Totals(confirmed).rows({n: o for r in confirmed for n, o in r.owners.items()})
+    observers = {result.terms.observer for result in confirmed if result.terms}
+    owners = owner_rows(rows, observers) if any(row.owner or row.calls for row in rows) else ()
     page = _template().render(
         results=transfers,
         other_faults=[f for r in results if r.transfer == OTHER_FILES for f in r.findings],
         status=worst(result.log for result in results),
         tally=Counter(result.log for result in transfers),
         confirmed=confirmed,
-        rows=Totals(confirmed).rows(),
+        rows=rows,
+        owners=sorted(owners, key=lambda row: -row.credit),
+        figures=list(_figures(transfers, owners)),
+        kinds=Counter(finding.kind for r in results for finding in r.findings).most_common(),
     )
     return page.encode(errors="backslashreplace").decode()  # a path need not be Unicode
+
+
+def _figures(
+    transfers: list[TransferAudit], owners: Sequence[OwnerRow]
+) -> Iterator[tuple[str, str]]:
+    yield "confirmed", _number(sum(result.confirmed for result in transfers))
+    yield "did not pass", _number(sum(not result.passed for result in transfers))
+    if pruned := sum(result.pruned for result in transfers):
+        yield "pruned once paid", _number(pruned)
+    if owners:
+        tasks = [r.statement.earned for r in transfers if r.statement and r.confirmed]
+        yield "owners", _number(len(owners))
+        yield "calls", _number(sum(task.calls for task in tasks))
+        yield "unchecked calls", _number(sum(task.calls for task in tasks if task.unchecked))
+        yield "credit, to all earners", _number(math.fsum(row.credit for row in owners))
+
+
+def _number(number: float) -> str:
+    return f"{number:,}" if isinstance(number, int) else f"{number:,.12g}"
 
 
 @cache
@@ -74,7 +100,7 @@ def _template() -> "jinja2.Template":
         lstrip_blocks=True,
     )
     words = cells, counted, facts, is_faulty, listed, reliability, terms_in_words
-    for function in (*words, history, timeline.origin, _chart, _grid, _withheld):
+    for function in (*words, history, timeline.origin, _chart, _grid, _number, _withheld):
         environment.globals[function.__name__.lstrip("_")] = function
     environment.globals.update(CELLS=_CELLS, KINDS=KINDS, OUTCOMES=_OUTCOMES, Status=Status)
     return environment.get_template("page.html")

@@ -120,7 +120,7 @@ def _checked(
             if why := _reason_to_keep(audited):
                 done.faulty[own.transfer] = why
             elif own.registered:
-                verdicts.put(digest, own.certificate)
+                verdicts.put(own.transfer, own.certificate)  # a record filled in order is smaller
             else:
                 done.in_use[own.transfer] = "no register closes it, so ledgers need its log"
     lacking = [each.transfer for each in ledger.transfers if each.digest not in confirmed]

@@ -259,7 +259,7 @@ class _Books:
             after=self._earlier,
             pruned=self._pruned,
             members=(self._member,) if self._member else (),
-            _observers=trust.observers,
+            observers=trust.observers,
             keys=trust.observer_keys(),
         )
 

@@ -107,12 +107,12 @@ class Ledger:
     members: tuple[str, ...] = ()  # whose own ledger it is, if it is not for every node
     keys: tuple[str, ...] = field(default=(), repr=False)  # the observers', that it was checked by
     key_source: KeySource = field(default="cluster file", repr=False)
-    _observers: tuple[str, ...] = field(default=(), repr=False)
-    _of_statements: bool = field(default=False, repr=False)  # it had no verdicts to go by
+    observers: tuple[str, ...] = field(default=(), repr=False)
+    of_statements: bool = field(default=False, repr=False)  # it had no verdicts to go by
 
     def by_owner(self) -> tuple[OwnerRow, ...]:
         """One row for each owner. An observer that has none is left out, as the one who pays."""
-        return owner_rows(self.rows, self._observers)
+        return owner_rows(self.rows, self.observers)
 
     def document(self, by: By = "node") -> dict[str, Any]:
         """The ledger as `nbart ledger --json` prints it."""
@@ -127,7 +127,7 @@ class Ledger:
         return _as_csv(_TRANSFERS, map(_transfer_cells, self.transfers))
 
     def table(self, by: By = "node") -> str:
-        rows = [cells(row) for row in _rows(self, by)]
+        rows = [_shown(row) for row in _rows(self, by)]
         lines = *_as_table(_columns(self, by), rows), *_notes(self)
         # Neither a file's name nor an owner's may pass for a line of ours.
         return "\n".join(line.replace("\n", "\\n") for line in lines)
@@ -137,7 +137,7 @@ class Ledger:
 
     def _repr_html_(self) -> str:
         forms: list[By] = ["owner", "node"] if any(row.owner for row in self.rows) else ["node"]
-        tables = (_as_html(_columns(self, by), map(cells, _rows(self, by))) for by in forms)
+        tables = (_as_html(_columns(self, by), map(_shown, _rows(self, by))) for by in forms)
         return "".join(tables) + f"<p>{'<br>'.join(map(html.escape, _notes(self)))}</p>"
 
 
@@ -174,9 +174,9 @@ def _rows(ledger: Ledger, by: By) -> Sequence[LedgerRow | OwnerRow]:
 
 def _columns(ledger: Ledger, by: By) -> tuple[str, ...]:
     """For people, without those that would say nothing."""
-    has_work = ledger._of_statements or any(row.owner or row.calls for row in ledger.rows)
+    has_work = ledger.of_statements or any(row.owner or row.calls for row in ledger.rows)
     names = ("owner",) if by == "owner" else ("node", "role", *["owner"] * has_work)
-    return *names, *_WORK * has_work, *_VERDICTS * (not ledger._of_statements)
+    return *names, *_WORK * has_work, *_VERDICTS * (not ledger.of_statements)
 
 
 def _notes(ledger: Ledger) -> Iterator[str]:
@@ -194,14 +194,14 @@ def _notes(ledger: Ledger) -> Iterator[str]:
     yield from (f"counted, {note}: {listed(some, 5)}" for note, some in names.items())
     if ledger.pruned:
         yield f"counted, and pruned since an earlier ledger paid them: {ledger.pruned}"
-    if ledger._of_statements:
+    if ledger.of_statements:
         yield f"checked with the key {', '.join(ledger.keys)}, {_KEY_SOURCES[ledger.key_source]}"
     if ledger.since or ledger.until:
         ends = ("at or after", ledger.since), ("before", ledger.until)
         parts = (f"{word} {time:%Y-%m-%d %H:%M:%S}" for word, time in ends if time)
         yield f"period: closed {' and '.join(parts)} UTC"
     for mark in ledger.checkpoint.registers:
-        file = "statements" if ledger._of_statements else "register"
+        file = "statements" if ledger.of_statements else "register"
         yield f"checkpoint: line {mark.line} of {mark.observer}'s {file}"
     whose = f" for {listed(ledger.members)}" if ledger.members else ""
     left_out = f", {len(ledger.skipped)} not" if ledger.skipped else ""
@@ -251,6 +251,11 @@ def cells(row: LedgerRow | OwnerRow) -> dict[str, str]:
         "seconds": credit.spelt(Decimal(str(row.seconds))),
         "nodes": " ".join(row.nodes) if isinstance(row, OwnerRow) else row.node,
     }
+
+
+def _shown(row: LedgerRow | OwnerRow) -> dict[str, str]:
+    """For people, who have no use for microseconds."""
+    return cells(row) | {"seconds": f"{row.seconds:.2f}"}
 
 
 def _brief(cause: Cause) -> str:

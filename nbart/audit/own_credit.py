@@ -50,7 +50,7 @@ def own_credit(
         members=tuple(dict.fromkeys(holder.name for holder in holders)),
         keys=keys,
         key_source=source,
-        _of_statements=True,
+        of_statements=True,
     )
 
 

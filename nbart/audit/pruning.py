@@ -191,19 +191,19 @@ def _sums(rows: list[dict[str, Any]], key: str, column: str) -> dict[str, float]
 
 
 def _remove(state: Path, verdicts: list[Certificate], done: Pruning) -> None:
-    """The observer's goes last, so that no member is left with a log that nothing checks."""
-    by_node: dict[str, dict[str, Certificate]] = defaultdict(dict)
-    observed: dict[str, dict[str, Certificate]] = defaultdict(dict)
+    """The observer's go first, so that its record explains a member's log that an audit misses."""
+    removed: set[str] = set()
+    for observer in {verdict.terms.observer for verdict in verdicts}:
+        own = {each.transfer: each for each in verdicts if each.terms.observer == observer}
+        removed |= _remove_from(state / observer, own, done, keeps_verdicts=True)
+    by_member: dict[str, dict[str, Certificate]] = defaultdict(dict)
     for verdict in verdicts:
         terms = verdict.terms
-        observed[terms.observer][verdict.transfer] = verdict
-        for node in {*terms.producers, *terms.consumers} - {terms.observer}:
-            by_node[node][verdict.transfer] = verdict
-    removed = set()
-    for node, own in by_node.items():
+        if pruned.is_pruned(state / terms.observer, verdict.transfer):
+            for node in {*terms.producers, *terms.consumers} - {terms.observer}:
+                by_member[node][verdict.transfer] = verdict
+    for node, own in by_member.items():
         removed |= _remove_from(state / node, own, done, keeps_verdicts=False)
-    for node, own in observed.items():
-        removed |= _remove_from(state / node, own, done, keeps_verdicts=True)
     done.pruned += len(removed)
 
 
@@ -256,7 +256,7 @@ def _in_use(inside: Path, verdict: Certificate, is_running: bool) -> str:
         return f"{node}'s service keeps its value until it is released"
     if os.path.exists(inside / NOTE_NAME) or any(inside.glob("*.spool")):
         return f"it holds a value that {node} may still need"
-    if is_running and not all(signed_at(str(log)) for log in logs):
+    if is_running and not all(held and held.closed and signed_at(str(log)) for log in logs):
         return f"{node} is running, and has not ended its log"
     return ""
 

@@ -54,7 +54,7 @@ def test_every_form_by_owner_says_the_same(home, tmp_path):
     alice = next(csv.reader((tmp_path / "o.csv").read_text().splitlines()[1:]))
     assert alice[:8] == ["alice", "5", "0.5", "3.5", "1", "6", "5", "1"]
     table = nbart("ledger", home.folder, "--by", "owner").stdout
-    assert table.splitlines()[1].split()[:8] == alice[:8]
+    assert table.splitlines()[1].split()[:8] == [*alice[:3], "3.50", *alice[4:8]]
     assert '">alice</td><td style="text-align:right">5<' in ledger(home.folder)._repr_html_()
 
 

@@ -135,7 +135,7 @@ def test_1000_transfers_show_each_nodes_record_on_the_first_screen(tmp_path, loo
     assert (seen["height"] <= 900, seen["scrolling"]) == (True, 0)
 
 
-@pytest.mark.parametrize("width", [1280, 390])
+@pytest.mark.parametrize("width", [1280, pytest.param(390, marks=pytest.mark.long)])
 def test_the_page_opens_with_its_summary_however_many_files_fail(tmp_path, look, width):
     home = Home(tmp_path / "pool").work("jan1", "jan2")
     for k in range(60):

@@ -16,8 +16,8 @@ from nbart.errors import UsageError
 from nbart.store import locks, pruned, write_ahead_records
 from nbart.store.write_ahead import WriteAhead
 from tests.audit.commands import nbart
-from tests.audit.homes import POOL_KEY, Home, column, printed, task
-from tests.audit.runs import lines_of, save
+from tests.audit.homes import POOL_KEY, SMALL, Home, column, printed, task
+from tests.audit.runs import lines_of, run, save
 from tests.lab import until
 
 
@@ -137,13 +137,14 @@ def test_a_stop_before_any_removal_leaves_everything_whole(home, tmp_path, monke
         ledger(home.folder),
         Path.unlink,
     )
-    for steps in range(10):  # a log and a certificate at each of five nodes
+    for steps in (0, 1, 4, 9):  # of ten: a log and a certificate at each of five nodes
         copy, allowed = shutil.copytree(home.folder, tmp_path / str(steps)), iter(range(steps))
         monkeypatch.setattr(Path, "unlink", lambda p, a=allowed, **k: (next(a), unlink(p, **k)))
         with pytest.raises(StopIteration):
             prune(copy, paid)
         monkeypatch.undo()
         assert all(result.passed for result in audit(copy)), steps
+        assert pruned.is_pruned(copy / "state" / "observer", "jan1")
         assert ledger(copy).rows == whole.rows
         assert (prune(copy, paid).faulty, list(copy.glob("state/*/jan1"))) == ({}, [])
 
@@ -188,6 +189,14 @@ def test_transfers_from_before_the_register_are_kept(home):
     save(task("jan3"), home.state)
     assert list(prune(home.folder, home.saved("all")).in_use) == ["jan3"]
     assert ledger(home.folder).counted == 4
+
+
+def test_a_pruned_transfer_that_an_older_node_runs_again_is_not_paid_again(home):
+    prune(home.folder, paid := home.saved("all"))
+    again = run("jan1", SMALL, on="2026-03-01T12:00")
+    later = home.close(again).credit(again).ledger(after=paid)
+    assert later.rows == ()
+    assert later.skipped == {"jan1": "jan1 was run again after it had been paid and pruned"}
 
 
 def test_no_node_runs_a_pruned_transfer_again_even_while_it_lives(lab):

@@ -49,7 +49,7 @@ def audit(
     given, ledgers = Given.for_audit(cluster, paths)
     results: Iterator[TransferAudit] = iter(())
     if given.cluster is None:
-        faults = [f for h in given.holders for f in credit_checks.against_key(h, ledgers)]
+        faults = list(credit_checks.against_key(given.holders, ledgers))
     else:
         trust = Trust.of(given.cluster, observers)
         survey = Survey.of(trust, Index(trust.keyring, given.everything, each_path(certificates)))

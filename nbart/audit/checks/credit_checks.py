@@ -20,7 +20,7 @@ from nbart.model.names import counted, listed
 
 Fault: TypeAlias = tuple[Status, Finding]
 
-_STATEMENTS_SHOWN = 3
+_TRANSFERS_NAMED = 8
 
 
 def misfit_of(result: TransferAudit, trust: Trust) -> str:
@@ -62,16 +62,16 @@ class Flaws:
 
 
 class _Proof:
-    """Genuine statements, summed for each earner, with the first few word for word."""
+    """Genuine statements, summed for each earner, with the first word for word."""
 
     def __init__(self) -> None:
-        self.count, self.shown = 0, list[Statement]()
+        self.count, self._first = 0, list[Statement]()
         self.calls = Counter[Earner]()
         self.credit: dict[Earner, Decimal] = defaultdict(Decimal)
 
     def add(self, statement: Statement) -> None:
         self.count += 1
-        self.shown += [statement] * (self.count <= _STATEMENTS_SHOWN)
+        self._first += [statement] * (self.count <= _TRANSFERS_NAMED)
         for earner in statement.earned.earners:
             self.calls[earner] += statement.earned.calls
             self.credit[earner] = EXACT.add(self.credit[earner], statement.earned.credit)
@@ -82,8 +82,10 @@ class _Proof:
         return f"{spelt(self.credit[earner])} credit for {calls} to {who}"
 
     def __str__(self) -> str:
-        which = "The proof" if self.count == len(self.shown) else f"The first {len(self.shown)}"
-        return f"{which}: " + " and ".join(f'"{each.text}"' for each in self.shown)
+        names = [each.earned.transfer for each in self._first]
+        names += [f"{self.count - len(names)} others"] * (self.count > len(names))
+        proof = f'The signed statement of {names[0]} is "{self._first[0].text}"'
+        return proof if self.count == 1 else f"They are for {listed(names, len(names))}. {proof}"
 
 
 def against_cluster(
@@ -95,17 +97,13 @@ def against_cluster(
         listings, text = registers.listings(statement.earned.transfer), statement.text
         return any(each.trusted and each.credit == text for each in listings)
 
-    faults = list[Fault]()
-    claims = [_Claim(ledger) for ledger in ledgers]
+    files = _Files(ledgers)
     lacking: dict[str, _Proof] = defaultdict(_Proof)
-    for statement in _genuine(paths, lambda s: is_registered(s) or trust.has_signed(s), faults):
-        for claim in claims:
-            claim.add(statement)
+    for statement in files.genuine(paths, lambda s: is_registered(s) or trust.has_signed(s)):
         own = [r for r in registers.all if r.observer == statement.observer]
         is_newer = any(statement.line > r.lines and r.has_grown() for r in own)
         if own and not is_newer and not is_registered(statement):
             lacking[statement.observer].add(statement)
-    yield from faults
     for observer, proof in lacking.items():
         text = (
             f"{observer} signed {counted(proof.count, 'statement')} that its register lacks, so a "
@@ -113,52 +111,71 @@ def against_cluster(
             f"rewritten, or is an older copy. {proof}"
         )
         yield Status.TRUNCATED, Finding("unpaid_credit", observer, text)
-    yield from (fault for claim in claims for fault in claim.faults())
+    yield from files.faults()
 
 
-def against_key(holder: Holder, ledgers: Sequence[SavedLedger]) -> Iterator[Fault]:
-    """With no cluster file, the key is the one in the worker's home, or else the ledgers'."""
-    keys = [holder.pool_key] if holder.pool_key else [k for each in ledgers for k in each.keys]
+def against_key(holders: Sequence[Holder], ledgers: Sequence[SavedLedger]) -> Iterator[Fault]:
+    """With no cluster file, the key is the one in the workers' homes, or else the ledgers'."""
+    keys = {holder.pool_key for holder in holders} - {""}
+    keys = keys or {key for ledger in ledgers for key in ledger.keys}
     if not keys:
         raise UsageError(
-            f"nothing says whose key must have signed {holder.path}. Give the pool's home or its "
-            "cluster file too, or total it with `nbart ledger --pool-key KEY`."
+            f"nothing says whose key must have signed {holders[0].path}. Give the pool's home or "
+            "its cluster file too, or total it with `nbart ledger --pool-key KEY`."
         )
     for ledger in ledgers:
-        if ledger.keys and set(keys).isdisjoint(ledger.keys):
-            raise UsageError(f"{ledger.path} is another pool's ledger than {holder.path}'s.")
-    signers = [PublicKey.parse(key).verify_key for key in keys]
-    faults, claims = list[Fault](), [_Claim(ledger) for ledger in ledgers]
-    paths = [holder.path] * holder.exists
-    for statement in _genuine(paths, lambda s: any(map(s.is_signed_by, signers)), faults):
-        for claim in claims:
-            claim.add(statement)
-    yield from faults
-    yield from (fault for claim in claims for fault in claim.faults())
+        if ledger.keys and not keys <= set(ledger.keys):
+            raise UsageError(f"{ledger.path} is the ledger of another pool than this worker's.")
+    signers, files = [PublicKey.parse(key).verify_key for key in keys], _Files(ledgers)
+    paths = [holder.path for holder in holders if holder.exists]
+    for _ in files.genuine(paths, lambda statement: any(map(statement.is_signed_by, signers))):
+        pass
+    yield from files.faults()
 
 
-def _genuine(
-    paths: Iterable[str], is_genuine: Callable[[Statement], bool], faults: list[Fault]
-) -> Iterator[Statement]:
-    """Each once. What is wrong with the other lines is added to `faults`."""
-    seen = DiskSet()
-    for path in paths:
+class _Files:
+    """Reads files of statements, and holds what they prove against some ledgers."""
+
+    def __init__(self, ledgers: Sequence[SavedLedger]) -> None:
+        self._claims = [_Claim(ledger) for ledger in ledgers]
+        self._faults: list[Fault] = []
+        self._holders: set[str] = set()  # each is named by every statement in some file
+
+    def genuine(
+        self, paths: Iterable[str], is_genuine: Callable[[Statement], bool]
+    ) -> Iterator[Statement]:
+        """Each once, however many files have it."""
+        seen = DiskSet()
+        for path in paths:
+            common: set[str] | None = None
+            for statement in self._genuine_in(path, lambda s: s.text in seen or is_genuine(s)):
+                names = {earner.name for earner in statement.earned.earners}
+                common = names if common is None else (common & names or common)
+                if statement.text not in seen:
+                    seen.add(statement.text)
+                    for claim in self._claims:
+                        claim.add(statement)
+                    yield statement
+            self._holders |= common or set()
+
+    def _genuine_in(
+        self, path: str, is_genuine: Callable[[Statement], bool]
+    ) -> Iterator[Statement]:
         flaws = Flaws(path)
         try:
             for line in read_statements(path):
-                if (statement := line.statement) is None:
-                    flaws.note(line.head.lines, Flaws.UNREADABLE)
-                elif statement.text in seen:
-                    continue
-                elif is_genuine(statement):
-                    seen.add(statement.text)
-                    yield statement
-                else:
+                if line.statement and is_genuine(line.statement):
+                    yield line.statement
+                elif line.statement:
                     flaws.note(line.head.lines, Flaws.UNSIGNED)
         except UsageError as error:
             text = str(error).removesuffix(".")
-            faults.append((Status.UNVERIFIED, Finding("unreadable", None, text)))
-        faults += [fault for fault in flaws.faults() if fault[0] is not Status.COMPLETE]
+            self._faults.append((Status.UNVERIFIED, Finding("unreadable", None, text)))
+        self._faults += flaws.faults()
+
+    def faults(self) -> Iterator[Fault]:
+        yield from self._faults
+        yield from (fault for claim in self._claims for fault in claim.faults(self._holders))
 
 
 class _Claim:
@@ -180,11 +197,11 @@ class _Claim:
             self._due.add(statement)
             self._left_out.add(statement)
 
-    def faults(self) -> Iterator[Fault]:
+    def faults(self, holders: set[str]) -> Iterator[Fault]:
         due, ledger = self._due, self._ledger
         is_by_owner = any("node" not in row for row in ledger.rows)
         groups: dict[str, list[Earner]] = defaultdict(list)
-        for earner in due.credit:
+        for earner in (earner for earner in due.credit if earner.name in holders):
             groups[(earner.owner if is_by_owner else "") or earner.name].append(earner)
         for name, earners in groups.items():
             column = "owner" if is_by_owner else "node"

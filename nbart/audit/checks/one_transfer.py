@@ -76,6 +76,9 @@ class Auditor:
         uses = uses_of(logs, files, trusted, self.began_at)
         reused = sum(use.is_proven for use in uses) > 1
         found = [self._judge(sources, use, reused, pruned) for use in uses]
+        if pruned:
+            closing = next(each for each in trusted if each.certificate == pruned.digest)
+            found = [_unless_run_again(each, closing) for each in found]
         explained = any(log.status is Status.UNVERIFIED for log in logs)
         findings += [] if explained else doubts
         if not explained or any(each.own for each in found):
@@ -255,6 +258,19 @@ class Auditor:
         log = ReplayedLog(path, sources.transfer, Party(Role.OBSERVER, observer))
         log.read(partial(self.trust.roster, sources.transfer))
         return log.status is Status.COMPLETE
+
+
+def _unless_run_again(audited: Audited, pruned: Listed) -> Audited:
+    """A node refuses a pruned transfer, unless its nbart is too old to know of pruning."""
+    own, paid_at = audited.own, time_of(pruned.time)
+    if not (own and own.terms and own.terms.digest == pruned.terms and own.closed_at and paid_at):
+        return audited
+    if own.closed_at <= paid_at:
+        return audited
+    text = f"{own.transfer} was run again after it had been paid and pruned"
+    findings = (*audited.result.findings, Finding("two_histories", pruned.observer, text))
+    result = replace(audited.result, log=Status.TAMPERED, confirmed=False, findings=findings)
+    return replace(audited, result=result, own=None)
 
 
 def _replay(

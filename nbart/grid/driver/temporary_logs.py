@@ -86,7 +86,7 @@ class TemporaryLogs:
         rows = self._count().rows(owners)
         listed, key = tuple(self._listed), self._node.member.key
         return Ledger(
-            self._counted, rows, {}, Status.COMPLETE, listed, keys=(key,), _observers=(DRIVER,)
+            self._counted, rows, {}, Status.COMPLETE, listed, keys=(key,), observers=(DRIVER,)
         )
 
 

@@ -138,7 +138,7 @@ def _trouble(trouble: notes.Trouble) -> str:
         Ending.LACKED_INPUT: f"failed: it could not get {trouble.input}{_aside(trouble.detail)}",
         Ending.TIMED_OUT: "ran past the time limit",
         Ending.DECLINED: f"declined: {trouble.detail}",
-        Ending.WITHHELD: "did not hand over a result to be compared",
+        Ending.WITHHELD: "gave a result that could not be compared, or did not take the agreed one",
     }[trouble.ending]
 
 

@@ -2,6 +2,7 @@
 
 import cProfile
 import dataclasses
+import itertools
 import math
 import pstats
 import random
@@ -17,10 +18,19 @@ from nbart.grid.engine.core.workers import Workers
 from nbart.grid.engine.engine import Engine
 from nbart.grid.engine.events import Plan
 from nbart.grid.engine.notes import Harm
-from nbart.grid.engine.tasks import clocks, placement, prospects, starting, voting
-from nbart.grid.engine.values import deliveries, last_copies, parties, routes
+from nbart.grid.engine.tasks import (
+    announcing,
+    clocks,
+    comparing,
+    placement,
+    prospects,
+    starting,
+    voting,
+)
+from nbart.grid.engine.values import adoption, deliveries, last_copies, parties, routes
 from nbart.protocol.timers import Timers
 from tests.grid.simulator.scenario import steady
+from tests.grid.simulator.themes import THEMES
 from tests.grid.simulator.world import World, simulate
 
 
@@ -39,8 +49,21 @@ def test_many_more_seeds():
         simulate(seed, thorough=False)
 
 
+def test_the_promises_hold_with_a_tolerance_and_with_spot_checks():
+    worlds = [simulate(seed, theme=theme) for theme in THEMES for seed in range(40)]
+    assert sum(world.comparer.count for world in worlds) > 100
+    assert sum(len(world.caller.unchecked) for world in worlds) > 100
+    assert any(world.trust.named for world in worlds)
+
+
+@pytest.mark.long
+def test_more_seeds_with_a_tolerance_and_with_spot_checks():
+    for theme, seed in itertools.product(THEMES, range(40, 300)):
+        simulate(seed, theme=theme, thorough=False)
+
+
 RARE_SEEDS = {
-    "a consumer works off its backlog": (33442, 35895, 45333, 56628, 58794),
+    "a consumer works off its backlog": (33442, 35895, 45333, 56628, 58794, 68839),
     "the only rerun waits in the backend's queue": (54356,),
     "a call kills the holders of a given team's result": (25640,),
     "the last holder to die has only a copy": (72106, 81623),
@@ -208,3 +231,53 @@ def test_a_broken_engine_is_caught(monkeypatch, name):
     for change in changes:
         monkeypatch.setattr(*change)
     assert_caught(complaint, start)
+
+
+def taking(found, instead):
+    def take_answer(state, task, answer, take_answer=comparing.take_answer):
+        if answer.closeness is found:
+            answer = dataclasses.replace(answer, closeness=instead)
+        take_answer(state, task, answer)
+
+    return comparing, "take_answer", take_answer
+
+
+def trusting_whatever_happens(state, task, value, tentative, review=announcing.review):
+    tentative.streaks_ended = state.records[tentative.agreed.unchecked].streaks_ended
+    review(state, task, value, tentative)
+
+
+def naming_nobody(state, worker, title, outvoted):
+    standings.end_streak(state, worker)
+    state.do(fx.Caught((), worker.name, title, outvoted))
+
+
+NEAR = ev.Closeness.NEAR
+
+# For each: the theme, and then as above.
+THEMED_BREAKAGES = {
+    "near is close": ("tolerant", "wrong result", 56, taking(NEAR, ev.Closeness.CLOSE)),
+    "near is far": ("tolerant", "wrong", 61, taking(NEAR, ev.Closeness.FAR)),
+    "nobody adopts": ("tolerant", "never ends", 0, (adoption, "tend", nothing)),
+    "no dispute is told": ("tolerant", "silent dispute", 3, without(fx.Disputed)),
+    "a liar keeps its trust": ("both", "trusted too soon", 125, (standings, "end_streak", nothing)),
+    "a liar's results are not named": (
+        "both",
+        "never named",
+        101,
+        (standings, "caught", naming_nobody),
+    ),
+    "a caught liar's result still arrives": (
+        "both",
+        "not run again",
+        125,
+        (announcing, "review", trusting_whatever_happens),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", THEMED_BREAKAGES)
+def test_a_broken_tolerance_or_spot_check_is_caught(monkeypatch, name):
+    theme, complaint, start, change = THEMED_BREAKAGES[name]
+    monkeypatch.setattr(*change)
+    assert_caught(complaint, start, theme=theme)

@@ -165,6 +165,9 @@ def _arrived(state: State, event: ev.Arrived) -> None:
         return
     value = state.values.get(event.value)
     if value is None:
+        if event.value in node.recalled:  # it is still working off its backlog
+            node.recalled.remove(event.value)
+            node.received_at = state.now
         state.do(Drop(node.name, event.value))
     elif node.name in value.fetching:
         node.received_at = state.now

@@ -57,14 +57,19 @@ class Stage:
         self._votes[task, worker] = vote
         return self.tell(ev.ReplicaBegan(task, worker), ev.ReplicaEnded(task, worker, vote))
 
+    def compared(self, closeness, withheld=()):
+        """Answer the last comparison that was asked for."""
+        asked = self.all(fx.Compare)[-1]
+        return self.tell(ev.Compared(asked.task, asked.one, asked.other, closeness, withheld))
+
     def decline(self, task, worker, why="it lacks numpy"):
         self.running.remove((task, worker))
         return self.tell(ev.ReplicaDeclined(task, worker, why))
 
-    def run(self, task, liar=None):
+    def run(self, task, liar=None, **options):
         """Submit it, and let each replica that is started vote."""
         self.wait(1)
-        self.submit(task)
+        self.submit(task, **options)
         while runners := self.runners(task):
             self.vote(task, runners[0], WRONG if runners[0] == liar else RIGHT)
         self.deliver(task)

@@ -225,9 +225,8 @@ class Node:
         elif lie in (Lie.WRONG, Lie.RAISE, Lie.LAZY):
             wrong = tuple(fingerprint("lie", output) for output in plan.outputs)
             vote = ev.Vote(wrong, EXCEPTION if lie is Lie.RAISE else None)
-            self.later(
-                world.chance.choice((0, LAZY_S)) * (lie is not Lie.RAISE), self._end, call, vote
-            )
+            wait_s = world.chance.choice((0, LAZY_S)) * (lie is not Lie.RAISE)
+            self.later(seconds if world.scenario.discreet else wait_s, self._end, call, vote)
         elif lie is Lie.DIE:
             world.kill(self, 1.0)
         elif call.code is Code.KILLS:

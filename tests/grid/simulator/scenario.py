@@ -92,6 +92,7 @@ class Scenario:
     handling_s: float = 0.0  # that each transfer or copy takes of each node, one after the other
     narrow: bool = False  # a node may have few of those open
     liars_errors: list[float] = field(default_factory=list)  # they pick one for each tolerant task
+    discreet: bool = False  # a wrong result takes as long as the right one
     trusted: list[str] = field(default_factory=list)  # domains, from an earlier run
 
     @property

@@ -56,7 +56,7 @@ def long_map(tasks, check, lies=(), domains=3, trusted=True):
     plans = (Plan(f"t{k}", (f"t{k}-0",), consumers=(DRIVER,), check=check) for k in range(tasks))
     calls = [Call(plan, at=0.08 * k / domains) for k, plan in enumerate(plans)]
     trusted = [seat.domain for seat in seats if trusted]
-    return Scenario(1, seats, calls, list(lies), delayed=0, trusted=trusted)
+    return Scenario(1, seats, calls, list(lies), delayed=0, discreet=True, trusted=trusted)
 
 
 def _with(calls, **options):

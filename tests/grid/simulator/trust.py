@@ -14,7 +14,8 @@ class Trust:
     def __init__(self, world, scenario):
         self.world, self.scenario = world, scenario
         self.named, self.caught_at = set(), {}  # values; the last time, by party
-        self.lies = defaultdict(list)  # the tasks, by the party that has given a wrong result
+        self.votes, self.lies = defaultdict(list), defaultdict(list)  # tasks, by party
+        self.outvoted_in = []  # tasks
         self._rests_on = {}  # voters, by value
         self._returned = {}  # the time and the digest, by value
         self._runners = defaultdict(set)  # parties, by task
@@ -27,6 +28,7 @@ class Trust:
             party = self.world.party(self.world.nodes[event.worker])
             self._voted_at[event.task, party] = self.world.events
             self._since_caught[party].add(event.task)
+            self.votes[party].append(event.task)
             if event.vote.outputs[0].digest.startswith(b"(lie"):
                 self.lies[party].append(event.task)
 
@@ -90,6 +92,7 @@ class Trust:
             self._disputed.update(dispute.values)
             return
         self._outvoted[dispute.outvoted] += 1
+        self.outvoted_in.append(dispute.task)
         caught = any(isinstance(it, fx.Caught) and it.worker == dispute.outvoted for it in others)
         assert caught or not dispute.sides[1].outputs, f"not caught: {dispute}"
 

@@ -4,7 +4,7 @@ Dicts stand in for sets wherever they are walked, so that a run can be repeated.
 """
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum, IntEnum, auto
@@ -49,6 +49,8 @@ class Worker:
     silent: bool = False
     woke_at: float = 0.0  # when its last silence ended
     received_at: float = -math.inf  # when it last got a value that it was told to get
+    # The last values that it was told to get, and then to drop before it had said that they came.
+    recalled: deque[str] = field(default_factory=lambda: deque(maxlen=64))
     # Its replicas, by task.
     teams: dict[str, "Replica"] = field(default_factory=dict)
     asked: dict[str, "Replica"] = field(default_factory=dict)

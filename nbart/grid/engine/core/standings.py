@@ -21,6 +21,7 @@ FORGIVEN_AFTER = 100  # agreements, for each offence
 MEMORY_S = 600.0  # for an accident, or a lapse
 MAX_LAPSES = 3
 TRUSTED_AFTER = 10  # agreements in a row
+CHECKS_PER_SLOT = 2  # spot checks that may be under way
 
 
 def restore(state: State, voter: str, standing: Standing) -> None:
@@ -37,6 +38,15 @@ def may_stall(state: State, worker: Worker) -> bool:
 def is_trusted(state: State, worker: Worker) -> bool:
     voter = state.workers.voter(worker)
     return state.records[voter].streak >= TRUSTED_AFTER and voter not in state.distrusted
+
+
+def may_run_alone(state: State, worker: Worker) -> bool:
+    """A lie takes no time, and its check does. A liar must not take every task in the meantime."""
+    record = state.records[voter := state.workers.voter(worker)]
+    most = CHECKS_PER_SLOT * worker.slots * len(state.workers.of(voter))
+    if len(record.drawn) >= most:
+        record.drawn = [task for task in record.drawn if not (task.agreed or task.over)]
+    return len(record.drawn) < most and is_trusted(state, worker)
 
 
 def agreed(state: State, worker: Worker, backers: Iterable[Worker]) -> None:

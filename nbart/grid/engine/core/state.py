@@ -31,6 +31,7 @@ class Record:
     unforgiven: int = 0  # of those
     streak: int = 0  # agreements in a row
     streaks_ended: int = 0
+    drawn: list[Task] = field(default_factory=list)  # for spot checks, which may have ended
     harmed_at: float = -math.inf
     offended_at: float = -math.inf
     warnings_due: int = 0  # offences until it is named again
@@ -139,7 +140,9 @@ class State:
 
     def drop(self, value: Value, node: Worker) -> None:
         value.holders.pop(node.name, None)
-        value.fetching.discard(node.name)
+        if node.name in value.fetching:
+            value.fetching.remove(node.name)
+            node.recalled.append(value.name)
         self.end_need(value, node)
         del value.nodes[node.name], node.values[value.name]
         if node.alive:

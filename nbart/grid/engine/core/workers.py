@@ -1,7 +1,7 @@
 """The workers, indexed so that choosing one costs the same however many there are."""
 
 from collections import Counter, OrderedDict, defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 from nbart.grid.engine.core.records import Worker
 from nbart.grid.steps import DRIVER
@@ -129,7 +129,7 @@ class Workers:
         """The latest worker of each voter that the grid has ever had."""
         return (self._last_of_domain if apart else self._last_of_place).values()
 
-    def of(self, voter: str) -> Iterable[Worker]:
+    def of(self, voter: str) -> Collection[Worker]:
         return self._living_of[voter].values() if voter in self._living_of else ()
 
     def has_living(self, voter: str) -> bool:

@@ -118,7 +118,7 @@ def _place(state: State, task: Task, eager: bool) -> bool:
 def _place_alone(state: State, task: Task) -> bool:
     """Only the worker whose turn it is, so that one that is not trusted yet gets work too."""
     worker = _choose(state, task, state.workers.free[task.kind], [])
-    if not worker or not standings.is_trusted(state, worker):
+    if not worker or not standings.may_run_alone(state, worker):
         return False
     task.placed, task.awaits_workers_since = True, None
     task.lone = _enlist(state, task, worker)

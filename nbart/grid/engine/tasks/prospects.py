@@ -126,8 +126,12 @@ def _review_agreed(state: State, task: Task) -> int:
 
 
 def _rescuers(task: Task) -> list[Replica]:
-    """The replicas that may yet bring back an output which nobody holds."""
-    if not any(value.maker and value.wanted and not value.holders for value in task.outputs):
+    """The replicas that may yet bring back an output which nobody holds.
+
+    A silent holder does not count, since it may be dead already.
+    """
+    needed = (value for value in task.outputs if value.maker and value.wanted)
+    if not any(all(holder.silent for holder in value.holders.values()) for value in needed):
         return []
     return [r for r in task.team.values() if r.stage is Stage.RUNNING and not r.halted]
 

@@ -9,7 +9,10 @@ from hashlib import blake2b
 from nbart.grid.engine.core import standings
 from nbart.grid.engine.core.records import Replica, Task
 from nbart.grid.engine.core.state import State
+from nbart.grid.engine.events import Vote
 from nbart.grid.engine.tasks import placement
+
+MAX_UNCHECKED_BYTES = 256 * 2**20  # so that one worker's word cannot fill the driver's disk
 
 
 def goes_unchecked(state: State, replica: Replica) -> bool:
@@ -17,12 +20,21 @@ def goes_unchecked(state: State, replica: Replica) -> bool:
     task, vote = replica.task, replica.vote
     assert vote
     task.lone = None
-    if not vote.failure and standings.is_trusted(state, replica.worker):
+    if _is_ordinary(task, vote) and standings.is_trusted(state, replica.worker):
         if not _is_drawn(state, task):
             return True
         task.drawn = replica
+        state.records[state.workers.voter(replica.worker)].drawn.append(task)
     placement.complete_team(state, task)
     return False
+
+
+def _is_ordinary(task: Task, vote: Vote) -> bool:
+    if vote.failure:
+        return False
+    (output,) = vote.outputs
+    # Several calls' outcomes are never a file's bytes, and the driver could not tell them apart.
+    return output.size_bytes <= MAX_UNCHECKED_BYTES and not (output.raw and task.plan.calls > 1)
 
 
 def _is_drawn(state: State, task: Task) -> bool:

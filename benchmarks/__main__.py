@@ -39,6 +39,7 @@ CASES: dict[str, Callable[[Path], None]] = {
     "engine": _standalone("engine"),
     "messages": _standalone("messages"),
     "audit": _standalone("audit"),
+    "credit": lambda folder: import_module("benchmarks.credit").main(folder),
     "wordcount": _standalone("wordcount"),
 }
 

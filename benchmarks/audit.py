@@ -58,13 +58,18 @@ def write_transfer(state: Path, register: Register, shape: Shape, number: int) -
     register.write([Closed(world.observer.certificate, 8)])
 
 
-def measure(output: Path, *words: object) -> str:
+def cost(output: Path, *words: object) -> tuple[float, float]:
     """CPU seconds, and the peak MiB, of a command that is held to one core and so one process."""
     command = [sys.executable, "-c", MEASURED, *map(str, words)]
     with output.open("w") as file:
         result = subprocess.run(command, stdout=file, stderr=subprocess.PIPE, text=True, check=True)
     cpu_s, kib = result.stderr.split()[-2:]
-    return f"{float(cpu_s):.1f} s, {int(kib) / 1024:.0f} MiB"
+    return float(cpu_s), int(kib) / 1024
+
+
+def measure(output: Path, *words: object) -> str:
+    cpu_s, mib = cost(output, *words)
+    return f"{cpu_s:.1f} s, {mib:.0f} MiB"
 
 
 def open_register(state: Path) -> Register:

@@ -21,7 +21,9 @@ from nbart.model.credit import SECONDS_PLACES, Credit, Earner, Statement, amount
 from nbart.model.spelling import to_base64
 from nbart.store.register_lines import REGISTER_FILE
 
-MAX_MISSED_BYTES = 8 * 2**20  # that a returning worker is sent, which its link has room for
+# Some thousands of statements. An honest worker misses only those that were on their way, and
+# another could claim to have none each time that it joins.
+MAX_MISSED_BYTES = 2 * 2**20
 
 _log = logging.getLogger("nbart")
 

@@ -11,6 +11,7 @@ import psutil
 import pytest
 
 from nbart.grid.worker import sources
+from tests.grid.credit.books import kept, recorded
 from tests.grid.pool.lab import Pool
 from tests.grid.scenes import wait_for
 
@@ -172,9 +173,12 @@ def test_a_replica_that_ends_while_the_driver_is_away_is_offered_once(pool, driv
     kill_when_it_runs(drive(), tmp_path)
     (tmp_path / "gate").touch()
     wait_for(lambda: len(leftovers(pool)) == 2)
+    holders = [path.parents[2] for path in leftovers(pool)]
     assert drive(spin=1).stdout.readline() in (b"2\n", b"3\n")
     assert len(began(tmp_path)) == 2
     wait_for(lambda: not leftovers(pool))
+    wait_for(lambda: all(kept(home)[-1:] == recorded(pool.path)[-1:] for home in holders))
+    assert recorded(pool.path)[-1].earned.calls == 1
 
 
 def test_a_replica_that_still_runs_gives_way_to_other_work_and_is_taken_over(pool, drive, tmp_path):

@@ -14,6 +14,7 @@ import zmq
 
 from nbart.grid import JobFailed
 from nbart.grid.relay import unanswered
+from tests.grid.credit import books
 from tests.grid.pool.lab import Pool
 from tests.grid.relay.pipeline import Endpoints, Pipeline, WorkerProgram, answer_to, honest
 from tests.lab import MIB, PATIENCE_S, Process, until
@@ -102,8 +103,9 @@ def test_the_example_has_wrong_answers_when_plain_and_none_when_checked(pool, tm
 
 
 def test_each_answer_arrives_once_with_its_frames_though_programs_and_sink_start_late(
-    pipeline, connect
+    pool, pipeline, connect
 ):
+    earlier = len(books.recorded(pool.path)) if (pool.path / "state").exists() else 0
     large = random.Random(1).randbytes(9 * MIB)
     messages = [*numbered(300), (b"",), (b"",), (b"", b"a", b"", b""), (b"x", large, b"")]
     pipeline.start()
@@ -119,6 +121,7 @@ def test_each_answer_arrives_once_with_its_frames_though_programs_and_sink_start
     assert not pipeline.sink.poll(0)
     assert [it.most_at_once for it in programs] == [1, 1, 1]
     assert pipeline.relay.stderr.count("was outvoted") >= 1
+    assert list(books.totals(books.recorded(pool.path)[earlier:]).values()) == [len(messages)] * 2
 
 
 @pytest.mark.long

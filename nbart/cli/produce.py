@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from nbart.cli.common import Exit
+from nbart.cli.common import Exit, Seconds, note
 from nbart.cli.roles import Scene, member_options, play
 from nbart.errors import UsageError
 
@@ -25,11 +25,19 @@ if TYPE_CHECKING:
     is_flag=True,
     help="In place of FILE, run the command after --, and produce its output if it exits 0.",
 )
-def produce(words: tuple[str, ...], run: bool, name: str, **options: Any) -> Exit:
+@click.option(
+    "--keep", type=Seconds(), help="Serve late consumers for this long after the close. May be inf."
+)
+def produce(
+    words: tuple[str, ...], run: bool, keep: float | None, name: str, **options: Any
+) -> Exit:
     """Serve FILE as one producer of a transfer.
 
     FILE may be a folder, or - for standard input. It runs until the transfer closes, and exits 0
     if this producer is certified. Run again, it resumes.
+
+    With --keep, it is the node's service that goes on after the close. If the node is not served,
+    this command prints its verdict, and stays for that time itself.
 
     \b
     Examples:
@@ -46,9 +54,29 @@ def produce(words: tuple[str, ...], run: bool, name: str, **options: Any) -> Exi
 
     def start(scene: Scene) -> "Handle[Any]":
         value = source if isinstance(source, Path) else _captured(source, scene)
-        return scene.node.produce(scene.terms, value, timeout=scene.timeout)
+        return scene.node.produce(scene.terms, value, timeout=scene.timeout, keep=keep)
 
-    return play(start, lambda certificate: name in certificate.certified_producers, name, **options)
+    return play(
+        start,
+        lambda certificate: name in certificate.certified_producers,
+        name,
+        on_closed=_say_what_is_kept if keep else None,
+        **options,
+    )
+
+
+def _say_what_is_kept(scene: Scene) -> None:
+    from nbart.store.kept import KeptFolder
+
+    name, kept = scene.node.name, KeptFolder(scene.folder.path).note(scene.terms.name)
+    if kept is None:
+        note(
+            f"{name}: warning: nothing is kept. The time for --keep, which counts from the close, "
+            "has passed, or the close did not certify this producer's value."
+        )
+    else:
+        stays = "" if scene.served else f" {name} is not served, so this command stays until then."
+        note(f"{name}: {kept}.{stays}")
 
 
 def _captured(source: "Input", scene: Scene) -> "Spool | Spooled":

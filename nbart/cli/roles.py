@@ -130,14 +130,16 @@ def play(
     timeout: float | None,
     detach: bool,
     on_done: "Callable[[Scene, Handle[Any]], None]" = announce,
+    on_closed: Callable[[Scene], None] | None = None,
     stdout_taken: bool = False,
     terms_of: "Callable[[Cluster, str, Path], Terms] | None" = None,
     **options: Any,
 ) -> Exit:
     """Run one role to the close. A `name` of None is the observer.
 
-    `on_done` is called the moment that the handle has its result, and may raise. `terms_of` finds
-    the terms from the transfer's name and the state folder, in place of the cluster file's.
+    `on_done` is called the moment that the handle has its result, and may raise. `on_closed` is
+    called once the verdict is printed. `terms_of` finds the terms from the transfer's name and the
+    state folder, in place of the cluster file's.
     """
     from nbart import Cluster
     from nbart.cli.display import Display
@@ -170,6 +172,8 @@ def play(
                     print_verdict(certificate.verdict(), as_json)
                 elif as_json:
                     print_json(no_verdict(transfer) | {"error": str(error)})
+            if certificate and on_closed:
+                on_closed(scene)
     except KeyboardInterrupt:
         if connection and connection._unheard:
             note(f"{name}: its service does not answer, and may go on with {transfer}.")

@@ -146,7 +146,7 @@ def _survey(
         live = served.progress if served else running.get(f"{transfer}/{role}")
         if not (served and live):
             progress = _replayed(cluster, folder.log(*name), Party(role, node))
-            live = None if progress.state == "closed" else live
+            live = None if progress.state == "closed" and not _is_late(live) else live
         progress = live or progress
         closed = progress.state == "closed"
         if closed and served and not served.certificate:
@@ -157,12 +157,22 @@ def _survey(
         yield row, replace(progress, warnings=warnings)
 
 
+def _is_late(live: "Progress | None") -> bool:
+    """A late consumer runs on after its log has ended."""
+    return live is not None and live.state == "late"
+
+
 def _leftovers(folder: "StateFolder", name: "RoleName", served: "RoleState | None") -> list[str]:
     from nbart.service.folder import ServiceFolder
+    from nbart.store.kept import KeptFolder
 
     found = []
     if served and (error := served.error or served.end_error):
         found.append(str(error))  # a detached role has nobody else to tell
+    with suppress(Error):
+        block = KeptFolder(folder.path).note(name.transfer) if name.role == "producer" else None
+        if block and block.left_s > 0:
+            found.append(f"{block}{'' if folder.locked() else ', once its node is served again'}")
     if name.role == "consumer":
         if draft := folder.draft(name.transfer):
             found.append(f"what has arrived is in {draft}")

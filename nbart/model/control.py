@@ -86,6 +86,7 @@ class Produce:
     value: Path | bytes
     timeout_s: float | None = None
     patience_s: float | None = None
+    keep_s: float | None = None
 
     @property
     def name(self) -> RoleName:

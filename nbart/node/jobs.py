@@ -13,6 +13,7 @@ from nbart.node.threads import Task, Threads
 from nbart.protocol import effects, events
 from nbart.protocol.predicates import qualifying_pairs
 from nbart.store.assembly import NotUnpacked
+from nbart.store.source import Source
 
 SMALL_EVIDENCE = 64  # producers times consumers
 LANES_PER_RUN = max(2, min(os.cpu_count() or 2, 6))
@@ -30,6 +31,8 @@ def do(run: Run, job: effects.Job, log: LogHead) -> JobDone:
     """Runs on any thread, and raises nothing. `log` is how far the log was when the job was set."""
     try:
         if isinstance(job, effects.Deliver) and run.assembly:
+            if job.late:
+                run.assembly.note_late(job.manifest)
             return JobDone(run, job, events.Delivered(), run.assembly.deliver(job.manifest))
         return JobDone(run, job, _answer(run, job, log))
     except (AlreadyDelivered, NotUnpacked) as error:  # it goes on: it may still owe reports
@@ -45,10 +48,13 @@ def _answer(run: Run, job: effects.Job, log: LogHead) -> events.Event:
             return assembly.store(job)
         case effects.ReadChunk(consumer, number) if source:
             return events.ChunkRead(consumer, number, source.read_chunk(number))
-        case effects.Encode(block, signed) if source:
+        case effects.Encode(block, signed) if isinstance(source, Source):
             manifest = source.encode(block, signed)
             rides_along = source.layout.block_bytes <= MAX_OFFER_BYTES
             return events.Encoded(manifest, bytes(source.read_chunk(0)) if rides_along else None)
+        case effects.Keep() if run.keep:
+            run.keep(job)
+            return events.Kept()
         case effects.Rebuild(layout, blocks) if assembly:
             return events.Rebuilt(assembly.rebuild(layout, blocks))
         case effects.Recheck() if assembly:
@@ -73,13 +79,13 @@ def do_if_quick(run: Run, job: effects.Job, log: LogHead) -> JobDone | None:
 def _is_tiny(run: Run, job: effects.Job) -> bool:
     """Whether the job touches no disk, and costs less than waking a thread."""
     if run.source:
-        return run.source.small
+        return run.source.small and not isinstance(job, effects.Keep)
     match job:
         case effects.StoreChunk() if run.assembly:
             return run.assembly.in_memory(job.layout)
         case effects.Rebuild() if run.assembly:
             return run.assembly.diskless(job.layout)
-        case effects.Deliver(manifest) if run.assembly:
+        case effects.Deliver(manifest, late=False) if run.assembly:
             return run.assembly.diskless(Layout(manifest.value_bytes, run.roster.shape.blocks))
     return isinstance(job, effects.Judge) and _evidence_size(run) <= SMALL_EVIDENCE
 
@@ -109,8 +115,10 @@ class JobThreads:
                 self._sized("judge", _evidence_size(run) // SMALL_EVIDENCE).submit(task)
             case effects.Encode():
                 # A folder has no size until it is packed, so those get threads of their own.
-                size = run.source.layout.value_bytes if run.source else 0
+                size = run.source.layout.value_bytes if isinstance(run.source, Source) else 0
                 self._sized("encode" if size else "pack", size // CHUNK_BYTES).submit(task)
+            case effects.Keep(summary):
+                self._sized("keep", summary.manifest.value_bytes // CHUNK_BYTES).submit(task)
             case effects.Deliver():
                 self._sized("decode", job.manifest.value_bytes // CHUNK_BYTES).submit(task)
             case _:

@@ -25,6 +25,7 @@ from nbart.node import arguments
 from nbart.node.arguments import PathLike
 from nbart.node.descriptors import make_room_for
 from nbart.node.handle import Handle
+from nbart.node.keeping import Keeping
 from nbart.node.link import End, Link
 from nbart.node.loop import NodeLoop
 from nbart.node.registry import Registry
@@ -34,6 +35,7 @@ from nbart.node.with_block import ClosesWithBlock
 from nbart.protocol.consumer import Consumer
 from nbart.protocol.events import Abandon, Event, Excuse, StandBy, TimedOut
 from nbart.protocol.grace import GRACE_S, MIN_RATE_BYTES_PER_S
+from nbart.protocol.late import LateConsumer
 from nbart.protocol.machine import Machine
 from nbart.protocol.observer import Observer
 from nbart.protocol.participant import PATIENCE_S
@@ -64,6 +66,7 @@ class Node(ClosesWithBlock):
 
     _dials = True  # or else it only listens, whatever endpoints the others have
     _resumes = True  # or else its owner sees to it that no transfer is opened again after a crash
+    _asks_keepers = True  # or else a consumer that misses the close fails at once
 
     def __init__(
         self,
@@ -110,6 +113,8 @@ class Node(ClosesWithBlock):
             self._main()
             raise UsageError(NO_THREADS) from None
         try:
+            parts = self._folder, self._loop, self._registry
+            self._keeping = Keeping(self.name, self._key, *parts, self._open)
             endpoint = arguments.advertised(self._loop.endpoint, advertise)
             self.member = Member(self.name, endpoint, str(self._key.public))
         except BaseException:
@@ -123,17 +128,25 @@ class Node(ClosesWithBlock):
         *,
         timeout: float | None = None,
         patience: float | None = None,
+        keep: float | None = None,
     ) -> Handle[Certificate]:
         """Produce a value: bytes-like, a binary file, which is read now, or a `pathlib.Path`.
 
         A folder is produced as a tar archive that is the same on every host.
         After `timeout` seconds the role stops as not finished, and can be resumed.
+        With `keep`, the node serves late consumers for that many seconds after the close.
         """
         roster = self._roster(terms, Role.PRODUCER)
+        keep = None if keep is None else arguments.positive("keep", keep, or_zero=True)
         with self._registry.reserving(terms.name, Role.PRODUCER):
             who = roster, self.name, self._key, self._patience(patience)
-            run = self._new_run(Producer(*who, stalls=self._loop.stalls), timeout)
-            run.source = Source(value, roster, self._folder.path, run.interrupt, timeout)
+            producer = Producer(*who, stalls=self._loop.stalls, keeps=keep is not None)
+            run = self._new_run(producer, timeout)
+            run.source = source = Source(value, roster, self._folder.path, run.interrupt, timeout)
+            if keep is not None:
+                run.keep = partial(self._keeping.keep, roster, source, run.interrupt, keep)
+            if not producer.closed:  # any block kept under this name is an earlier transfer's
+                self._keeping.drop(terms.name)
             return self._open(run)
 
     @overload
@@ -171,7 +184,8 @@ class Node(ClosesWithBlock):
         roster = self._roster(terms, Role.CONSUMER)
         with self._registry.reserving(terms.name, Role.CONSUMER):
             who = roster, self.name, self._key, self._patience(patience)
-            consumer = Consumer(*who, stalls=self._loop.stalls, inflow=self._loop.inflow)
+            kind = LateConsumer if self._asks_keepers else Consumer
+            consumer = kind(*who, stalls=self._loop.stalls, inflow=self._loop.inflow)
             run = self._new_run(consumer, timeout)
             path = None if output is None else Path(output)
             assembly = Assembly(
@@ -182,7 +196,11 @@ class Node(ClosesWithBlock):
                 unpack,
                 self._folder.durable,
             )
-            if consumer.state is not State.CONSUMED and not consumer.closed:
+            fetches = consumer.state is not State.CONSUMED and not consumer.closed
+            if isinstance(consumer, LateConsumer) and consumer.missed_the_value:
+                consumer.rebuilt_earlier = assembly.noted_late()
+                fetches = consumer.rebuilt_earlier is None
+            if fetches:
                 assembly.prepare()
             run.assembly = assembly
             return self._open(run)
@@ -257,6 +275,7 @@ class Node(ClosesWithBlock):
     def close(self, wait: bool = True) -> None:
         """Wait for the transfers to close, unless `wait` is false, and stop.
 
+        It also waits out the time for which a producer was asked to `keep` its block.
         After waiting, it raises the first error that no handle has shown to anyone.
         """
         if os.getpid() != self._pid:  # a forked child has none of its threads, and owns nothing
@@ -324,7 +343,7 @@ class Node(ClosesWithBlock):
             ignored.pop(transfer, None)
 
     def _left_open(self) -> dict[str, Outline]:
-        """The transfers that this folder's register lists, that have a log, and have not closed."""
+        """The transfers that this node has observed, that still have a log, and have not closed."""
         logs = {
             name: self._folder.log(name, Role.OBSERVER) for name in self._loop.writer.unclosed()
         }

@@ -9,11 +9,12 @@ from nbart.net.transport import Arrival
 from nbart.node.archive import Question
 from nbart.node.early import Early
 from nbart.node.peers import Peers
-from nbart.node.run import Run, RunName
+from nbart.node.run import Run, RunName, keepers_name
 from nbart.protocol.events import Received
 from nbart.wire.packets import Parcel
 
 _ANSWERS = (Ack, Mismatch)  # answering those could go on for ever
+_TO_PRODUCER = (Role.CONSUMER, Role.PRODUCER)
 _WORTH_KEEPING = (Summary, Report, Busy)
 
 
@@ -36,7 +37,7 @@ class Router:
         for parcel in self._peers.split(arrival):
             if isinstance(parcel, Segment):
                 yield parcel
-            elif run := self._runs.get((parcel.transfer, parcel.recipient_role)):
+            elif run := self._run_for(parcel):
                 if envelope := self._open_for(run, peer, parcel):
                     yield from self._to_run(run, peer, envelope)
             elif parcel.fits_roles:
@@ -48,7 +49,7 @@ class Router:
     def route_own(self, envelope: Envelope, now: float) -> Iterator[Routed]:
         """A message from one of this node's roles to another."""
         peer = self._peers.own_key
-        if run := self._runs.get((envelope.transfer, envelope.recipient_role)):
+        if run := self._run_for(envelope):
             return self._to_run(run, peer, envelope)
         if isinstance(envelope.message, _WORTH_KEEPING) and self.early.has_room(peer, 0):
             self.early.keep(peer, envelope, 0, now)
@@ -58,6 +59,13 @@ class Router:
         """What came for this run before it was opened."""
         for peer, envelope in self.early.take(run.name):
             yield from self._to_run(run, peer, envelope)
+
+    def _run_for(self, address: Parcel | Envelope) -> Run | None:
+        """Once a producer has a keeper, that answers the consumers."""
+        roles = address.sender_role, address.recipient_role
+        if roles == _TO_PRODUCER and (keeper := self._runs.get(keepers_name(address.transfer))):
+            return keeper
+        return self._runs.get((address.transfer, address.recipient_role))
 
     def _open_for(self, run: Run, peer: bytes, parcel: Parcel) -> Envelope | None:
         roster = run.roster

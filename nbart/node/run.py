@@ -5,6 +5,7 @@ A run calls nobody. The loop hands it events and finished writes, and it returns
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -14,9 +15,10 @@ from nbart.model.certificate import Certificate, Outcome
 from nbart.model.names import Role
 from nbart.model.progress import Progress
 from nbart.node.handle import Promise
-from nbart.protocol.effects import Announce, Effect, EndRole, Log, SignLog
+from nbart.protocol.effects import Announce, Effect, EndRole, Keep, Log, SignLog
 from nbart.protocol.events import Event, StandBy, Started, Tick, TimedOut
 from nbart.protocol.gate import SyncGate
+from nbart.protocol.keeper import Keeper
 from nbart.protocol.machine import Machine
 from nbart.protocol.observer import Observer
 from nbart.protocol.stalls import Stalls
@@ -24,6 +26,7 @@ from nbart.store.assembly import Assembly
 from nbart.store.folder import StateFolder
 from nbart.store.interrupt import Interrupt
 from nbart.store.journal import Journal
+from nbart.store.kept import KeptBlock
 from nbart.store.pruned import refuse_if_pruned
 from nbart.store.register import Change, Closed, Observing, Stopped
 from nbart.store.source import Source
@@ -31,6 +34,11 @@ from nbart.store.source import Source
 LAZY_WRITE_S = 0.5  # lines that nobody waits for may wait this long, to share a later write
 
 RunName: TypeAlias = tuple[str, Role]
+
+
+def keepers_name(transfer: str) -> RunName:
+    """No transfer can have it, so a keeper has no log, and its producer can run again beside it."""
+    return f"{transfer}/kept", Role.PRODUCER
 
 
 @dataclass(slots=True, eq=False)
@@ -65,11 +73,14 @@ class Run:
     ) -> None:
         self.machine, self.roster = machine, machine.roster
         self.name: RunName = self.roster.transfer, machine.role
+        if isinstance(machine, Keeper):
+            self.name = keepers_name(self.roster.transfer)
         self.promise: Promise[Any] = Promise()
         self.journal = Journal(folder.log(*self.name), machine, durable=folder.durable)
         # After the log is read, because pruning records a transfer before it removes the log.
         refuse_if_pruned(folder.path, self.roster.transfer)
-        self.source: Source | None = None  # a producer's
+        self.source: Source | KeptBlock | None = None  # a producer's
+        self.keep: Callable[[Keep], None] | None = None  # for one that is to keep its block
         self.assembly: Assembly | None = None  # a consumer's
         self.interrupt = Interrupt()
         self.started = time.monotonic()
@@ -210,8 +221,9 @@ class Run:
             self.promise.fail(TransferFailed(f"{certificate.transfer} {why}"))
         elif self.machine.role is Role.CONSUMER and not self.promise.result.done():
             why = (
-                f"closed before {self.machine.node} had the value. Use a new transfer name, "
-                "and give the observer a longer grace period or a lower minimum rate."
+                f"closed before {self.machine.node} had the value, and too few producers keep it. "
+                "Use a new transfer name, and give the producers --keep, or the observer a longer "
+                "grace period or a lower minimum rate."
             )
             self.promise.fail(TransferFailed(f"{certificate.transfer} {why}"))
         self.promise.close(certificate)
@@ -233,7 +245,7 @@ class Run:
 
     def progress(self) -> Progress:
         progress = self.machine.progress()
-        if self.source and progress.state == "encoding":
+        if isinstance(self.source, Source) and progress.state == "encoding":
             total = self.source.layout.value_bytes
             done = min(total, self.source.encoded_bytes)
             return replace(progress, done_bytes=done, total_bytes=total)

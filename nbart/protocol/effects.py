@@ -7,7 +7,7 @@ from nbart.errors import Error
 from nbart.model.certificate import Certificate, Pair
 from nbart.model.layout import Layout
 from nbart.model.manifest import Manifest
-from nbart.model.messages import Ack, Acknowledged, Message, Payload
+from nbart.model.messages import Ack, Acknowledged, Message, Payload, Summary
 from nbart.model.names import Party
 from nbart.model.records import Record
 from nbart.protocol.predicates import Vouches
@@ -109,9 +109,21 @@ class Rebuild:
 
 @dataclass(frozen=True)
 class Deliver:
-    """Move the value to its place, unless an earlier run has. Answer: Delivered."""
+    """Move the value to its place, unless an earlier run has. Answer: Delivered.
+
+    If it is `late`, the log has no receipt for it, so first note that the value is whole.
+    """
 
     manifest: Manifest
+    late: bool = False
+
+
+@dataclass(frozen=True)
+class Keep:
+    """Put its own block aside, and start a `Keeper` to serve it. Answer: Kept."""
+
+    summary: Summary
+    certificate: Certificate
 
 
 @dataclass(frozen=True)
@@ -122,7 +134,7 @@ class Judge:
     known: tuple[Pair, ...]
 
 
-Job: TypeAlias = Encode | ReadChunk | StoreChunk | Recheck | Rebuild | Deliver | Judge
+Job: TypeAlias = Encode | ReadChunk | StoreChunk | Recheck | Rebuild | Deliver | Keep | Judge
 Effect: TypeAlias = Log | SignLog | Send | Announce | Fail | EndRole | Job
 
 
@@ -130,4 +142,4 @@ def needs_sync(effect: Effect) -> bool:
     """Whether the effect is a promise: once it is made, a crash must not take it back."""
     if isinstance(effect, Send):
         return isinstance(effect.message, Acknowledged | Ack)
-    return isinstance(effect, Announce | Deliver | EndRole)
+    return isinstance(effect, Keep | Announce | Deliver | EndRole)

@@ -104,6 +104,11 @@ class Delivered:
 
 
 @dataclass(frozen=True)
+class Kept:
+    pass
+
+
+@dataclass(frozen=True)
 class Judged:
     pairs: tuple[Pair, ...] | None  # None if the search ran past its budget
     log: LogHead  # added by the driver, which keeps the chain
@@ -124,5 +129,6 @@ Event: TypeAlias = (
     | Rechecked
     | Rebuilt
     | Delivered
+    | Kept
     | Judged
 )

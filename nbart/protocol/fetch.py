@@ -46,6 +46,7 @@ class Fetch:
     ) -> None:
         self.layout = layout
         self.downloads = Downloads(layout, do)
+        self.is_late = False  # the log has ended, so it will hold no receipt
         self._roster, self._node, self._manifest = roster, node, manifest
         self._do, self._record, self._stop = do, record, stop
         self._stage = _Stage.RESUMED if resumed else _Stage.PULLING
@@ -60,6 +61,16 @@ class Fetch:
         if self._stage is _Stage.PULLING:
             return not self._lacking
         return self._stage is not _Stage.DELIVERED
+
+    @property
+    def is_resuming(self) -> bool:
+        """Whether the next `advance` looks at what an earlier run left."""
+        return self._stage is _Stage.RESUMED
+
+    @property
+    def taken_from(self) -> set[str]:
+        """The producers whose blocks it has."""
+        return {p for p, block in self._roster.producers.items() if block in self._on_disk}
 
     def senders(self, now: float) -> Collection[str]:
         """Whose chunks are still to be expected.
@@ -94,7 +105,7 @@ class Fetch:
         """`offered` holds the blocks that rode along with summaries. Those it uses, it removes."""
         blocks = self._roster.producers
         if consumed and self._stage in (_Stage.RESUMED, _Stage.REBUILDING):
-            self._begin(_Stage.DELIVERING, Deliver(self._manifest))
+            self._begin(_Stage.DELIVERING, Deliver(self._manifest, self.is_late))
         elif self._stage is _Stage.RESUMED:
             # Blocks are not synced one by one: a crash may have lost what the log calls verified.
             whole = tuple(blocks[p] for p in sealed)

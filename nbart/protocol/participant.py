@@ -36,6 +36,7 @@ class Participant(Machine):
         self._opened_at: float | None = None
         self._poll = Retry()
         self._offered: Certificate | None = None
+        self._signed_off = False
 
     @property
     @abstractmethod
@@ -45,6 +46,10 @@ class Participant(Machine):
     @abstractmethod
     def _work(self) -> None:
         """Do what is due in this role."""
+
+    def _stays(self) -> bool:
+        """Asked once its log has ended: whether it has more to do before its caller hears."""
+        return False
 
     def _apply(self, record: Record) -> Refusal:
         if not isinstance(record, CertificateReceived):
@@ -92,16 +97,32 @@ class Participant(Machine):
         elif self._offered:
             self._record(CertificateReceived(self._offered))
         if self.certificate and not self._working:
-            self._do(SignLog())
-            self._send(self.roster.observer, Ack(self.certificate.digest))
-            self._do(Announce(self.certificate))
-            self._stop()
-        elif self._now >= self._patience_ends:
+            self._finish(self.certificate)
+        if self._stopped:
+            return
+        if self._now >= self._patience_ends:
             self._give_up(
                 f"had no progress and no word from the observer for {self._patience_s:g} s"
             )
         elif self._poll.fires(self._now):
-            self._send(self.roster.observer, Hello())
+            self._ask_for_news()
+
+    def _finish(self, certificate: Certificate) -> None:
+        if not self._signed_off:
+            self._signed_off = True
+            self._do(SignLog())
+            self._send(self.roster.observer, Ack(certificate.digest))
+        if not self._stays():
+            self._do(Announce(certificate))
+            self._stop()
+
+    def _ask_for_news(self) -> None:
+        self._send(self.roster.observer, Hello())
+
+    @property
+    def _observer_silent_s(self) -> float:
+        since = self._opened_at if self._heard_observer is None else self._heard_observer
+        return 0.0 if since is None else self._awake - since
 
     @property
     def _patience_ends(self) -> float:
@@ -121,9 +142,8 @@ class Participant(Machine):
 
     def _warnings(self) -> list[str]:
         """A member that missed the close can tell that only from the observer's silence."""
-        warnings, heard = super()._warnings(), self._heard_observer
-        silent_s = self._awake - ((self._opened_at or 0.0) if heard is None else heard)
-        if self._opened_at is not None and silent_s >= min(GONE_S, self._patience_s):
+        warnings = super()._warnings()
+        if self._observer_silent_s >= min(GONE_S, self._patience_s):
             warnings.append(
                 f"{self.roster.observer.node} does not answer. If it has run, it may have closed "
                 "the transfer and gone: started again, it hands out the certificate"

@@ -7,6 +7,7 @@ from nbart.crypto.keys import SecretKey
 from nbart.crypto.signatures import SIGNATURE_BYTES
 from nbart.errors import UsageError
 from nbart.model import statements
+from nbart.model.certificate import Outcome
 from nbart.model.layout import Layout
 from nbart.model.limits import CHUNK_BYTES, MAX_CREDIT_CHUNKS
 from nbart.model.manifest import Manifest
@@ -15,15 +16,15 @@ from nbart.model.names import Party, Role
 from nbart.model.progress import Progress
 from nbart.model.records import Produced, Record
 from nbart.model.terms import Roster
-from nbart.protocol.effects import Encode, ReadChunk
-from nbart.protocol.events import ChunkRead, Encoded, Event, Started
+from nbart.protocol.effects import Encode, Keep, ReadChunk
+from nbart.protocol.events import ChunkRead, Encoded, Event, Kept, Started
 from nbart.protocol.machine import GATHER_S, Refusal
 from nbart.protocol.participant import PATIENCE_S, Participant
 from nbart.protocol.stalls import Stalls
 
 
 @dataclass
-class _Upload:
+class Upload:
     """One consumer's way through the block, in chunks. A crash may forget it."""
 
     next: int = 0
@@ -44,13 +45,16 @@ class Producer(Participant):
         chunk_bytes: int = CHUNK_BYTES,
         stalls: Stalls | None = None,
         gather_s: float = GATHER_S,
+        keeps: bool = False,
     ) -> None:
+        """If it `keeps`, it hands its block over to a `Keeper` at the close."""
         super().__init__(roster, node, key, patience_s, stalls, gather_s)
         self.summary: Summary | None = None
         self._chunk_bytes = chunk_bytes
-        self._encoding = False
+        self._encoding = self._handing_over = False
+        self._keeps = keeps
         self._layout: Layout | None = None  # once this run has the block at hand
-        self._uploads = {consumer: _Upload() for consumer in roster.conset(node)}
+        self._uploads = {consumer: Upload() for consumer in roster.conset(node)}
 
     def _apply(self, record: Record) -> Refusal:
         if not isinstance(record, Produced):
@@ -77,6 +81,8 @@ class Producer(Participant):
                 self._produce(manifest, block)
             case ChunkRead():
                 self._send_chunk(event)
+            case Kept():
+                self._handing_over = False
         super()._on(event)
 
     def _produce(self, manifest: Manifest, block: bytes | None) -> None:
@@ -156,7 +162,17 @@ class Producer(Participant):
     @property
     def _working(self) -> bool:
         # A resumed producer must know that its value is the same before it claims the result.
-        return self._encoding and (self.summary is not None or self._offered is None)
+        encoding = self._encoding and (self.summary is not None or self._offered is None)
+        return encoding or self._handing_over
+
+    def _stays(self) -> bool:
+        """Only a block of the certified value is worth keeping, whether or not it earned pay."""
+        summary, certificate = self.summary, self.certificate
+        if self._keeps and summary and certificate and certificate.outcome is not Outcome.FAILED:
+            self._keeps, self._handing_over = False, summary.digest == certificate.manifest_digest
+            if self._handing_over:
+                self._do(Keep(summary, certificate))
+        return self._handing_over
 
     def _work(self) -> None:
         """Nothing is ever due: a producer only answers."""

@@ -26,6 +26,9 @@ class Votes:
         self._by_producer.setdefault(producer, []).append(summary)
         self._signatures.setdefault(summary.digest, {})[producer] = summary.signature
 
+    def manifests(self) -> list[Manifest]:
+        return [summary.manifest for some in self._by_producer.values() for summary in some]
+
     def heard_from(self, producer: str) -> bool:
         return producer in self._by_producer
 

@@ -59,9 +59,10 @@ class Connection(ClosesWithBlock):
         *,
         timeout: float | None = None,
         patience: float | None = None,
+        keep: float | None = None,
     ) -> Handle[Certificate]:
         """As `Node.produce`. A path must stay as it is until the role has ended."""
-        action = Produce(_named(terms), b"", *self._times(timeout, patience))
+        action = Produce(_named(terms), b"", *self._times(timeout, patience), _number("keep", keep))
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
 
         def tick() -> None:

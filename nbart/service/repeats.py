@@ -19,9 +19,11 @@ def difference(old: Opening, new: Opening, version: object, spool: Path) -> str 
     if _without_endpoints(old) != _without_endpoints(new):
         return "other terms"
     match old, new:
-        case Produce(_, value), Produce(_, other):
+        case Produce(_, value) as old, Produce(_, other) as new:
             if values.version(old) != version or not _same(value, other, spool):
                 return "another value"
+            if new.keep_s not in (None, old.keep_s):
+                return "another time to keep it. Ask again once the transfer has closed"
         case Consume(_, output, unpack), Consume(_, other, unpack_other):
             if (output, unpack) != (other, unpack_other):
                 return f"the output {output}"

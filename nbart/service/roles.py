@@ -88,8 +88,9 @@ def state_of(name: RoleName, handle: Handle[Any]) -> RoleState:
 
 def _start(node: Node, request: Opening, terms: Terms) -> Handle[Any]:
     match request:
-        case Produce(_, value, timeout_s, patience_s):
-            return node.produce(terms, value, **_given(timeout=timeout_s, patience=patience_s))
+        case Produce(_, value, timeout_s, patience_s, keep_s):
+            options = _given(timeout=timeout_s, patience=patience_s, keep=keep_s)
+            return node.produce(terms, value, **options)
         case Consume(_, output, unpack, timeout_s, patience_s):
             options = _given(unpack=unpack or None, timeout=timeout_s, patience=patience_s)
             return node.consume(terms, output, **options)

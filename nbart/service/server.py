@@ -67,6 +67,7 @@ class Server:
         self._at_work = 0
         self._stopping = False
         folder.load_latest()
+        node._keeping.resume(self._members.refresh)  # first, since a resumed role may replace one
         self._roles.resume()
         self._socket = ControlServer(endpoint, fd, self._inbox.fd)
 

@@ -4,6 +4,7 @@ It grows in a draft beside the output, which gets the output's name only once it
 failure never damages the output. A small value grows in memory, and is written once.
 """
 
+import json
 import os
 import struct
 import threading
@@ -21,6 +22,7 @@ from nbart.model.terms import Roster
 from nbart.protocol.effects import Recheck, StoreChunk
 from nbart.protocol.events import Bookmark, ChunkStored, Rechecked
 from nbart.store import files
+from nbart.store.documents import from_document, parse_object, to_document
 from nbart.store.interrupt import Interrupt
 from nbart.store.source import SMALL_BYTES
 from nbart.store.values import drafts, matching
@@ -32,6 +34,7 @@ _BOOKMARK_EVERY_CHUNKS = 4
 _PARITY, _BOOKMARKS = "parity.spool", "bookmarks.spool"
 # The draft is in the transfer's folder if the value is wanted in memory, or cannot be beside it.
 VALUE_SPOOL, _FOR_OUTPUT = "value.spool", "output.spool"
+_LATE, _LATE_FORMAT = "late.manifest", 1
 
 
 class NotUnpacked(TransferFailed):
@@ -219,6 +222,23 @@ class Assembly:
     @property
     def _shown(self) -> Path:
         return self._output.given if self._output else self._draft
+
+    def note_late(self, manifest: Manifest) -> None:
+        """For a value that came after the close, this does what the log's receipt would."""
+        if self.noted_late() != manifest:
+            text = json.dumps({"format": _LATE_FORMAT, **to_document(manifest)})
+            with files.failing_as("write", self._folder / _LATE):
+                files.make_folder(self._folder)
+                files.replace(self._folder / _LATE, text + "\n", self._durable)
+                if self._durable:
+                    files.sync_folder(self._folder)
+
+    def noted_late(self) -> Manifest | None:
+        with suppress(OSError, Malformed):
+            fields = parse_object((self._folder / _LATE).read_bytes())
+            if fields.pop("format", None) == _LATE_FORMAT:
+                return from_document(fields, Manifest)
+        return None
 
     def deliver(self, manifest: Manifest) -> bytes | Path:
         if self._value is not None:

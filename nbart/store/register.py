@@ -33,7 +33,7 @@ from nbart.store.register_lines import (
     spell,
 )
 
-BOOKMARK_FORMAT = 2
+BOOKMARK_FORMAT = 2  # 1 lacks the stopped transfers, and is written until someone asks for those
 BOOKMARK_LINES = 256  # a start reads about this many lines at most, beside the open transfers'
 MAX_UNCREDITED = 20_000  # twice the transfers that a node can have open, and so close at once
 
@@ -83,7 +83,6 @@ class _Bookmark:
     offset: int
     head: LogHead
     open: dict[str, _Open]
-    stopped: tuple[str, ...]
 
 
 class Register:
@@ -100,7 +99,7 @@ class Register:
         self._uncredited: OrderedDict[tuple[str, bytes], str] = OrderedDict()  # closing times
         self._head, self._bookmarked_lines = EMPTY, 0
         self._open: dict[str, _Open] = {}
-        self._stopped: set[str] = set()  # before their close
+        self._stopped: set[str] | None = None  # before their close. None until `unclosed` asks.
         # A failed sync may drop all that the last good one did not cover, so that is kept here.
         self._synced_bytes, self._tail, self._tail_written = 0, bytearray(), 0
         self._must_sync = self._named = False
@@ -151,7 +150,13 @@ class Register:
         return statement
 
     def unclosed(self) -> list[str]:
-        """The transfers that have been opened here, in any run, and have not closed."""
+        """The transfers that have been opened here, in any run, and have not closed.
+
+        The first call looks at every log. From then on, the bookmark remembers the answer.
+        """
+        if self._stopped is None:
+            logs = self.path.parent.glob("*/observer.jsonl")
+            self._stopped = {log.parent.name for log in logs if not signed_at(str(log))}
         return sorted({*self._open, *self._stopped})
 
     def has_on_disk(self, line: int) -> bool:
@@ -167,7 +172,7 @@ class Register:
     def _begin_again(self) -> None:
         """A temporary register's file is gone or empty, as when its folder has been swept."""
         self._head, self._bookmarked_lines, self._open = EMPTY, 0, {}
-        self._stopped.clear()
+        self._stopped = None
         self._uncredited.clear()
         self._synced_bytes, self._tail, self._tail_written = 0, bytearray(), 0
         with files.failing_as("write the register", self.path):
@@ -253,7 +258,8 @@ class Register:
         self._head = head
         if line.event is Event.CREDIT:
             return
-        (self._stopped.add if line.event is Event.STOPPED else self._stopped.discard)(line.transfer)
+        if (stopped := self._stopped) is not None:
+            (stopped.add if line.event is Event.STOPPED else stopped.discard)(line.transfer)
         if line.event in (Event.CLOSED, Event.STOPPED):
             self._open.pop(line.transfer, None)
         else:
@@ -262,7 +268,7 @@ class Register:
     def flush(self, sync: bool = False) -> None:
         """Write the lines that wait. Raises TransferFailed."""
         # The more that are open, the more a bookmark costs, and the less often one is written.
-        unclosed = len(self._open) + len(self._stopped)
+        unclosed = len(self._open) + len(self._stopped or ())
         stale = self._head.lines - self._bookmarked_lines >= BOOKMARK_LINES + unclosed
         sync = sync or self._must_sync or stale
         if not sync and self._tail_written == len(self._tail):
@@ -294,27 +300,31 @@ class Register:
 
     def _save_bookmark(self) -> None:
         self._bookmarked_lines = self._head.lines
-        bookmark = _Bookmark(
-            BOOKMARK_FORMAT, self._synced_bytes, self._head, self._open, tuple(self._stopped)
-        )
+        fields = to_document(_Bookmark(1, self._synced_bytes, self._head, self._open))
+        if self._stopped is not None:
+            fields |= {"format": BOOKMARK_FORMAT, "stopped": sorted(self._stopped)}
         with suppress(OSError):
-            files.replace(self._bookmark, json.dumps(to_document(bookmark)), durable=False)
+            files.replace(self._bookmark, json.dumps(fields), durable=False)
 
     def _load(self, file: BinaryIO) -> None:
         with suppress(OSError):  # and what a killed process wrote is on disk from here on
             files.drop_unwritten(file.fileno())
         with suppress(OSError, Malformed):
-            bookmark = from_document(parse_object(self._bookmark.read_bytes()), _Bookmark)
+            fields = parse_object(self._bookmark.read_bytes())
+            lists_stopped = fields.get("format") == BOOKMARK_FORMAT
+            names = fields.pop("stopped", None)
+            stopped = set(from_document(names, tuple[str, ...])) if lists_stopped else None
+            bookmark = from_document(fields, _Bookmark)
             expected = endings(bookmark.head)
             size = max(map(len, expected))
             there = os.pread(file.fileno(), size, bookmark.offset % 2**62 - size)
             if (
-                bookmark.format == BOOKMARK_FORMAT
+                bookmark.format in (1, BOOKMARK_FORMAT)
                 and len(there) == size
                 and there.endswith(expected)
             ):
                 self._head, self._open = bookmark.head, bookmark.open
-                self._stopped = set(bookmark.stopped)
+                self._stopped = stopped
                 self._bookmarked_lines = bookmark.head.lines
                 self._synced_bytes = file.seek(bookmark.offset)
         while (data := file.readline(MAX_LINE_BYTES)).endswith(b"\n") and b"\0" not in data:

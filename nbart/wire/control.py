@@ -119,8 +119,8 @@ def _optional(message: Any, field: str) -> Any:
 
 def _action(action: control.Action) -> dict[str, Any]:
     match action:
-        case control.Produce(terms, value, timeout_s, patience_s):
-            times = {"timeout_s": timeout_s, "patience_s": patience_s}
+        case control.Produce(terms, value, timeout_s, patience_s, keep_s):
+            times = {"timeout_s": timeout_s, "patience_s": patience_s, "keep_s": keep_s}
             return {"produce": {"terms": _terms(terms), **_value(value), **times}}
         case control.Consume(terms, output):
             path = os.fsencode(output) if output else b""
@@ -148,7 +148,7 @@ def _read_action(request: pb.Request) -> control.Action:
             if (value := _read_value(it)) is None:
                 raise UsageError("there is no value to produce. Give a path or data.")
             times = _optional(it, "timeout_s"), _optional(it, "patience_s")
-            return control.Produce(_read_terms(it.terms), value, *times)
+            return control.Produce(_read_terms(it.terms), value, *times, _optional(it, "keep_s"))
         case "consume":
             output = _read_path(it.output) if it.output else None
             times = _optional(it, "timeout_s"), _optional(it, "patience_s")

@@ -105,18 +105,20 @@ class Overview(_message.Message):
     def __init__(self, node: _Optional[_Union[Member, _Mapping]] = ..., pid: _Optional[int] = ..., roles: _Optional[_Iterable[_Union[Standing, _Mapping]]] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Produce(_message.Message):
-    __slots__ = ["data", "path", "patience_s", "terms", "timeout_s"]
+    __slots__ = ["data", "keep_s", "path", "patience_s", "terms", "timeout_s"]
     DATA_FIELD_NUMBER: _ClassVar[int]
+    KEEP_S_FIELD_NUMBER: _ClassVar[int]
     PATH_FIELD_NUMBER: _ClassVar[int]
     PATIENCE_S_FIELD_NUMBER: _ClassVar[int]
     TERMS_FIELD_NUMBER: _ClassVar[int]
     TIMEOUT_S_FIELD_NUMBER: _ClassVar[int]
     data: bytes
+    keep_s: float
     path: bytes
     patience_s: float
     terms: Terms
     timeout_s: float
-    def __init__(self, terms: _Optional[_Union[Terms, _Mapping]] = ..., path: _Optional[bytes] = ..., data: _Optional[bytes] = ..., timeout_s: _Optional[float] = ..., patience_s: _Optional[float] = ...) -> None: ...
+    def __init__(self, terms: _Optional[_Union[Terms, _Mapping]] = ..., path: _Optional[bytes] = ..., data: _Optional[bytes] = ..., timeout_s: _Optional[float] = ..., patience_s: _Optional[float] = ..., keep_s: _Optional[float] = ...) -> None: ...
 
 class Progress(_message.Message):
     __slots__ = ["done_bytes", "state", "total_bytes", "waiting", "waiting_for", "warnings"]

@@ -61,6 +61,8 @@ class Parcel(NamedTuple):
     def fits_roles(self) -> bool:
         """Whether such a message ever goes from the one role to the other."""
         _, senders, recipients = _KINDS[self.field]
+        if self.field == "certificate" and self.sender_role is Role.PRODUCER:  # one that keeps
+            return self.recipient_role is Role.CONSUMER
         return self.sender_role in senders and self.recipient_role in recipients
 
     @property

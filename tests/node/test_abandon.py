@@ -110,6 +110,7 @@ def test_all_that_an_earlier_run_left_is_abandoned_without_a_dial(lab):
 
 def test_the_register_remembers_what_stopped_before_its_bookmark(tmp_path):
     register = start(tmp_path)
+    assert register.unclosed() == []
     register.write([Observing("old", bytes(32), (), True), Stopped("old")])
     register.write(Observing("t", bytes(32), (f"p{n}",), not n) for n in range(2 * BOOKMARK_LINES))
     assert (tmp_path / ".register.bookmark").exists()

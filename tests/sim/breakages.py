@@ -11,6 +11,8 @@ from nbart.protocol.downloads import Downloads
 from nbart.protocol.evidence import Evidence
 from nbart.protocol.fetch import Fetch
 from nbart.protocol.grace import Grace, Workload
+from nbart.protocol.keeper import Keeper
+from nbart.protocol.late import LateConsumer
 from nbart.protocol.machine import Machine
 from nbart.protocol.observer import Observer
 from nbart.protocol.outbox import Outbox
@@ -28,6 +30,14 @@ BREAKAGES = {
     "a quorum of F_P": (
         "NBART 1",
         (Votes, "agree_on", "> self._tolerated", ">= self._tolerated"),
+    ),
+    "a keeper that counts no chunks": (
+        "Bounded keeping",
+        (Keeper, "_read_on", "-= upload.reading", "-= 0"),
+    ),
+    "a late consumer that pulls only from its prodset": (
+        "Late value",
+        (LateConsumer, "_fetch_on", "else self._keepers", "else self._sources()"),
     ),
     "reports that overwrite": (
         "Evidence only grows",

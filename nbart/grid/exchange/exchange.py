@@ -70,6 +70,7 @@ class Exchange:
         tell: Callable[[Notice], None],
     ) -> None:
         self.node, self.folder, self.holdings = node, folder, Holdings(folder)
+        node._asks_keepers = False  # no producer keeps, and the engine must hear of a miss at once
         self.members = {node.name: node.member}
         self.channels: dict[str, Channel] = {}
         self._loop, self._tell = loop, tell

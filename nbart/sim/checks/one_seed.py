@@ -10,6 +10,7 @@ from nbart.model.certificate import Certificate
 from nbart.model.names import Party, Role
 from nbart.model.terms import Roster
 from nbart.protocol.predicates import BUDGET_STEPS
+from nbart.sim.checks.keeping import Keeping
 from nbart.sim.checks.liveness import Liveness
 from nbart.sim.checks.safety import Safety, Violation
 from nbart.sim.checks.scenario import CHUNK_BYTES, OTHER_VALUE, Scenario, Transfer
@@ -24,6 +25,7 @@ from nbart.sim.world import Site, World
 from nbart.sim.world.trace import Trace
 
 SLOW_SHARE = 0.2  # of all seeds. The others have a storm.
+LATE_SHARE = 0.2  # of all seeds, a consumer comes after the close
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,12 @@ def run(
         world.watchers.append(Trace(world, lines, named=len(worlds) > 1))
     try:
         _play(worlds, scenario, rng)
+        if rng.random() < LATE_SHARE:
+            keeping = Keeping(worlds[0], scenario.transfers[0], scenario, rng)
+            if trace:
+                lines += ["", "after the close, with the clock from 0 again:"]
+                keeping.world.watchers.append(Trace(keeping.world, lines, named=False))
+            keeping.require_a_late_value()
     except Violation as broken:
         violation = str(broken)
     except Exception as error:  # whatever a machine raises is a finding, and needs its seed

@@ -9,7 +9,7 @@ from nbart.coding import stripes
 from nbart.model.layout import Layout
 from nbart.model.manifest import Manifest, block_hasher
 from nbart.model.terms import Roster
-from nbart.protocol.effects import Deliver, Encode, ReadChunk, Rebuild, Recheck, StoreChunk
+from nbart.protocol.effects import Deliver, Encode, Keep, ReadChunk, Rebuild, Recheck, StoreChunk
 from nbart.protocol.events import (
     Bookmark,
     ChunkRead,
@@ -17,11 +17,12 @@ from nbart.protocol.events import (
     Delivered,
     Encoded,
     Event,
+    Kept,
     Rebuilt,
     Rechecked,
 )
 
-DiskJob = Encode | ReadChunk | StoreChunk | Recheck | Rebuild | Deliver
+DiskJob = Encode | ReadChunk | StoreChunk | Recheck | Rebuild | Deliver | Keep
 
 
 @lru_cache(maxsize=256)
@@ -48,6 +49,8 @@ class Disk:
     ) -> None:
         self.value = value  # what a producer is given
         self.delivered: list[bytes] = []  # what a consumer has handed over
+        self.kept: Keep | None = None  # what a producer has put aside for its keeper
+        self.rebuilt_late: Manifest | None = None
         self._roster, self._chunk_bytes = roster, chunk_bytes
         self._offer_bytes = min(offer_bytes, chunk_bytes)
         self._own_block = b""
@@ -80,7 +83,11 @@ class Disk:
                     self._write(block, layout.block_bytes, memoryview(b""))
                 self._unsynced -= set(range(layout.data_blocks))
                 return Rebuilt(fingerprints)
-            case Deliver(manifest):
+            case Keep():
+                self.kept = job
+                return Kept()
+            case Deliver(manifest, late):
+                self.rebuilt_late = manifest if late else None
                 # The data blocks are the temporary output, so the rename takes them away.
                 data = [self._blocks.pop(block, None) for block in range(roster.shape.blocks)]
                 if any(data):

@@ -88,7 +88,7 @@ class GridBackend(AutoBatchingMixin, ParallelBackendBase):  # type: ignore[misc]
         title, seed = texts.title_of(function), scikit.seed_for(args, kwargs)
         if type(function) is partial:
             function = self._replacer.replaced(function, depth=3)
-        return Wrapped(title, function), (*self._replacer.replaced((args, kwargs)), seed), {}
+        return Wrapped(title, function, seed), *self._replacer.replaced((args, kwargs))
 
     def retrieve_result_callback(self, out: "_Handover") -> list[Any]:
         return out.results()

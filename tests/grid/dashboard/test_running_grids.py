@@ -6,6 +6,7 @@ import socket
 import subprocess
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from urllib.parse import urlsplit
 from urllib.request import ProxyHandler, build_opener
@@ -71,6 +72,18 @@ def test_each_map_is_a_job_and_the_other_calls_are_one(grid, tmp_path):
         ("calls", 0, 2, "calls"),
     ]
     assert [*results[0], *results[1], *(it.result() for it in futures)] == [0, 1, 2, 7, 0, 1]
+    status_when(grid.dashboard_url, lambda it: not it["jobs"])
+
+
+def test_a_run_is_a_job_that_counts_replicas(grid, tmp_path):
+    with ThreadPoolExecutor(1) as caller:
+        gate, team = tmp_path / "gate", ["w0", "w2", "w3"]
+        try:
+            running = caller.submit(grid.run, held_until, gate, b"x", producers=team)
+            status = status_when(grid.dashboard_url, lambda it: any(j["total"] for j in it["jobs"]))
+        finally:
+            gate.touch()
+    assert (jobs(status), running.exception()) == ([("job1", 0, 3, "replicas")], None)
     status_when(grid.dashboard_url, lambda it: not it["jobs"])
 
 

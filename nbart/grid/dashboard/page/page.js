@@ -200,7 +200,7 @@ function drawProgress() {
     jobs.length > FEW_JOBS && make("p", "dim", "More jobs are under way."),
     !jobs.length && make("p", "job dim", "Nothing is under way."));
   const present = workers.filter(worker => worker.state !== "gone");
-  const busy = present.filter(worker => worker.running);
+  const busy = present.filter(worker => worker.state === "busy");
   const figure = (value, label, tone) => make("p", "", make("b", tone, value), label);
   fill("figures",
     figure(number(report.finished_calls), "calls finished"),

@@ -11,12 +11,11 @@ from pathlib import Path
 from typing import Any, overload
 from weakref import WeakValueDictionary
 
-from nbart.errors import Cancelled, Error, UsageError
+from nbart.errors import Cancelled, UsageError
 from nbart.model.certificate import Certificate
 from nbart.model.credit import Credit, Statement
 from nbart.model.endpoint import Endpoint
 from nbart.model.names import Party, Role, node_name
-from nbart.model.progress import Progress
 from nbart.model.records import State
 from nbart.model.terms import Member, Outline, Roster, Terms
 from nbart.net.addresses import sharing_its_port
@@ -30,10 +29,11 @@ from nbart.node.link import End, Link
 from nbart.node.loop import NodeLoop
 from nbart.node.registry import Registry
 from nbart.node.run import Run
+from nbart.node.steering import handle_of
 from nbart.node.threads import NO_THREADS
 from nbart.node.with_block import ClosesWithBlock
 from nbart.protocol.consumer import Consumer
-from nbart.protocol.events import Abandon, Event, Excuse, StandBy, TimedOut
+from nbart.protocol.events import Abandon, Event, Excuse
 from nbart.protocol.grace import GRACE_S, MIN_RATE_BYTES_PER_S
 from nbart.protocol.late import LateConsumer
 from nbart.protocol.machine import Machine
@@ -389,39 +389,4 @@ class Node(ClosesWithBlock):
         if not self._loop.call(partial(self._loop.open, run, orders)):
             run.promise.abandon(Cancelled(f"{self.name} has stopped."))
             self._registry.remove(run)
-
-        loop, roster = self._loop, run.roster
-
-        def stop(error: Error) -> None:
-            loop.call(partial(loop.end, run, error))
-
-        def expire() -> None:
-            loop.call(partial(loop.feed, run, TimedOut()))
-
-        def stand_by(producers: Iterable[str]) -> None:
-            loop.call(partial(loop.feed, run, StandBy(arguments.standbys(roster, producers))))
-
-        def excuse(producers: Iterable[str], consumers: Iterable[str]) -> None:
-            members = arguments.named(roster, Role.PRODUCER, producers)
-            members |= arguments.named(roster, Role.CONSUMER, consumers)
-            loop.call(partial(loop.feed, run, Excuse(members)))
-
-        def abandon() -> None:
-            loop.call(partial(loop.feed, run, Abandon()))
-
-        progress = partial(self._progress, run)
-        operator = (stand_by, excuse, abandon) if run.machine.role is Role.OBSERVER else ()
-        return Handle(roster.transfer, run.promise, progress, stop, expire, *operator)
-
-    def _progress(self, run: Run) -> Progress:
-        answer: Future[Progress] = Future()
-
-        def ask() -> None:
-            try:
-                answer.set_result(self._loop.progress.of(run))
-            except Exception as error:
-                answer.set_exception(error)
-
-        if threading.current_thread() is self._loop.thread or not self._loop.call(ask):
-            return self._loop.progress.of(run)
-        return answer.result()
+        return handle_of(run, self._loop)

@@ -113,6 +113,16 @@ def test_a_graph_earns_a_call_for_each_of_its_tasks_however_it_is_cut(grid):
     assert len(statements) < 41
 
 
+def test_results_within_a_tolerance_all_earn_and_one_beyond_it_does_not(grid):
+    def result(step):
+        return 1 + step * {"w0": 0, "w1": 1e-12, "w2": 1}[current_worker()]
+
+    for step, earners in ((1e-12, ALL), (1.0, ALL[:2])):
+        with earning(grid) as statements:
+            grid.options(rtol=1e-9).submit(result, step).result()
+        assert totals(statements) == dict.fromkeys(earners, 1)
+
+
 def test_a_liar_a_standby_and_a_mere_holder_earn_nothing(tmp_path):
     def run(function, **where):
         with earning(grid) as statements:

@@ -48,7 +48,11 @@ def test_a_worker_keeps_only_what_its_driver_has_signed_for_it(tmp_path, caplog)
     assert len(caplog.records) == 3  # each kind of fault is said once
 
 
-@pytest.mark.parametrize("torn", [b"credit1 2 20", bytes(10_000), statement(2).text.encode()])
+@pytest.mark.parametrize(
+    "torn",
+    [b"credit1 2 20", bytes(10_000), statement(2).text.encode()],
+    ids=["cut", "zeros", "no end"],
+)
 def test_a_line_that_a_crash_has_torn_is_asked_for_again_and_replaced(tmp_path, torn):
     keep(opened(tmp_path), statement(1))
     with (tmp_path / STATEMENTS_FILE).open("ab") as raw:

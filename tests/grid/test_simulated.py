@@ -77,6 +77,18 @@ def test_a_rare_story_ends_well(name):
         simulate(seed)
 
 
+RARE_THEMED_SEEDS = {
+    "a call would kill both holders of a result that cannot be made again": 5651,
+    "a replica adopts an exception that has failed its value": 5799,
+    "a voter agrees twice in one task": 8954,
+}
+
+
+@pytest.mark.parametrize("name", RARE_THEMED_SEEDS)
+def test_a_rare_story_with_a_tolerance_and_spot_checks_ends_well(name):
+    simulate(RARE_THEMED_SEEDS[name], theme="both")
+
+
 def test_a_seed_tells_the_same_story_twice():
     first, second = [], []
     simulate(462, narrate=first.append)

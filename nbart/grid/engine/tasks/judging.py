@@ -36,9 +36,10 @@ def judge(state: State, replica: Replica) -> None:
 def _accept(state: State, replica: Replica, same: bool, is_member: bool) -> None:
     task, worker = replica.task, replica.worker
     assert replica.vote
-    task.computed.add(task.party(worker))
     if not replica.judged and not task.unchecked:
-        standings.agreed(state, worker, [it.worker for it in task.backers])
+        again = task.party(worker) in task.computed  # one task adds one to a streak at most
+        standings.agreed(state, worker, [] if again else [it.worker for it in task.backers])
+    task.computed.add(task.party(worker))
     if same:
         replica.right = True
     elif is_member:

@@ -15,9 +15,7 @@ from nbart.grid.steps import DRIVER
 def tend(state: State, value: Value, task: Task) -> None:
     for replica in [it for it in task.team.values() if it.adopting]:
         name = replica.worker.name
-        lacking = [
-            it for it in task.outputs if it.maker and not it.fault and name not in it.holders
-        ]
+        lacking = [it for it in task.outputs if it.maker and name not in it.holders]
         if not lacking:
             replica.adopting, replica.right, replica.adopted = False, True, True
             state.review(task)

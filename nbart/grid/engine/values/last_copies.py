@@ -3,7 +3,7 @@
 What a value is spared from depends on what that costs. A task under which a worker has died may
 endanger no value at all. Any other task is only kept from endangering what the caller holds, and
 only if it can wait: because enough of its replicas run already, or because a copy is on its way.
-A value whose maker could make it again is in no danger from those.
+A value whose maker could make the same bytes again is in no danger from those.
 
 Values are grouped by their holders, so a worker with ten thousand has only a few groups to check.
 """
@@ -42,9 +42,15 @@ def _holding(value: Value) -> Holding | None:
         return None  # it is on its way there, or made again
     # A silent holder may be dead already.
     names = frozenset(name for name, holder in holders.items() if not holder.silent)
-    if not value.held or value.maker:
+    if not value.held or (value.maker and _gives_same_bytes(value.maker, value)):
         return names, Risk.SUSPECT
-    return names, Risk.ANY if len(names) < value.spread and _is_spreading(value) else Risk.SURPLUS
+    will_spread = not value.settled or _is_spreading(value)
+    return names, Risk.ANY if len(names) < value.spread and will_spread else Risk.SURPLUS
+
+
+def _gives_same_bytes(task: Task, value: Value) -> bool:
+    """If it is run again. A tolerant task's replicas can adopt what the driver has compared."""
+    return not task.comparisons or (value, value.fingerprint) in task.comparisons.fetched
 
 
 def _is_spreading(value: Value) -> bool:

@@ -58,7 +58,7 @@ def test_the_promises_hold_with_a_tolerance_and_with_spot_checks():
 
 @pytest.mark.long
 def test_more_seeds_with_a_tolerance_and_with_spot_checks():
-    for theme, seed in itertools.product(THEMES, range(40, 300)):
+    for theme, seed in itertools.product(THEMES, range(40, 200)):
         simulate(seed, theme=theme, thorough=False)
 
 

@@ -4,6 +4,7 @@ Equal votes need no comparison, and neither do votes of different sizes. For the
 needs both results, which their workers may withhold. Such a vote is struck out.
 """
 
+from collections import Counter
 from itertools import combinations
 
 from nbart.grid.engine.core import standings
@@ -38,6 +39,9 @@ def results(task: Task) -> list[tuple[Replica, Vote]]:
 def support(state: State, task: Task) -> tuple[int, int]:
     """The most votes that one result may turn out to have, and the most without a long wait."""
     votes, possible, soon = results(task), 0, 0
+    if not task.comparisons:
+        most = max(Counter(camp(vote) for _, vote in votes).values(), default=0)
+        return most, most
     for replica, vote in votes:
         found = [(other, closeness(task, vote, its)) for other, its in votes]
         close = sum(it is Closeness.CLOSE for _, it in found)

@@ -135,6 +135,7 @@ class Server(socketserver.ThreadingTCPServer):
 
 class _Handler(BaseHTTPRequestHandler):
     server: Server
+    connection: socket.socket
     server_version, sys_version = "nbart", ""
 
     def handle(self) -> None:
@@ -146,7 +147,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _read_request(self) -> bytes | None:
         """The library would read, and parse, megabytes of headers."""
-        request: bytes = b""
+        request = b""
         for _ in range(MAX_PIECES):
             if not (piece := self.connection.recv(MAX_REQUEST_BYTES - len(request))):
                 break

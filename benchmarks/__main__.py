@@ -30,6 +30,7 @@ CASES: dict[str, Callable[[Path], None]] = {
     "observer": _standalone("observer"),
     "folders": _standalone("folders"),
     "executor": _standalone("executor"),
+    "tolerance": lambda folder: import_module("benchmarks.tolerance").main(folder),
     "spot_checks": _standalone("spot_checks"),
     "cache": lambda folder: import_module("benchmarks.cache").main(folder),
     "graphs": _standalone("graphs"),

@@ -72,6 +72,11 @@ def is_light(part: Any) -> bool:
     kind: Any = type(part)
     if kind is not tuple:
         return bool(_is_float(kind) and kind is not float and part == part)
+    for each in part:  # the commonest tuples have only text and whole numbers
+        if type(each) not in _OWN_KEYS:
+            break
+    else:
+        return False
     parts, has_float = [part], False
     for each in parts:
         kind = type(each)

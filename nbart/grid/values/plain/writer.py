@@ -185,7 +185,8 @@ class _Writer:
     def _entry(self, thing: Any) -> bytes:
         if item := self._by_id.get(id(thing)):
             return item
-        kind, light = type(thing), is_light(thing)
+        kind = type(thing)
+        light = kind is not list and kind is not dict and is_light(thing)
         if kind in _CONTAINERS or kind is getattr(sys.modules.get("numpy"), "ndarray", None):
             if id(thing) in self._open:
                 raise NotPlain(f"is a {layout.name_of(kind)} that holds itself")

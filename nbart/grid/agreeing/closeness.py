@@ -6,6 +6,7 @@ floats in the same places. So it does not matter which is read, or which is a li
 """
 
 from collections.abc import Iterator
+from itertools import product
 from operator import attrgetter
 
 from nbart.errors import Malformed
@@ -13,7 +14,7 @@ from nbart.grid.agreeing import tolerance as numbers
 from nbart.grid.agreeing.reading import outcomes as parts_of
 from nbart.grid.agreeing.reading.data import Data, are_equal, opened, unequal_pieces
 from nbart.grid.agreeing.reading.items import Field, Item
-from nbart.grid.agreeing.reading.parts import Numbers, Reading, TooManyParts
+from nbart.grid.agreeing.reading.parts import MAX_COST, Numbers, Reading, TooManyParts
 from nbart.grid.agreeing.tolerance import Tolerance
 from nbart.grid.engine.events import Closeness
 from nbart.grid.exchange import outcomes
@@ -55,9 +56,10 @@ def of_outcome(
     """Of an outcome that lies at the same place in both."""
     if are_equal(one, entry.offset, other, entry.offset, entry.size_bytes):
         return CLOSE
-    for data in (one, other):
+    # A short try at both comes first, so that a liar's many parts are seldom read at all.
+    for most_cost, data in product((MAX_COST // 64, MAX_COST), (one, other)):
         try:
-            reading = parts_of.read(data, entry, plain)
+            reading = parts_of.read(data, entry, plain, most_cost)
         except TooManyParts:
             continue
         if reading is None or data is other:  # the same parts would be too many in both

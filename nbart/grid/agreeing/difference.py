@@ -7,7 +7,7 @@ from nbart.grid import texts
 from nbart.grid.agreeing.closeness import CLOSE, FAR, of_outcome
 from nbart.grid.agreeing.reading import outcomes as parts_of
 from nbart.grid.agreeing.reading.data import Data, are_equal, opened
-from nbart.grid.agreeing.reading.parts import Steps, TooManyParts
+from nbart.grid.agreeing.reading.parts import MAX_COST, Steps, TooManyParts
 from nbart.grid.agreeing.telling import causes, showing, views
 from nbart.grid.agreeing.telling.causes import Cause, Finding
 from nbart.grid.agreeing.telling.walk import Walk
@@ -86,7 +86,7 @@ def _findings(walk: Walk, one: Entry, other: Entry, plain: bool) -> list[Finding
     sides = list(zip((walk.one, walk.other), (one, other), walk.names, strict=True))
     for side, entry, name in sides:
         try:
-            reading = parts_of.read(side.data, entry, plain)
+            reading = parts_of.read(side.data, entry, plain, MAX_COST)
         except TooManyParts:
             text = f"the bytes differ, and the result on {name} has too many parts to be compared"
             return [Finding("", text)]

@@ -31,7 +31,7 @@ class Unchecked:
             "Compute with x itself, and mark it last."
         )
 
-    __bool__ = __float__ = __index__ = __hash__ = __format__ = _refuse
+    __bool__ = __float__ = __index__ = __hash__ = __format__ = __str__ = _refuse
     __eq__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _refuse
     __truediv__ = __rtruediv__ = _refuse

@@ -134,6 +134,8 @@ class Raised(Canonical):
         if type(part) is str or type(part) is bytes:
             if (hidden := self._hidden(part)) != part:
                 return super().persistent_id(hidden) or hidden
+        elif type(part) is beside.Unchecked:  # the exception keeps its type, and loses this
+            return repr(part)
         elif type(part) is bytearray and (hidden := self._hidden(bytes(part))) != part:
             return self._answers.setdefault(id(part), (part, bytearray(hidden)))[1]
         return super().persistent_id(part)

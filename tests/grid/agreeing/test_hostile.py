@@ -13,7 +13,6 @@ import numpy as np
 import pytest
 
 from nbart.grid.agreeing import Tolerance, closeness, difference
-from nbart.grid.agreeing.reading import outcomes, parts
 from nbart.grid.agreeing.telling import walk
 from nbart.grid.values import canonical, sections
 from nbart.grid.values.definitions import StandIn
@@ -130,7 +129,8 @@ BOMBS = {
 
 @pytest.fixture
 def small_limits(monkeypatch):
-    monkeypatch.setattr(outcomes, "Reading", lambda data: parts.Reading(data, left=COST))
+    for function in (closeness, difference):
+        monkeypatch.setattr(sys.modules[function.__module__], "MAX_COST", COST)
     monkeypatch.setattr(walk, "MAX_STEPS", COST // 4)
 
 

@@ -11,6 +11,7 @@ import pytest
 from nbart.grid.agreeing import Tolerance, closeness, difference
 from nbart.grid.agreeing.reading import outcomes as parts_of
 from nbart.grid.agreeing.reading.data import Data
+from nbart.grid.agreeing.reading.parts import MAX_COST
 from nbart.grid.exchange import outcomes
 from tests.grid.agreeing.outputs import CLOSE, NAMES, output
 from tests.grid.values.everyday.digests import samples_of
@@ -26,7 +27,7 @@ def test_every_everyday_result_can_be_read(libraries):
     for library in libraries.split():
         for name, make in samples_of(library).items():
             (entry,) = outcomes.entries(content := output(make()), 1)
-            assert parts_of.read(Data(content), entry, False), name
+            assert parts_of.read(Data(content), entry, False, MAX_COST), name
 
 
 @pytest.mark.long

@@ -93,6 +93,7 @@ def test_a_part_that_upsets_a_constructor_is_passed_over(tmp_path):
         (lambda: unchecked(scratch()), "no files"),
         (lambda: 1 if unchecked(0) else 2, "can only be returned"),
         (lambda: unchecked(0) == 0, "can only be returned"),
+        (lambda: str(unchecked(0)), "can only be returned"),
         (lambda: {unchecked(0)}, "can only be returned"),
     ],
 )
@@ -103,6 +104,15 @@ def test_misuse_fails_that_call_alone(tmp_path, is_plain, make, message):
     with pytest.raises(UsageError, match=message):
         raise read(report, tmp_path, [], is_plain, 0, 2)
     assert read(report, tmp_path, [report.unchecked[1]], is_plain, 1, 2) == 7
+
+
+@both_forms
+def test_an_exception_keeps_its_type_and_loses_its_unchecked_part(tmp_path, is_plain):
+    def fail():
+        raise ValueError("slow", unchecked(current_worker()))
+
+    error = read(run(tmp_path, fail, is_plain=is_plain), tmp_path, [], is_plain)
+    assert (type(error), error.args) == (ValueError, ("slow", "unchecked(...)"))
 
 
 def test_the_bound_is_for_each_call_however_many_are_in_the_batch(tmp_path):

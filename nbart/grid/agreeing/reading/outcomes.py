@@ -6,9 +6,9 @@ from nbart.grid.agreeing.reading.parts import UNREADABLE, Blob, Reading
 from nbart.grid.exchange.outcomes import SIZE, Entry, Kind
 
 
-def read(data: Data, entry: Entry, is_plain: bool) -> Reading | None:
+def read(data: Data, entry: Entry, is_plain: bool, most_cost: int) -> Reading | None:
     """None for bytes that no honest worker writes. It raises TooManyParts."""
-    reading = Reading(data)
+    reading = Reading(data, most_cost)
     if entry.kind is Kind.FILE:
         reading.root = Blob("file", entry.offset, entry.size_bytes)
         return reading

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from nbart.grid.agreeing.reading.data import Data
 from nbart.grid.agreeing.reading.items import Item
 
-# Reading an opcode or an item costs 1, and making a part for it costs PART more. This many take
-# some seconds, and at most some hundreds of megabytes.
+# Reading an opcode or an item costs 1, and making a part for it costs PART more, or for a container
+# twice that. MAX_COST takes some seconds, and at most some hundreds of megabytes.
 MAX_COST, PART = 6_000_000, 2
 FIELD_COST = 32  # of each field of an array's items, since NumPy is called for each
 SHORT_BYTES = 128  # longer text is a Blob
@@ -106,10 +106,10 @@ class Reading:
     """One value, while it is read and afterwards."""
 
     data: Data
+    left: int  # of the cost that it may have
     root: Any = None
     floats: list[Numbers] = field(default_factory=list)
     keys: list[Any] = field(default_factory=list)  # of dicts, and the members of sets
-    left: int = MAX_COST
 
     def spend(self, cost: int) -> None:
         self.left -= cost

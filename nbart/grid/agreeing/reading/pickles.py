@@ -248,6 +248,8 @@ def _steps() -> dict[int, tuple[Callable[[_Machine], None], int]]:
         op.BINBYTES: lambda it: it.sized("bytes", 4),
         op.BINBYTES8: lambda it: it.sized("bytes", 8),
         op.BYTEARRAY8: lambda it: it.sized("bytearray", 8),
+    }
+    with_containers: dict[bytes, Callable[[_Machine], None]] = {
         op.EMPTY_LIST: lambda it: it.empty("list"),
         op.EMPTY_DICT: lambda it: it.empty("dict"),
         op.EMPTY_TUPLE: lambda it: it.empty("tuple"),
@@ -260,7 +262,7 @@ def _steps() -> dict[int, tuple[Callable[[_Machine], None], int]]:
         op.NEWOBJ: lambda it: it.call(2),
         op.NEWOBJ_EX: lambda it: it.call(3),
     }
-    costs = (without_parts, 1), (with_parts, 1 + PART)
+    costs = (without_parts, 1), (with_parts, 1 + PART), (with_containers, 1 + 2 * PART)
     return {code[0]: (step, cost) for steps, cost in costs for code, step in steps.items()}
 
 

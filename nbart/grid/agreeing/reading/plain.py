@@ -62,7 +62,7 @@ class _Reader:
         if self._bytes(len(layout.HEADER)) != layout.HEADER:
             raise ValueError("it is not plain data")
         while (tag := self._cursor.byte()) != layout.END:
-            self._reading.spend(2 * PART)
+            self._reading.spend(1 + 2 * PART)
             self._entries.append(self._entry(tag))
         return self._items(1)[0]
 

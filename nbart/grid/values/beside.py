@@ -7,11 +7,18 @@ themselves are one list of plain data for each call.
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from types import SimpleNamespace
 from typing import Any, NoReturn
+
+import cloudpickle
 
 from nbart.errors import Malformed, UsageError
 
 MAX_CALL_BYTES = 4096  # small enough that the parts of a full batch fit into one vote
+TOO_LARGE = (
+    f"the unchecked parts of the result take more than {MAX_CALL_BYTES:,} bytes. "
+    "Mark only what differs between workers, such as a time, or cut it short."
+)
 
 
 class Unchecked:
@@ -21,6 +28,7 @@ class Unchecked:
 
     def __init__(self, value: Any) -> None:
         self._value = value
+        _made.set(True)
 
     def __repr__(self) -> str:
         return "unchecked(...)"
@@ -37,8 +45,31 @@ class Unchecked:
     __truediv__ = __rtruediv__ = _refuse
 
 
+_made: ContextVar[bool] = ContextVar("nbart_unchecked_made", default=False)
 _written: ContextVar[list[Any] | None] = ContextVar("nbart_unchecked_written", default=None)
 _read: ContextVar[Sequence[Any]] = ContextVar("nbart_unchecked_read", default=())
+
+
+def any_made() -> bool:
+    """Whether a part has been marked since this was last asked."""
+    made = _made.get()
+    _made.set(False)
+    return made
+
+
+class _Search(cloudpickle.Pickler):  # type: ignore[misc]
+    def persistent_id(self, part: Any) -> None:
+        if type(part) is Unchecked:
+            raise LookupError
+
+
+def is_in(value: Any) -> bool:
+    """Whether it holds an unchecked part, however deep. What cannot be pickled is taken to."""
+    try:
+        _Search(SimpleNamespace(write=lambda _: None), 5).dump(value)
+    except Exception:
+        return True
+    return False
 
 
 @contextmanager

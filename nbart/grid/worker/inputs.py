@@ -3,12 +3,13 @@
 import itertools
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import partial
 from pathlib import Path
 from pickle import PickleBuffer
 from types import SimpleNamespace
-from typing import Any, NoReturn
+from typing import Any
 
 import cloudpickle
 from blake3 import blake3
@@ -17,7 +18,7 @@ from nbart.errors import UsageError
 from nbart.grid import values
 from nbart.grid.exchange import outcomes
 from nbart.grid.exchange.holdings import SMALL_BYTES, Content, Stored, copy_to, reader
-from nbart.grid.values import Classes
+from nbart.grid.values import Classes, beside
 from nbart.grid.worker.work import Part
 from nbart.store import files
 
@@ -36,13 +37,6 @@ def argument(place: int, own: bool = False) -> Any:
     return inputs.argument(place, own)
 
 
-class _Refused:
-    """Stands for a result with an unchecked part, so that only the calls that take it fail."""
-
-    def __reduce__(self) -> NoReturn:
-        raise UsageError(outcomes.NO_INPUT)
-
-
 class Inputs:
     def __init__(
         self, stored: Mapping[str, Stored], folder: Path, classes: bytes, plain: bool
@@ -52,7 +46,7 @@ class Inputs:
         self.classes: Classes = values.unship(classes)[1] if classes else {}
         self._arguments: tuple[bytes | str, ...] = ()
         self._loaded: list[Any] = []  # what the last part's arguments became
-        self._has_refused = False
+        self._has_unchecked = False
         self._folder: Path | None = None
         self._lent: dict[str, Path] = {}
 
@@ -73,7 +67,7 @@ class Inputs:
 
     def load(self, part: Part) -> Any:
         """Unpickle it, with a fresh copy of each input that it refers to."""
-        self._arguments, self._loaded, self._has_refused = part.arguments, [], False
+        self._arguments, self._loaded, self._has_unchecked = part.arguments, [], False
         with reader(self._content(part.data)) as file:
             thing, classes = values.unship(file)
         if classes:
@@ -81,12 +75,9 @@ class Inputs:
         return thing
 
     def refuse_unchecked(self, call: object) -> None:
-        """Pickling this call of the last part finds a refused input, however deep it lies."""
-        if self._has_refused:
-            try:
-                cloudpickle.dump(call, SimpleNamespace(write=lambda _: None))
-            except Exception:
-                raise UsageError(outcomes.NO_INPUT) from None
+        """Of the last part's calls, only one that takes an unchecked part fails."""
+        if self._has_unchecked and beside.is_in(call):
+            raise UsageError(outcomes.NO_INPUT)
 
     @property
     def can_change(self) -> bool:
@@ -122,11 +113,17 @@ class Inputs:
         if isinstance(form, str) and self.stored[form].fingerprint.raw:
             return self.lend(form, content)
         (entry,) = outcomes.entries(content, 1)
-        if entry.unchecked:
-            self._has_refused = True
-            return _Refused()
         plain = self._plain and not own
-        return outcomes.read(content, entry, self.classes, self._new_path, plain=plain, mapped=True)
+        value = entry._replace(unchecked=False)
+        read = partial(outcomes.read, content, value, self.classes, self._new_path, plain=plain)
+        if not entry.unchecked:
+            return read(mapped=True)
+        # A graph's call takes only some of the results in its input, which may have no such part.
+        self._has_unchecked = True
+        stand_in = beside.Unchecked(None)
+        with suppress(Exception), beside.reading([stand_in] * beside.MAX_CALL_BYTES):
+            return read(mapped=True)
+        return stand_in
 
     def given(self) -> list[Path]:
         """The running call's files, and the top entries of the archives that came with values."""

@@ -59,10 +59,7 @@ def dumps_unchecked(parts: list[Any]) -> bytes:
             "Give `unchecked` only built-in values and NumPy's arrays, and no files."
         ) from None
     if file.tell() > beside.MAX_CALL_BYTES:
-        raise UsageError(
-            f"the unchecked parts of the result take more than {beside.MAX_CALL_BYTES:,} bytes. "
-            "Mark only what differs between workers, such as a time, or cut it short."
-        )
+        raise UsageError(beside.TOO_LARGE)
     return file.getvalue()
 
 

@@ -20,7 +20,6 @@ from nbart.grid.credit.crediting import Crediting
 from nbart.grid.driver.checks.comparing import Comparing
 from nbart.grid.driver.checks.disputes import Disputes
 from nbart.grid.driver.checks.fetching import Fetching
-from nbart.grid.driver.checks.subject import Subject
 from nbart.grid.driver.checks.suspects import Suspects
 from nbart.grid.driver.observing import Observing, terms_of
 from nbart.grid.driver.options import Options
@@ -51,7 +50,6 @@ if TYPE_CHECKING:
     from nbart.grid.driver.executor.batch import Batch
 
 CALLBACK_THREADS = 32
-MAX_LATE_TASKS = 1024
 
 _log = logging.getLogger("nbart")
 
@@ -123,9 +121,6 @@ class Driver:
         self._none_warning = threading.Lock()  # taken for good by whoever gives it
         self._asked: set[tuple[str, str]] = set()  # workers, and whose certificates they wait for
         self._tasks: dict[str, _Task] = {}
-        self._late: dict[
-            str, tuple[Subject, set[str]]
-        ] = {}  # finished tasks, and who may yet dissent
         self._held: dict[str, Batch | None] = {}  # the values that the caller wants
         self._numbers: defaultdict[str, Iterator[int]] = defaultdict(partial(itertools.count, 1))
         self._certificates: dict[str, Certificate | None] = {}
@@ -257,10 +252,7 @@ class Driver:
                 task.running.remove(worker)
                 vote = task.batch.voted(worker, notice)
             self.feed(ev.ReplicaEnded(notice.task, worker, vote))
-            if late := self._late.get(notice.task):
-                late[1].discard(worker)
-                if not late[1]:
-                    del self._late[notice.task]
+            self.disputes.voted(notice.task, worker)
         elif not isinstance(notice, CertificateWanted):
             self.feed(notice)
         elif (worker, notice.value) not in self._asked:
@@ -324,10 +316,8 @@ class Driver:
         self._comparing.compare(effect, self._tasks[effect.task].batch.subject(labelled=False))
 
     def _disputed(self, effect: fx.Disputed) -> None:
-        if task := self._tasks.get(effect.task):
-            self.disputes.open(effect, task.batch.subject())
-        elif late := self._late.get(effect.task):
-            self.disputes.open(effect, late[0])
+        task = self._tasks.get(effect.task)
+        self.disputes.open(effect, task.batch.subject() if task else None)
 
     def _caught(self, effect: fx.Caught) -> None:
         def take_results_back() -> None:
@@ -359,9 +349,7 @@ class Driver:
     def _finished(self, effect: fx.Finished) -> None:
         self.crediting.finished(effect.task)
         if (task := self._tasks.pop(effect.task)).running:
-            self._late[effect.task] = task.batch.subject(), task.running
-            if len(self._late) > MAX_LATE_TASKS:
-                del self._late[next(iter(self._late))]
+            self.disputes.await_dissent(effect.task, task.batch.subject(), task.running)
         self._comparing.finished(effect.task)
         self.members.recruiter.finished(effect.task)
 

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 DESCRIBE_S = 10.0
 MAX_OPEN = 256
+MAX_LATE_TASKS = 1024
 MAX_OPEN_BYTES = 2**30  # that the open disputes fetch, in all
 # An outvoted result's size is a liar's word, so it is fetched only if it is like the agreed one's.
 MAX_GROWTH, ANY_SIZE_BYTES = 4, 2**20
@@ -63,6 +64,7 @@ class Disputes:
         self.count = 0  # that there have ever been
         self._records: deque[Dispute] = deque(maxlen=MAX_DISPUTES)
         self._open: list[_Open] = []
+        self._late: dict[str, tuple[Subject, set[str]]] = {}  # finished tasks, and who still runs
         self._held_back: dict[str, dict[str, Drop]] = {}  # by value and node
         # What was said of the latest disputes, by their task's title and their outvoted worker.
         self._said: dict[tuple[str, str], str] = {}
@@ -76,7 +78,24 @@ class Disputes:
 
     # What the engine says.
 
-    def open(self, effect: Disputed, subject: Subject) -> None:
+    def await_dissent(self, task: str, subject: Subject, running: set[str]) -> None:
+        """The task is finished, and these workers have yet to vote."""
+        self._late[task] = subject, running
+        if len(self._late) > MAX_LATE_TASKS:
+            del self._late[next(iter(self._late))]
+
+    def voted(self, task: str, worker: str) -> None:
+        if task in self._late:
+            (running := self._late[task][1]).discard(worker)
+            if not running:
+                del self._late[task]
+
+    def open(self, effect: Disputed, subject: Subject | None) -> None:
+        """A task that is finished comes without its subject."""
+        if subject is None:
+            if effect.task not in self._late:
+                return
+            subject = self._late[effect.task][0]
         # A batch that fails is split, and the call at fault then has a dispute of its own.
         if len(effect.sides) < 2 or (not effect.outvoted and subject.calls > 1):
             return

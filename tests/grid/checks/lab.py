@@ -6,6 +6,8 @@ import sys
 import cloudpickle
 
 from nbart.grid import Grid, current_worker
+from nbart.grid.exchange.copier import Copier
+from nbart.grid.exchange.holdings import in_this_process
 from tests.grid.scenes import PATIENT_S
 from tests.grid.threads import Threads
 
@@ -44,3 +46,15 @@ def catch(grid, liar):
     while len(grid.disputes()) == before:
         salt = grid.status().finished_calls  # so that no cache answers
         assert not grid.options(check=1).submit(lambda _: current_worker() == liar, salt).result()
+
+
+def keep_bytes_back(grid, worker, monkeypatch):
+    """It answers no request for a copy. Returns what it holds."""
+    holdings, serve = in_this_process[grid._options.grid, worker], Copier.serve
+
+    def serve_unless_it(copier, *args, **keywords):
+        if copier._holdings is not holdings:
+            serve(copier, *args, **keywords)
+
+    monkeypatch.setattr(Copier, "serve", serve_unless_it)
+    return holdings

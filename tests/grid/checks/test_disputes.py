@@ -12,11 +12,9 @@ import pytest
 
 from nbart.grid import JobFailed, current_worker, texts
 from nbart.grid.driver.checks import fetching
-from nbart.grid.exchange.copier import Copier
-from nbart.grid.exchange.holdings import in_this_process
 from nbart.grid.home import disputes
 from nbart.grid.home.home import Home
-from tests.grid.checks.lab import by_worker, grid_of
+from tests.grid.checks.lab import by_worker, grid_of, keep_bytes_back
 from tests.grid.pool.lab import nbart
 from tests.grid.scenes import wait_for
 
@@ -74,10 +72,8 @@ def test_the_record_of_an_outvoted_worker_names_the_one_call_of_its_batch(tmp_pa
 
 
 def test_a_liar_that_keeps_its_bytes_back_delays_no_result_and_is_still_on_record(monkeypatch):
-    serve = Copier.serve
     with grid_of() as grid:
-        liar = in_this_process[grid._options.grid, "w1"]
-        monkeypatch.setattr(Copier, "serve", lambda it, *a: it._holdings is liar or serve(it, *a))
+        liar = keep_bytes_back(grid, "w1", monkeypatch)
         driver = grid._driver
         while not driver.loop.call(driver.disputes.undescribed):
             assert grid.submit(solve, 7).result() == {"answer": 7}

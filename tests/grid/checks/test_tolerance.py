@@ -8,9 +8,7 @@ import pytest
 
 from nbart.grid import JobFailed, current_worker
 from nbart.grid.driver.checks import fetching
-from nbart.grid.exchange.copier import Copier
-from nbart.grid.exchange.holdings import in_this_process
-from tests.grid.checks.lab import by_worker, grid_of
+from tests.grid.checks.lab import by_worker, grid_of, keep_bytes_back
 from tests.grid.pool.lab import Pool
 from tests.grid.scenes import COUNTS, LINES, add, wait_for, words
 
@@ -66,11 +64,9 @@ def test_mapreduce_says_that_it_has_no_tolerance(grid, caplog):
 
 
 def test_a_worker_that_does_not_hand_its_bytes_over_is_passed_by(monkeypatch):
-    serve = Copier.serve
     monkeypatch.setattr(fetching, "PATIENCE_S", 1.5)
     with grid_of(rtol=1e-9) as grid:
-        holdings = in_this_process[grid._options.grid, "w0"]
-        monkeypatch.setattr(Copier, "serve", lambda s, *a: s._holdings is holdings or serve(s, *a))
+        keep_bytes_back(grid, "w0", monkeypatch)
         future = grid.submit(rounded, 1.0)
         assert future.result() == pytest.approx(1)
         assert set(future.certificate().certified_producers) == {"w1", "w2"}

@@ -12,6 +12,7 @@ from blake3 import blake3
 
 from nbart.errors import Error, Malformed
 from nbart.grid import texts
+from nbart.grid.agreeing import Difference
 from nbart.grid.commands.listing import is_folder
 from nbart.grid.commands.output import Output
 from nbart.grid.commands.running import MADE
@@ -56,6 +57,15 @@ class Sent:
         return File(os.fsencode(given.name), content, given.executable, given.is_folder)
 
 
+def _reword(label: Label, found: Difference) -> tuple[Label, Difference]:
+    advice = (
+        "A command's output and files must be the same everywhere: keep times, random numbers and "
+        "full paths out of them, and round numbers that depend on the processor."
+    )
+    text = found.text.replace(f"{MADE}/", "", 1)
+    return label, found._replace(text=text, advice=advice)
+
+
 class CommandCall(TypedCall):
     def __init__(
         self,
@@ -71,6 +81,7 @@ class CommandCall(TypedCall):
         self._label = Label(texts.line(program), texts.line(own.name))
         title = " on ".join(self._label)
         super().__init__(title, future, own.fingerprint.size_bytes, inputs, sent)
+        self.reword = _reword
         self.name, self._words, self._key, self._output = own.name, words, key, output
 
     def labels(self) -> list[Label]:

@@ -6,21 +6,26 @@ passes from bundle to bundle because the driver fetches only the last ones.
 """
 
 import io
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dask._task_spec import Task
 
 from nbart.errors import UsageError
-from nbart.grid import values
+from nbart.grid import texts, values
 from nbart.grid.graphs.functions import name_of
 from nbart.grid.graphs.nodes import Node, tasks_in
 from nbart.grid.worker.context import with_own_scratch
 from nbart.model.names import counted, listed
+
+if TYPE_CHECKING:
+    from nbart.grid.agreeing import Difference
+    from nbart.grid.driver.checks.subject import Label, Reword
 
 
 class Step(NamedTuple):
@@ -58,6 +63,12 @@ class Part:
         """The grid's messages call a task by its function's name."""
         return self.title
 
+    def reword(self) -> "Reword":
+        """For a dispute: a place in the bundle stands for the Dask task whose result is there."""
+        by_number = {step.number: step.name for step in self.steps}
+        names = {f"[{place}]": by_number.get(it) for place, (it, _) in enumerate(self.outputs, 1)}
+        return partial(_reword, names)
+
     def __call__(self, results: dict[int, Any], *inputs: Taken) -> list[Any]:
         with ExitStack() as folders:  # a task may hand a file in its folder to the next
             return self._run(results, inputs, folders)
@@ -90,6 +101,16 @@ class Part:
             returned_none,
             *(drained(results[n]) if lazy else results[n] for n, lazy in self.outputs),
         ]
+
+
+def _reword(
+    names: dict[str, str | None], label: "Label", found: "Difference"
+) -> tuple["Label", "Difference"]:
+    match = re.match(r"(\[\d+\])(?:: )?", found.text)
+    if match and (name := names.get(match[1])):
+        text = found.text[match.end() :]
+        return label._replace(function=texts.line(name)), found._replace(text=text)
+    return label, found
 
 
 def part_of(nodes: Sequence[Node], outputs: Sequence[Node]) -> Part:

@@ -1,6 +1,7 @@
 """What a grid says, and keeps, when replicas differ."""
 
 import json
+import re
 import socket
 import time
 from contextlib import closing
@@ -15,6 +16,7 @@ from nbart.grid.driver.checks import fetching
 from nbart.grid.home import disputes
 from nbart.grid.home.home import Home
 from tests.grid.checks.lab import by_worker, grid_of, keep_bytes_back
+from tests.grid.commands.test_map import mapped
 from tests.grid.pool.lab import nbart
 from tests.grid.scenes import wait_for
 
@@ -49,8 +51,15 @@ def test_an_error_names_the_place_and_both_values(grid, call):
     ):
         call(grid)
     last = grid.disputes()[-1]
-    assert ("fit" in last.function, "['fit_time']" in last.difference) == (True, True)
+    assert ("fit" in last.function, last.difference.startswith("['fit_time']")) == (True, True)
     assert (last.outvoted, sorted(last.domains)) == ((), ["lab-w0", "lab-w1", "lab-w2"])
+
+
+def test_a_commands_failure_names_the_file_that_differs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "input").touch()
+    _, _, failed = mapped(["input"], "sh", "-c", "echo $$ > pid", faulty=1)
+    assert re.search(r"the file pid: .* on w\d, .* on w\d.* A command's output", failed["input"])
 
 
 def test_the_record_of_an_outvoted_worker_names_the_one_call_of_its_batch(tmp_path, caplog):

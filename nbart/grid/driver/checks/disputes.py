@@ -17,7 +17,7 @@ from nbart.errors import Error
 from nbart.grid import agreeing, texts
 from nbart.grid.agreeing import Difference
 from nbart.grid.driver.checks.fetching import Fetch, Fetching, when_fetched
-from nbart.grid.driver.checks.subject import Subject
+from nbart.grid.driver.checks.subject import Label, Subject
 from nbart.grid.engine.effects import Disputed, Drop, Side
 from nbart.grid.engine.events import Fingerprint
 from nbart.grid.exchange.exchange import LOOK_EVERY_S
@@ -33,6 +33,11 @@ MAX_LATE_TASKS = 1024
 MAX_OPEN_BYTES = 2**30  # that the open disputes fetch, in all
 # An outvoted result's size is a liar's word, so it is fetched only if it is like the agreed one's.
 MAX_GROWTH, ANY_SIZE_BYTES = 4, 2**20
+
+_NOT_DETERMINISTIC = (
+    "The likely cause is code that is not deterministic: look for clocks, random numbers, hash() "
+    "and the order of sets."
+)
 
 
 @dataclass(eq=False)
@@ -163,7 +168,7 @@ class Disputes:
 
     def _describe(self, it: _Open, one: Content, other: Content, raw: tuple[bool, bool]) -> None:
         """On its own thread."""
-        _, calls, tolerance, plain, _ = it.subject
+        _, calls, tolerance, plain, *_ = it.subject
         found, outvoted = None, bool(it.effect.outvoted)
         try:
             if not it.described.done():
@@ -178,7 +183,10 @@ class Disputes:
         if it not in self._open:
             return
         self._open.remove(it)
-        record = self._record(it, found)
+        label = it.subject.label(found.call if found else 0)
+        if found:
+            label, found = it.subject.reword(label, found)
+        record = self._record(it, label, found)
         self.count += 1
         self._records.append(record)
         self._driver.members.roll.note_dispute(record)
@@ -199,7 +207,7 @@ class Disputes:
             for order in self._held_back.pop(value).values():
                 self.drop(order)
 
-    def _record(self, it: _Open, found: Difference | None) -> Dispute:
+    def _record(self, it: _Open, label: Label, found: Difference | None) -> Dispute:
         effect, subject = it.effect, it.subject
         domains = {
             worker: domain
@@ -207,7 +215,7 @@ class Disputes:
             for worker, domain in zip(side.workers, side.domains, strict=True)
         }
         blamed = [effect.outvoted] if effect.outvoted else list(domains)
-        function, arguments = subject.label(found.call if found else 0)
+        function, arguments = label
         if not found and subject.calls > 1:
             arguments = f"one of {subject.calls} calls, from {arguments}"
         return Dispute(
@@ -226,7 +234,10 @@ def _in_words(it: _Open, record: Dispute, found: Difference | None) -> str:
     if not found:  # the error then guesses at the cause, which says more than the votes do
         return record.difference if it.effect.outvoted else ""
     call = f"for {record.function}({record.arguments}), " if record.arguments else ""
-    return f"{call}{found.text}. {found.advice}".rstrip()
+    if not call and not it.subject.title.startswith(record.function):  # one of a part's Dask tasks
+        call = f"for {record.function}, "
+    advice = found.advice or ("" if it.effect.outvoted else _NOT_DETERMINISTIC)
+    return f"{call}{found.text}. {advice}".rstrip()
 
 
 def _from_the_votes(it: _Open) -> str:

@@ -1,9 +1,9 @@
 """What the driver must know of a task to compare its results, and to speak of its calls."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
-from nbart.grid.agreeing import Tolerance
+from nbart.grid.agreeing import Difference, Tolerance
 
 
 class Label(NamedTuple):
@@ -13,12 +13,21 @@ class Label(NamedTuple):
     arguments: str = ""
 
 
+# Puts a difference in the caller's terms, where nbart has wrapped the result in something.
+Reword: TypeAlias = Callable[[Label, Difference], tuple[Label, Difference]]
+
+
+def as_it_is(label: Label, found: Difference) -> tuple[Label, Difference]:
+    return label, found
+
+
 class Subject(NamedTuple):
     title: str  # of its plan
     calls: int
     tolerance: Tolerance
     plain: bool
     labels: Sequence[Label]  # one for each call, or one for all of them
+    reword: Reword
 
     def label(self, place: int) -> Label:
         return self.labels[place if 0 <= place < len(self.labels) else 0]

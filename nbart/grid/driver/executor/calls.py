@@ -11,7 +11,7 @@ from typing import Any, BinaryIO, cast
 from nbart.errors import UsageError
 from nbart.grid import references, values
 from nbart.grid.cache.keys import Draft
-from nbart.grid.driver.checks.subject import Label
+from nbart.grid.driver.checks.subject import Label, Reword, as_it_is
 from nbart.grid.driver.checks.suspects import Given
 from nbart.grid.driver.driver import Driver
 from nbart.grid.driver.executor.arrivals import Arrival, Outcome
@@ -136,6 +136,7 @@ class Call:
 
     def __init__(self, title: str, future: GridFuture[Any], packed: Packed | None) -> None:
         self.title, self.future, self._packed = title, future, packed
+        self.reword: Reword = as_it_is
 
     # On the engine's loop.
 

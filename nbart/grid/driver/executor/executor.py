@@ -118,7 +118,7 @@ class GridExecutor(futures.Executor):
 
     def _keep_part(self, part: Any, *args: Any) -> Kept:
         """A part of a graph is cut by measured times, so it earns for each Dask task in it."""
-        return self._make_call(partial(self._keep, earning_calls=len(part.steps)), part, args, {})
+        return self._make_call(partial(self._keep, is_part=True), part, args, {})
 
     def _keep(
         self,
@@ -126,7 +126,7 @@ class GridExecutor(futures.Executor):
         fn: Any,
         args: Any,
         kwargs: Any,
-        earning_calls: int | None = None,
+        is_part: bool = False,
     ) -> Kept:
         kept, loop = Kept(ended, self._fetch), self._driver.loop
         if _marked_once(fn):
@@ -134,8 +134,10 @@ class GridExecutor(futures.Executor):
         elif packed := self._pack(ended, fn, args, kwargs):
             drafts = self._drafts(fn, args, kwargs)
             call = (StoredKeptCall if drafts else KeptCall)(texts.title_of(fn), ended, packed)
-            call.drafts, call.earning_calls = drafts, earning_calls
-            if earning_calls is None:  # a part's arguments are nbart's own, and would say nothing
+            call.drafts = drafts
+            if is_part:  # whose arguments are nbart's own, and would say nothing
+                call.earning_calls, call.reword = len(fn.steps), fn.reword()
+            else:
                 call.arguments = texts.arguments_of(args, kwargs)
             batch = Batch(self._driver, [call], Series(self._queue))
             # Weakly, since a call's exception holds the caller's variables once it is raised.

@@ -12,7 +12,7 @@ from nbart.audit.checks.all_transfers import Survey
 from nbart.audit.checks.one_transfer import Audited, time_of
 from nbart.audit.files.log_files import open_log
 from nbart.audit.files.on_disk import DiskSet, DiskTable
-from nbart.audit.files.registers import Listed, RegisterCopy
+from nbart.audit.files.register_copy import Listed, RegisterCopy
 from nbart.audit.files.sources import Index, natural
 from nbart.audit.homes import Given, Holder
 from nbart.audit.ledger_forms import Ledger, LedgerTransfer
@@ -290,7 +290,7 @@ class _Books:
         for folder in self._survey.index.pruned if self._earlier is None else ():
             with suppress(Error):
                 gone = counted(pruned.count(Path(folder)), "transfer")
-                text = f"{gone} that were paid and then pruned from {folder} cannot be counted"
+                text = f"this leaves out {gone}, paid and then pruned from {folder}"
                 self._note(Status.COMPLETE, Finding("missing_log", None, text))
 
     def _is_extra(self, register: RegisterCopy) -> bool:

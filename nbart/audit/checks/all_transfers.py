@@ -14,7 +14,8 @@ from nbart.audit.checkpoint import Checkpoint, SavedLedger
 from nbart.audit.checks import credit_checks
 from nbart.audit.checks.one_transfer import Audited, Auditor
 from nbart.audit.checks.pruned_verdicts import PrunedVerdicts
-from nbart.audit.files.registers import Listed, RegisterFile, Registers
+from nbart.audit.files.register_copy import Listed, RegisterFile
+from nbart.audit.files.registers import Registers
 from nbart.audit.files.sources import Index, Sources
 from nbart.audit.homes import Given, each_path
 from nbart.audit.results import OTHER_FILES, Finding, Status, TransferAudit, worst
@@ -86,7 +87,8 @@ class Survey:
         index = Index(trust.keyring, paths, lenient=True, skip=settled)
         if index.registers == likely:
             return cls(trust, index, registers)._expecting(settled)
-        index = Index(trust.keyring, paths, lenient=True) if registers.all else index
+        if registers.all or checkpoint.unregistered:  # then that search may have skipped too much
+            index = Index(trust.keyring, paths, lenient=True)
         return cls.of(trust, index, checkpoint)
 
     def _expecting(self, skip: Container[str]) -> "Survey":

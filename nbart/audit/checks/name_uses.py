@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from nbart.audit.checks.cross_checks import Held, certificates_in
 from nbart.audit.checks.log_replay import ReplayedLog
-from nbart.audit.files.registers import Listed
+from nbart.audit.files.register_copy import Listed
 from nbart.audit.results import Status
 from nbart.model.names import Role
 from nbart.store.register_lines import Event

@@ -15,7 +15,7 @@ from nbart.audit.checks.log_replay import ReplayedLog
 from nbart.audit.checks.name_uses import Use, uses_of
 from nbart.audit.checks.pruned_verdicts import PrunedVerdicts, still_there
 from nbart.audit.files.log_files import open_log
-from nbart.audit.files.registers import Listed
+from nbart.audit.files.register_copy import Listed
 from nbart.audit.files.sources import Sources, natural
 from nbart.audit.files.write_ahead_files import restored
 from nbart.audit.results import Finding, Status, TransferAudit, severity, worst

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from nbart.audit.files.registers import Listed
+from nbart.audit.files.register_copy import Listed
 from nbart.audit.files.sources import Sources
 from nbart.audit.trust import Trust
 from nbart.errors import Error

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from nbart.audit.files.log_files import open_log, unreadable
 from nbart.audit.files.on_disk import DiskTable
-from nbart.audit.files.registers import RegisterFile
+from nbart.audit.files.register_copy import RegisterFile
 from nbart.audit.files.statements import holds_statements
 from nbart.audit.files.write_ahead_files import WriteAheadFiles, restored
 from nbart.errors import NewerFormat, UsageError

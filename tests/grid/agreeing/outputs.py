@@ -1,5 +1,6 @@
 """Results as the outputs of replicas, to be compared."""
 
+import os
 from pathlib import Path
 
 from nbart.grid.agreeing import Closeness, Tolerance, closeness, difference
@@ -9,6 +10,7 @@ from nbart.grid.exchange.holdings import Spool
 CLOSE, NEAR, FAR = Closeness.CLOSE, Closeness.NEAR, Closeness.FAR
 NAMES = "w0", "w1"
 TOLERANCE = Tolerance(rtol=1e-9)
+ROUNDS = int(os.environ.get("NBART_FUZZ_ROUNDS", "25"))
 
 
 def output(*results, plain=False, folder=None, roots=dict):

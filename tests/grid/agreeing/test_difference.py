@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from nbart.grid.agreeing import Tolerance, difference
-from tests.grid.agreeing.outputs import CLOSE, NAMES, TOLERANCE, output, told, verdict
+from tests.grid.agreeing.outputs import CLOSE, NAMES, ROUNDS, TOLERANCE, output, told, verdict
 
 both_forms = pytest.mark.parametrize("plain", [False, True])
 DRAW = np.random.default_rng(26)
@@ -24,6 +24,10 @@ ROW = [1]
 def changed(array, index, value):
     (copy := array.copy("K"))[index] = value
     return copy
+
+
+def advised_options(advice):
+    return {name: float(it) for name, it in re.findall(r"(.tol)=([\de.+-]+)", advice)}
 
 
 def flipped(array, bit):
@@ -154,11 +158,32 @@ def test_a_workers_text_is_short_and_printable():
 )
 def test_for_last_bits_it_advises_a_tolerance_that_works(one, other, plain):
     advice = told(one, other, plain).advice
-    options = {name: float(it) for name, it in re.findall(r"(.tol)=([\de.+-]+)", advice)}
+    options = advised_options(advice)
     assert 0 < max(options.values()) <= 1e-5
     assert verdict(one, other, Tolerance(**options), plain) is CLOSE
     assert "unchecked" not in advice
     assert "seed" not in advice
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", ["f2", "f4", "f8", "g", "c16"])
+def test_whatever_the_numbers_a_tolerance_that_is_advised_is_allowed_and_works(kind):
+    draw, limits, advised = np.random.default_rng(26), np.finfo(kind), 0
+    sizes = [0, limits.smallest_subnormal, 1e-15, 1, 1.7e9, limits.max / 2, limits.max, np.inf]
+    for _ in range(ROUNDS):
+        with np.errstate(all="ignore"):
+            count = draw.choice([1, 3, 30])
+            one = draw.choice(np.array(sizes, kind), count) * np.array(1 + 1j * (kind == "c16"))
+            one = (one if kind == "c16" else one.real).astype(kind)
+            by = draw.choice([limits.eps, 30 * limits.eps, 1e-3, 2]) * draw.normal(size=count)
+            other = (one * (1 + by) + draw.choice([0, 1e-16]) * by).astype(kind)
+        if one.tobytes() == other.tobytes():
+            continue
+        if options := advised_options(told(one, other).advice):
+            advised += 1
+            assert options["rtol"] < 1
+            assert verdict(one, other, Tolerance(**options)) is CLOSE, (one, other, options)
+    assert advised
 
 
 @pytest.mark.parametrize(
@@ -212,5 +237,6 @@ def test_one_flipped_bit_is_called_that_and_gets_no_advice(bit):
 def test_a_plain_lie_gets_no_advice(lie):
     for honest in (A, A[0, 0], float(A[0, 1]), 49, np.arange(1, 50)):
         assert told(honest, lie(honest)).advice == ""
+    assert told(np.array([1e9, 0.25]), np.array([1e9, 0.75])).advice == ""
     found = told({"x": A, "n": 3}, {"x": ROUNDED, "n": 4})
     assert found == (0, "['n']: 3 on w0, 4 on w1; also ['x']", "")

@@ -16,10 +16,9 @@ from nbart.grid.agreeing import Tolerance, closeness, difference
 from nbart.grid.agreeing.telling import walk
 from nbart.grid.values import canonical, sections
 from nbart.grid.values.definitions import StandIn
-from tests.grid.agreeing.outputs import FAR, NAMES, NEAR, TOLERANCE, output, told, verdict
+from tests.grid.agreeing.outputs import FAR, NAMES, NEAR, ROUNDS, TOLERANCE, output, told, verdict
 from tests.grid.agreeing.test_closeness import PICKLED, PLAIN
 
-ROUNDS = int(os.environ.get("NBART_FUZZ_ROUNDS", "25"))
 COST = 30_000
 
 

@@ -21,6 +21,7 @@ _UNIX_TIMES = 1.6e9, 4e9  # from 2020 to 2096
 _DAY_S = 86_400
 _LAST_BITS = 6  # one of these may differ by rounding, unless hundreds of other numbers are equal
 _MANY = 256
+_LARGEST_RTOL = 0.1  # that is advised. It covers the rounding of the shortest floats.
 
 
 class Cause(IntEnum):
@@ -47,7 +48,7 @@ def is_flipped(gaps: Gaps) -> bool:
         return False
     if gaps.total >= _MANY:
         return True
-    is_noise = max(abs(sample.one), abs(sample.other)) < sample.rounding * 1e-5
+    is_noise = sample.low + sample.gap < sample.rounding * 1e-5
     return sample.bits >> _LAST_BITS > 0 and not (is_noise and gaps.total == 1)
 
 
@@ -56,9 +57,10 @@ def of_numbers(gaps: Gaps, place: str, kind: str) -> Cause:
     if all(map(_are_moments, gaps.samples)) or kind.startswith(_TIME_KINDS[:2]):
         return Cause.CLOCK
     flipped = is_flipped(gaps)
-    # What should be 0, such as a residual, is all rounding, and has nothing to be measured against.
-    noise = first.rounding * max(gaps.largest / 100, 1e-4 if gaps.largest < 1e-4 else 0)
-    if gaps.gap_beyond <= noise:
+    # What should be 0, such as a residual, is all rounding. Its gap is set against the largest
+    # number beside it, or against 1, and must be within about 1e-11 of that for a double.
+    scale = gaps.largest if 1e-4 < gaps.largest < 1e300 else 1.0
+    if gaps.gap_beyond <= first.rounding**1.6 * scale:
         return Cause.OTHER if flipped else Cause.ROUNDING
     most = 2 * gaps.count > gaps.total
     if _TIME_WORDS.search(place) and most and all(map(_are_alike, gaps.samples)):
@@ -179,10 +181,10 @@ def advice(findings: Sequence[Finding], tolerance: Tolerance, outvoted: bool) ->
 def _options(findings: Sequence[Finding], tolerance: Tolerance) -> str:
     """Powers of ten, with room for other calls, whose rounding may be a little worse."""
 
-    def enough(needed: float, given: float) -> float:
-        room = 10.0 ** math.ceil(math.log10(min(needed, 1e300) * 10)) if needed else 0.0
-        return max(room, given)
+    def enough(needed: float) -> float:
+        return 10.0 ** math.ceil(math.log10(min(needed, 1e306) * 10)) if needed else 0.0
 
-    rtol = enough(max(1e-16, *(it.needs.rtol for it in findings)), tolerance.rtol)
-    atol = enough(max(it.needs.atol for it in findings), tolerance.atol)
+    rtol = min(enough(max(1e-16, *(it.needs.rtol for it in findings))), _LARGEST_RTOL)
+    atol = enough(max(it.needs.atol for it in findings))
+    rtol, atol = max(rtol, tolerance.rtol), max(atol, tolerance.atol)
     return f"rtol={rtol:g}" + f", atol={atol:g}" * bool(atol)

@@ -50,7 +50,7 @@ class Gaps:
     def __init__(self, tolerance: Tolerance) -> None:
         self._tolerance = tolerance if any(tolerance) else None
         self.total = self.count = 0
-        self.largest = 0.0  # of all the lengths that were seen
+        self.largest = 0.0  # length that both sides reach at some place
         self.samples: list[Sample] = []  # the first few
         self.worst: Sample | None = None
         # A tolerance that would cover them: by its share where that is small, or else by its gap.
@@ -68,7 +68,7 @@ class Gaps:
                 return self._add_many(first, ours, theirs, item_bytes, field)
         for at in numbers.offsets(ours, item_bytes, field):
             apart = numbers.distance(*(numbers.number_at(it, at, field) for it in (ours, theirs)))
-            self.largest = max(self.largest, apart.high / apart.scale)
+            self.largest = max(self.largest, apart.low / apart.scale)
             if self._tolerance and field.is_float and apart.is_close(self._tolerance):
                 continue
             if _bits(ours, theirs, at, field):
@@ -84,7 +84,7 @@ class Gaps:
         apart = numbers.distances(
             *(numbers.halves_of(it, item_bytes, field) for it in (ours, theirs))
         )
-        self.largest = max(self.largest, float((apart.high / apart.scale).max()))
+        self.largest = max(self.largest, float((apart.low / apart.scale).max()))
         if self._tolerance and field.is_float:
             differ = ~apart.is_close(self._tolerance)
         else:

@@ -118,7 +118,7 @@ class Views:
     def arrow_text(self, call: Call) -> Items:
         kind, count, _, first, buffers = call.arguments[0].items[:5]
         code = {"string": "i", "large_string": "q"}[kind.arguments[0]]
-        if not 0 <= count < MAX_LABELS or buffers.items[0] is not None:
+        if not 0 <= count < MAX_LABELS or first < 0 or buffers.items[0] is not None:
             raise ValueError("it is long, or has missing items")
         offsets, letters = (buffer.arguments[0] for buffer in buffers.items[1:3])
         ends = self._whole_numbers(offsets.at + first * struct.calcsize(code), count + 1, code)

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import assert_never
+from typing import NamedTuple, assert_never
 
 from nbart.grid.engine import notes
 from nbart.grid.engine.effects import Cause, Fault, Note, Warn
@@ -25,7 +25,17 @@ _HARMS = {
 }
 
 
-def note(effect: Note | Warn, where: str = "") -> str:
+class Where(NamedTuple):
+    """What the driver has found in a dispute's results. Either part may be empty."""
+
+    place: str = ""  # with both values, and no full stop
+    advice: str = ""
+
+
+NOWHERE = Where()
+
+
+def note(effect: Note | Warn, where: Where = NOWHERE) -> str:
     """`where` says how an outvoted worker's result differs from the agreed one."""
     match about := effect.about:
         case notes.ReplicaFailed(worker, title, why):
@@ -33,7 +43,9 @@ def note(effect: Note | Warn, where: str = "") -> str:
         case notes.GaveUpOn(worker):
             return f"gave up on {worker}"
         case notes.Harmed():
-            return _harmed(about) + (f": {where}" if where else "")
+            return _harmed(about) + (
+                f": {where.place}. {where.advice}".rstrip() if where.place else ""
+            )
         case notes.MixedKinds(one, other, replicas):
             return (
                 f"no kind of worker has the {replicas} domains that a team takes, so teams are "
@@ -58,8 +70,8 @@ def note(effect: Note | Warn, where: str = "") -> str:
             assert_never(about)
 
 
-def fault(found: Fault, where: str = "") -> str:
-    """`where` says how a dispute's results differ, with advice, in place of a guess at that."""
+def fault(found: Fault, where: Where = NOWHERE) -> str:
+    """`where` says how a dispute's results differ. Without advice, the cause is guessed at."""
     match reason := found.reason:
         case notes.NoAgreement():
             return _no_agreement(reason, found.cause, where)
@@ -111,7 +123,7 @@ def _aside(text: str) -> str:
     return f" ({text})" if text else ""
 
 
-def _no_agreement(reason: notes.NoAgreement, cause: Cause, where: str) -> str:
+def _no_agreement(reason: notes.NoAgreement, cause: Cause, where: Where) -> str:
     alike = defaultdict(list)
     for trouble in reason.troubles:
         alike[_trouble(trouble)].append(trouble.worker)
@@ -143,26 +155,24 @@ def _trouble(trouble: notes.Trouble) -> str:
 
 
 def _disagreement(
-    camps: Sequence[Sequence[Build]], code: str, others_failed: bool, where: str
+    camps: Sequence[Sequence[Build]], code: str, others_failed: bool, where: Where
 ) -> str:
     results = "; ".join(listed(build.worker for build in camp) for camp in camps)
     first, *others = (camp[0] for camp in camps)
     other = next((build for build in others if build.kind != first.kind), None)
-    if where:
-        kinds = (
-            f". The workers are of different kinds: {_difference(first, other)}" if other else ""
-        )
-        return f"Its results differ ({results}): {where.rstrip('.')}{kinds}"
+    fact = f"Its results differ ({results})" + (f": {where.place}" if where.place else "")
+    if where.advice:
+        kinds = f" The workers are of different kinds: {_difference(first, other)}" if other else ""
+        return f"{fact}. {where.advice}{kinds}"
     if other:
         return (
-            f"Its results differ ({results}). The likely cause is floating point, which differs "
-            f"between kinds of worker: {_difference(first, other)}. Make the workers alike, or "
-            "round the results"
+            f"{fact}. The likely cause is floating point, which differs between kinds of worker: "
+            f"{_difference(first, other)}. Make the workers alike, or round the results"
         )
     if others_failed:
-        return f"Its results differ ({results}): one is a lie, or the {code} is not deterministic"
+        return f"{fact}. One is a lie, or the {code} is not deterministic"
     return (
-        f"Its results differ ({results}). The likely cause is a {code} that is not deterministic: "
+        f"{fact}. The likely cause is a {code} that is not deterministic: "
         "look for clocks, random numbers, hash(), the order of sets, and floating point that "
         "depends on the processor or on the number of threads"
     )

@@ -358,13 +358,13 @@ class Driver:
         self.say(task.batch.prefix + text if task else text)
 
     def _warn(self, effect: fx.Warn) -> None:
-        def warn(where: str) -> None:
+        def warn(where: explain.Where) -> None:
             self._warn_of(explain.note(effect, where))
 
         if isinstance(about := effect.about, Harmed) and about.task:
             self.disputes.when_described(about.detail, about.worker, warn)
         else:
-            warn("")
+            warn(explain.NOWHERE)
 
     def _warn_of(self, text: str) -> None:
         _log.warning("%s", text)

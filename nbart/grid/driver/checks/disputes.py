@@ -22,6 +22,7 @@ from nbart.grid.engine.effects import Disputed, Drop, Side
 from nbart.grid.engine.events import Fingerprint
 from nbart.grid.exchange.exchange import LOOK_EVERY_S
 from nbart.grid.exchange.holdings import Content
+from nbart.grid.explain import NOWHERE, Where
 from nbart.grid.home.disputes import MAX_DISPUTES, Dispute
 
 if TYPE_CHECKING:
@@ -34,11 +35,6 @@ MAX_OPEN_BYTES = 2**30  # that the open disputes fetch, in all
 # An outvoted result's size is a liar's word, so it is fetched only if it is like the agreed one's.
 MAX_GROWTH, ANY_SIZE_BYTES = 4, 2**20
 
-_NOT_DETERMINISTIC = (
-    "The likely cause is code that is not deterministic: look for clocks, random numbers, hash() "
-    "and the order of sets."
-)
-
 
 @dataclass(eq=False)
 class _Open:
@@ -47,7 +43,7 @@ class _Open:
     time: float
     fetches: list[Fetch] = field(default_factory=list)
     left_s: float = DESCRIBE_S
-    waiting: list[Callable[[str], None]] = field(default_factory=list)
+    waiting: list[Callable[[Where], None]] = field(default_factory=list)
     described: Future[None] = field(default_factory=Future)
 
     @property
@@ -72,7 +68,7 @@ class Disputes:
         self._late: dict[str, tuple[Subject, set[str]]] = {}  # finished tasks, and who still runs
         self._held_back: dict[str, dict[str, Drop]] = {}  # by value and node
         # What was said of the latest disputes, by their task's title and their outvoted worker.
-        self._said: dict[tuple[str, str], str] = {}
+        self._said: dict[tuple[str, str], Where] = {}
 
     def latest(self, count: int = MAX_DISPUTES) -> list[Dispute]:
         """The oldest first."""
@@ -127,13 +123,13 @@ class Disputes:
         taken = sum(fetch.fingerprint.size_bytes for each in self._open for fetch in each.fetches)
         return len(self._open) <= MAX_OPEN and taken + smaller + larger <= MAX_OPEN_BYTES
 
-    def when_described(self, title: str, outvoted: str, then: Callable[[str], None]) -> None:
-        """Call `then` with where the results differ, and advice. It gets "" if there is none."""
+    def when_described(self, title: str, outvoted: str, then: Callable[[Where], None]) -> None:
+        """Call `then` with where the results differ, as soon as that is known or cannot be."""
         for it in self._open:
             if (it.subject.title, it.effect.outvoted) == (title, outvoted):
                 it.waiting.append(then)
                 return
-        then(self._said.get((title, outvoted), ""))
+        then(self._said.get((title, outvoted), NOWHERE))
 
     def drop(self, order: Drop) -> None:
         if order.value in self._held_back:
@@ -230,14 +226,13 @@ class Disputes:
         )
 
 
-def _in_words(it: _Open, record: Dispute, found: Difference | None) -> str:
-    if not found:  # the error then guesses at the cause, which says more than the votes do
-        return record.difference if it.effect.outvoted else ""
+def _in_words(it: _Open, record: Dispute, found: Difference | None) -> Where:
+    if not found:
+        return Where(record.difference)
     call = f"for {record.function}({record.arguments}), " if record.arguments else ""
     if not call and not it.subject.title.startswith(record.function):  # one of a part's Dask tasks
         call = f"for {record.function}, "
-    advice = found.advice or ("" if it.effect.outvoted else _NOT_DETERMINISTIC)
-    return f"{call}{found.text}. {advice}".rstrip()
+    return Where(call + found.text, found.advice)
 
 
 def _from_the_votes(it: _Open) -> str:

@@ -136,7 +136,7 @@ class Batch:
             self._split_or_fail(CancelledError())
             return
         if fault.cause is Cause.TOO_FEW_WORKERS and self.plan:
-            self._series.fail_queued(self.plan.replicas, _error_of(fault, (), ""))
+            self._series.fail_queued(self.plan.replicas, _error_of(fault, (), explain.NOWHERE))
         calls, inputs, self._calls, self.inputs = self._calls, self.inputs, (), ()
         for call in calls:
             call.failed(fault)
@@ -145,7 +145,7 @@ class Batch:
         self._driver.disputes.when_described(fault.reason.title, "", fail)
 
     def _fail(
-        self, calls: Sequence[Call], inputs: Sequence[Input], fault: Fault, where: str
+        self, calls: Sequence[Call], inputs: Sequence[Input], fault: Fault, where: explain.Where
     ) -> None:
         for call in calls:
             error, result = _error_of(fault, inputs, where), call.future._input
@@ -291,7 +291,7 @@ def _merged(all_classes: Sequence[Classes]) -> Classes:
     return {number: kind for classes in all_classes for number, kind in classes.items()}
 
 
-def _error_of(fault: Fault, inputs: Sequence[Input], where: str) -> BaseException:
+def _error_of(fault: Fault, inputs: Sequence[Input], where: explain.Where) -> BaseException:
     """The exception of a kept call is raised by all that depend on it."""
     inherited = references.first_error(it for it in inputs if it.form == fault.input)
     if inherited is not None:

@@ -18,7 +18,7 @@ from nbart.store.write_ahead import WriteAhead
 from tests.audit.commands import nbart
 from tests.audit.homes import POOL_KEY, SMALL, Home, column, printed, task
 from tests.audit.runs import lines_of, run, save
-from tests.lab import until
+from tests.lab import PATIENCE_S, until
 
 
 @pytest.fixture
@@ -208,3 +208,19 @@ def test_no_node_runs_a_pruned_transfer_again_even_while_it_lives(lab):
         with pytest.raises(UsageError, match="t has closed, and `nbart prune` has removed"):
             lab.play(name, node=node)
     assert ledger(lab.path, after=paid).counted == 0
+
+
+def test_a_ledger_of_release_2_prunes_and_goes_on_chaining(tmp_path):
+    stored = Path(__file__).parents[1] / "contract" / "register1"
+    home = shutil.copytree(stored, tmp_path / "home")
+    before = ledger(home).rows, ledger(home, after=home / "after-t1.json")
+    assert (prune(home, home / "after-t1.json").pruned, with_logs(home)) == (1, {"t2"})
+    assert (ledger(home).rows, ledger(home, after=home / "after-t1.json")) == before
+
+
+def test_an_abandoned_transfer_can_be_pruned(lab):
+    lab.node("observer").observe(lab.terms(), abandon=True).certificate(PATIENCE_S)
+    lab.stack.close()
+    (paid := lab.folder / "paid.json").write_text(json.dumps(ledger(lab.path).document()))
+    assert prune(lab.path, paid).pruned == 1
+    assert [(r.passed, r.pruned, r.certificate.abandoned) for r in audit(lab.path)] == [(True,) * 3]

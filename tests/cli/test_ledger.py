@@ -34,6 +34,8 @@ def test_json_and_csv_come_from_one_run(site):
         "reasons": {"bad_block": 1},
         "standby": 0,
         "bytes": 7,
+        "owner": None,
+        **dict.fromkeys(["calls", "credit", "seconds", "unchecked"], 0),
     }
     with path.open(newline="") as file:
         assert [row["certified"] for row in csv.DictReader(file)] == list("21222222")

@@ -31,6 +31,7 @@ CASES: dict[str, Callable[[Path], None]] = {
     "folders": _standalone("folders"),
     "executor": _standalone("executor"),
     "tolerance": lambda folder: import_module("benchmarks.tolerance").main(folder),
+    "dashboard": _standalone("dashboard"),
     "spot_checks": _standalone("spot_checks"),
     "cache": lambda folder: import_module("benchmarks.cache").main(folder),
     "graphs": _standalone("graphs"),

@@ -108,7 +108,8 @@ def _reword(
 ) -> tuple["Label", "Difference"]:
     match = re.match(r"(\[\d+\])(?:: )?", found.text)
     if match and (name := names.get(match[1])):
-        text = found.text[match.end() :]
+        first, also, others = found.text[match.end() :].partition("; also ")
+        text = first + also + re.sub(rf"(^|, ){re.escape(match[1])}(?=[\[.])", r"\1", others)
         return label._replace(function=texts.line(name)), found._replace(text=text)
     return label, found
 

@@ -18,7 +18,7 @@ from nbart.grid.exchange.holdings import in_this_process
 from nbart.grid.home.home import Home
 from tests.grid.checks.lab import NEVER, catch, earn_trust, grid_of, who
 from tests.grid.pool.lab import Pool
-from tests.grid.scenes import wait_for
+from tests.grid.scenes import held_until, wait_for
 from tests.grid.threads import Threads
 
 
@@ -72,6 +72,21 @@ def test_a_map_runs_again_what_it_has_not_yielded_and_names_the_rest(buffersize)
         named = [place for it in grid.suspects() for place in it.places]
         assert named == [len(taken) - 1]
         assert list(results) == list(range(len(taken) + 1, 37))
+
+
+def test_a_result_that_is_on_its_way_at_the_catch_is_run_again(tmp_path):
+    with grid_of(check=NEVER) as grid:
+        earn_trust(grid)
+        driver = grid._driver
+        driver.results.post(held_until, gate := tmp_path / "gate")
+        try:
+            futures = [grid.submit(marked, 1, "w1") for _ in range(6)]
+            wait_for(lambda: all(it._trust for it in futures))
+            assert "lab-w1" in {it._trust.voter for it in futures}
+            driver.loop.call(lambda: driver._caught(Caught(("lab-w1",), "w1", "f", True)))
+        finally:
+            gate.touch()
+        assert ([it.result() for it in futures], grid.suspects()) == ([1] * 6, [])
 
 
 @pytest.mark.long

@@ -40,14 +40,15 @@ class _StretchFuture(GridFuture[deque[Outcome]]):
     unwanted = False
     again: "_Stretch | None" = None  # its calls, while results that went unchecked wait in it
 
-    def hand_over(self) -> Iterator[Outcome]:
-        """Its outcomes, but for those that are taken back meanwhile."""
-        outcomes = self.result()
-        with suppress(IndexError):
-            while True:
-                yield outcomes.popleft()
-        with self._lock:  # after which `following` has any that were taken back
-            self.again = None
+    def hand_over(self, outcomes: deque[Outcome], to: list[Outcome]) -> bool:
+        """Move the next of its outcomes. If none is left, `following` has any taken back."""
+        try:
+            to.append(outcomes.popleft())
+        except IndexError:
+            with self._lock:
+                self.again = None
+            return False
+        return True
 
     def take_back(self) -> int:
         """Run those calls again whose results the caller has not taken. Returns how many."""
@@ -326,15 +327,15 @@ def results(
         start(list(zip(*islice(unread, count), strict=True)))
 
     def iterate(_grid: object) -> Iterator[Any]:
-        place = 0
+        place, taken = 0, list[Outcome]()  # a variable would keep the last result alive
         try:
             while firsts:
                 future, count = firsts[0]
-                _wait(future, deadline, f"call {place} of {title}")
+                outcomes = _wait(future, deadline, f"call {place} of {title}")
                 unfinished.remove(future, finished=True)  # which its callback may not have done yet
-                for outcome in future.hand_over():
+                while future.hand_over(outcomes, taken):
                     place += 1
-                    yield _result(outcome)
+                    yield _result(taken.pop())
                 if future.following:
                     firsts[0] = future.following, count
                 else:

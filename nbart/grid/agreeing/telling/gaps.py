@@ -1,6 +1,7 @@
 """How many of some numbers differ, and by how much, in memory that does not grow with them."""
 
 import math
+import sys
 from typing import Any, NamedTuple
 
 from nbart.grid.agreeing import tolerance as numbers
@@ -56,6 +57,12 @@ class Gaps:
         # A tolerance that would cover them: by its share where that is small, or else by its gap.
         self.share = self.gap_beyond = 0.0
 
+    def needs(self) -> Tolerance:
+        """Where an `atol` is needed anyway, it spares the numbers near 0 a large `rtol`."""
+        if (worst := self.worst) and 0 < worst.gap <= 10 * self.gap_beyond:
+            return Tolerance(min(worst.share, self.share), worst.gap)
+        return Tolerance(self.share, self.gap_beyond)
+
     def add_whole(self, place: int, one: int, other: int) -> None:
         self.count += 1
         low = min(abs(one), abs(other))
@@ -96,6 +103,7 @@ class Gaps:
             return
         self.count += len(places)
         gap, low = ((it / apart.scale)[places] for it in (apart.gap, apart.low))
+        low = numpy.minimum(low, sys.float_info.max)
         small = gap <= low * _ROUNDING.get(field.width, _ROUNDING_OF_DOUBLES)
         share = numpy.where(small & (low > 0), gap / low, 0)
         telling = gap.argmax(), share.argmax(), numpy.where(small, 0, gap).argmax()
@@ -108,9 +116,12 @@ class Gaps:
         self, place: int, ours: bytes, theirs: bytes, at: int, field: Field, gap: Any, low: Any
     ) -> None:
         one, other = numbers.number_at(ours, at, field), numbers.number_at(theirs, at, field)
-        gap = (math.inf if gap != gap else float(gap)) if field.is_float else abs(one - other)
+        if not field.is_float:
+            gap = abs(one - other)
+        elif gap:  # a long double's may be too small for a double
+            gap = math.inf if gap != gap else max(float(gap), math.ulp(0))
         bits = _bits(ours, theirs, at, field)
-        self._keep(Sample(place, field, one, other, gap, float(low), bits))
+        self._keep(Sample(place, field, one, other, gap, min(float(low), sys.float_info.max), bits))
 
     def _keep(self, sample: Sample) -> None:
         if len(self.samples) < SAMPLES:

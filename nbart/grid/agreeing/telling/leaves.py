@@ -81,7 +81,7 @@ class Leaves:
             count = f"{gaps.count:,} of {gaps.total:,} numbers"
             verb = "differs, by" if gaps.count == 1 else "differ, by at most"
             text, inner = f"{count} {verb} {amount}; at {inner}: {text}", ""
-        needs = Tolerance(gaps.share, gaps.gap_beyond) if cause is Cause.ROUNDING else Tolerance()
+        needs = gaps.needs() if cause is Cause.ROUNDING else Tolerance()
         return Finding(place + inner, text, cause, needs)
 
     def texts(self, place: str, one: str, other: str, kind: str = "str") -> Finding:

@@ -18,8 +18,10 @@ from dask._task_spec import Task
 
 from nbart.errors import UsageError
 from nbart.grid import texts, values
+from nbart.grid.exchange.outcomes import NO_INPUT
 from nbart.grid.graphs.functions import name_of
 from nbart.grid.graphs.nodes import Node, tasks_in
+from nbart.grid.values import beside
 from nbart.grid.worker.context import with_own_scratch
 from nbart.model.names import counted, listed
 
@@ -81,6 +83,8 @@ class Part:
             results.update(each.results)
             each.results.clear()
         uses = Counter(number for step in self.steps for number in step.inputs.values())
+        taken = set(uses)
+        beside.any_made()  # forget what earlier calls have marked
         uses.update(number for number, _ in self.outputs)
         for step in self.steps:
             task = _own_copy(step.task) if step.apart and len(self.steps) > 1 else step.task
@@ -91,6 +95,8 @@ class Part:
             results[step.number] = run(
                 step.name, task, {key: results[number] for key, number in step.inputs.items()}
             )
+            if beside.any_made() and step.number in taken and beside.is_in(results[step.number]):
+                raise UsageError(NO_INPUT)  # as it would be, had the two been in different parts
             if nothing or (not step.may_return_none and _is_nothing(results[step.number])):
                 returned_none = returned_none or step.name
             for number in step.inputs.values():

@@ -7,6 +7,7 @@ from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
+from nbart.errors import UsageError
 from nbart.grid.driver.executor.executor import GridExecutor
 from nbart.grid.driver.progress import Tally
 from nbart.grid.errors import JobFailed, TimedOut
@@ -14,6 +15,7 @@ from nbart.grid.graphs import parts
 from nbart.grid.graphs.cutting import PART_S, Cut, Cutter
 from nbart.grid.graphs.nodes import Node, Role
 from nbart.grid.graphs.results import Bundle, Results
+from nbart.grid.values import beside
 
 FETCHED_AHEAD = 2  # the inputs of this many of the driver's tasks are on their way to it
 
@@ -151,8 +153,11 @@ class _Run:
 
 
 def _may_be_of_one_chain(error: BaseException) -> bool:
-    """Smaller parts can name the chain whose results differ, and may keep to the time limit.
+    """Smaller parts can name the chain whose results differ, and may keep to the time limit, or to
+    the bound on unchecked parts.
 
     A part that has killed its workers, or has waited in vain for some, is not tried again.
     """
+    if isinstance(error, UsageError):
+        return str(error) == beside.TOO_LARGE
     return isinstance(error, TimedOut) or (isinstance(error, JobFailed) and error._disputed)

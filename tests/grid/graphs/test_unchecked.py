@@ -1,0 +1,40 @@
+"""What happens to an unchecked part in a graph does not depend on how the graph is cut."""
+
+import pytest
+from dask import delayed
+
+from nbart.errors import UsageError
+from nbart.grid import current_worker, unchecked
+from nbart.grid.graphs.parts import take
+from nbart.grid.values.definitions import StandIn
+
+
+def noted(number):
+    return number, unchecked(f"{current_worker():<{3000 + number}}")
+
+
+def test_a_task_cannot_take_such_a_result_though_both_run_in_one_call(grid):
+    with pytest.raises(UsageError, match="for the caller alone"):
+        grid.compute(delayed(lambda result: result[0])(delayed(noted)(1)))
+
+
+def test_a_task_can_take_a_result_whose_marked_part_was_left_out(grid):
+    assert grid.compute(delayed(abs)(delayed(lambda: noted(-1)[0])())) == (1,)
+
+
+def test_the_bound_is_for_each_task_and_its_neighbours_can_be_taken(grid):
+    numbers = [delayed(abs)(-n) for n in range(40)]
+    marked = [delayed(noted)(n) for n in range(40)]
+    *results, total = grid.compute(*marked, delayed(sum)(numbers))
+    assert [number for number, _ in results] == list(range(40))
+    assert {worker.strip() for _, worker in results} <= set(grid.workers)
+    assert total == 780
+
+
+def test_a_task_can_take_a_result_from_a_bundle_that_has_such_a_part(grid):
+    bundle = grid.keep(lambda: ["", noted(1), "checked"])
+    assert grid.submit(getattr, StandIn(take, (bundle, {7: 2})), "results").result() == {
+        7: "checked"
+    }
+    with pytest.raises(UsageError, match="for the caller alone"):
+        grid.submit(len, StandIn(take, (bundle, {7: 1}))).result()

@@ -170,7 +170,7 @@ def test_for_last_bits_it_advises_a_tolerance_that_works(one, other, plain):
 def test_whatever_the_numbers_a_tolerance_that_is_advised_is_allowed_and_works(kind):
     draw, limits, advised = np.random.default_rng(26), np.finfo(kind), 0
     sizes = [0, limits.smallest_subnormal, 1e-15, 1, 1.7e9, limits.max / 2, limits.max, np.inf]
-    for _ in range(ROUNDS):
+    for _ in range(4 * ROUNDS):
         with np.errstate(all="ignore"):
             count = draw.choice([1, 3, 30])
             one = draw.choice(np.array(sizes, kind), count) * np.array(1 + 1j * (kind == "c16"))

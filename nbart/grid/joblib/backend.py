@@ -88,7 +88,8 @@ class GridBackend(AutoBatchingMixin, ParallelBackendBase):  # type: ignore[misc]
         title, seed = texts.title_of(function), scikit.seed_for(args, kwargs)
         if type(function) is partial:
             function = self._replacer.replaced(function, depth=3)
-        return Wrapped(title, function, seed), *self._replacer.replaced((args, kwargs))
+        args, kwargs = self._replacer.replaced((args, kwargs))
+        return Wrapped(title, function, seed), args, kwargs
 
     def retrieve_result_callback(self, out: "_Handover") -> list[Any]:
         return out.results()

@@ -34,11 +34,12 @@ class Shelf:
             if sink.size_bytes < LARGE_BYTES:
                 return None
             with self._lock:
-                digest = sink.hasher.digest()
-                kept = self._kept[digest] = self._kept.pop(digest, None) or self._share(thing)
+                if (digest := sink.hasher.digest()) not in self._kept:
+                    self._kept[digest] = self._share(thing)
+                self._kept.move_to_end(digest)
                 if len(self._kept) > MAX_KEPT:
                     self._kept.popitem(last=False)
-                return kept
+                return self._kept[digest]
         except UsageError:
             return None
 

@@ -90,7 +90,8 @@ def with_times_unchecked(result: dict[str, Any]) -> dict[str, Any]:
     if result.get("fit_error") is not None:
         result["fit_error"] = (unchecked(result["fit_error"][-MAX_ERROR_CHARS:]),)
     # A search inside a cross-validation has more times than can travel unchecked.
-    if table := getattr(search := result.get("estimator"), "cv_results_", None):
+    search: Any = result.get("estimator")
+    if table := getattr(search, "cv_results_", None):
         for name in table.keys() & _SEARCH_TIMES:
             table[name] = table[name] * math.nan
         if hasattr(search, "refit_time_"):

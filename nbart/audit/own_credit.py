@@ -132,8 +132,8 @@ class _Books:
     def _flaw(self, holder: Holder, statement: Statement) -> str:
         if not self._is_signed(statement):
             return Flaws.UNSIGNED
-        keys = [each.key for each in statement.earned.earners if each.name == holder.name]
-        if not keys or holder.own_key not in (b"", *keys):
+        own = next((each for each in statement.earned.earners if each.name == holder.name), None)
+        if own is None or (holder.own_key and not own.has_key(holder.own_key)):
             return f"another worker's, and not {holder.name}'s"
         return ""
 

@@ -8,9 +8,19 @@ from urllib.parse import quote, unquote
 
 from nbart.crypto import signatures
 from nbart.crypto.hashes import tagged_hash
-from nbart.crypto.keys import SecretKey
+from nbart.crypto.keys import PublicKey, SecretKey
 from nbart.errors import Malformed, NewerFormat, UsageError
-from nbart.model.spelling import BYTES_32, BYTES_64, COUNT, NAME, TIME, from_base64, to_base64
+from nbart.model.spelling import (
+    BYTES_32,
+    BYTES_64,
+    COUNT,
+    KEY_TAG,
+    NAME,
+    TIME,
+    from_base64,
+    key_tag,
+    to_base64,
+)
 
 STATEMENT_FORMAT = 1
 CREDIT_PLACES, SECONDS_PLACES = 24, 6
@@ -20,7 +30,7 @@ MAX_STATEMENT_BYTES = 900_000  # so that it fits in a register's line
 EXACT = Context(prec=100)
 
 _AMOUNT = r"(?:0|[1-9]\d{0,39})(?:\.\d{0,23}[1-9])?"
-_EARNER = rf"{NAME}:{BYTES_32}:[\w.~@:%-]*"
+_EARNER = rf"{NAME}:{KEY_TAG}:[\w.~@:%-]*"
 _STATEMENT = re.compile(
     rf"credit{STATEMENT_FORMAT} ({COUNT}) ({TIME}) ({NAME}) ({NAME}) ({BYTES_32}) (=|{NAME}) "
     rf"({COUNT}) ({_AMOUNT}) ({_AMOUNT}) (checked|unchecked) ({_EARNER}(?:,{_EARNER})*) "
@@ -41,8 +51,15 @@ def spelt(number: Decimal) -> str:
 
 class Earner(NamedTuple):
     name: str
-    key: bytes  # its Ed25519 key, which is `PublicKey.verify_key`
+    key_tag: bytes
     owner: str
+
+    @staticmethod
+    def of(name: str, key: PublicKey, owner: str) -> "Earner":
+        return Earner(name, key_tag(key.verify_key), owner)
+
+    def has_key(self, verify_key: bytes) -> bool:
+        return self.key_tag == key_tag(verify_key)
 
 
 @dataclass(frozen=True)
@@ -87,7 +104,7 @@ class Statement:
         earned = self.earned
         task = "=" if earned.task == earned.transfer else earned.task
         earners = ",".join(
-            f"{name}:{to_base64(key)}:{_quoted(owner)}" for name, key, owner in earned.earners
+            f"{name}:{to_base64(tag)}:{_quoted(owner)}" for name, tag, owner in earned.earners
         )
         return (
             f"credit{STATEMENT_FORMAT} {self.line} {self.time} {self.observer} {earned.transfer} "
@@ -135,11 +152,11 @@ def parse_statement(text: str) -> Statement:
 
 
 def _earner(text: str) -> Earner:
-    name, key, quoted = text.split(":", 2)
+    name, tag, quoted = text.split(":", 2)
     owner = unquote(quoted)
     if "%" in quoted and _quoted(owner) != quoted:
         raise Malformed(f"{name}'s owner is misspelt")
-    return Earner(name, from_base64(key), owner)
+    return Earner(name, from_base64(tag), owner)
 
 
 def _quoted(owner: str) -> str:

@@ -8,6 +8,12 @@ TIME = r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{6}Z"
 # The last character of base64 has spare bits. They must be zero, or bytes had several spellings.
 BYTES_32 = r"[A-Za-z0-9_-]{42}[AEIMQUYcgkosw048]"
 BYTES_64 = r"[A-Za-z0-9_-]{85}[AQgw]"
+KEY_TAG = r"[A-Za-z0-9_-]{8}"
+
+
+def key_tag(verify_key: bytes) -> bytes:
+    """Enough of an Ed25519 key to tell it from the others that have gone by its node's name."""
+    return verify_key[:6]
 
 
 def to_base64(raw: bytes) -> str:

@@ -195,7 +195,7 @@ class Register:
         gone = {*transfers, *(line.transfer for line in lines if line.credit)}
         for line in (line for line in lines if line.transfer not in gone):
             if line.event is Event.CLOSED:
-                self._append_closing(line)
+                self._append_closing(line._replace(terms=self._open[line.transfer].terms))
             else:  # an audit takes all that closed before its first line as older than it
                 self._append(line._replace(time=_now()))
         self.flush()

@@ -17,7 +17,17 @@ from nbart.crypto.keys import SecretKey
 from nbart.errors import Malformed, NewerFormat
 from nbart.model.certificate import LogHead
 from nbart.model.credit import STATEMENT_FORMAT, Statement, parse_statement
-from nbart.model.spelling import BYTES_32, BYTES_64, COUNT, NAME, TIME, from_base64, to_base64
+from nbart.model.spelling import (
+    BYTES_32,
+    BYTES_64,
+    COUNT,
+    KEY_TAG,
+    NAME,
+    TIME,
+    from_base64,
+    key_tag,
+    to_base64,
+)
 from nbart.store import chain
 from nbart.store.documents import parse_object
 
@@ -40,12 +50,12 @@ class Line(NamedTuple):
     event: Event
     node: str
     transfer: str
-    terms: bytes
+    terms: bytes  # empty on a closing line that was read in format 2: they are the open transfer's
     standby: tuple[str, ...]
     # Only a closing line has the rest.
     certificate: bytes = b""
     value_bytes: int = 0
-    key: bytes = b""
+    key: bytes = b""  # only its tag, if it was read in format 2
     signature: bytes = b""
     # Only a line of credit has this. It has no terms and no standbys.
     credit: Statement | None = None
@@ -67,7 +77,7 @@ class Line(NamedTuple):
         return self._replace(key=key.public.verify_key, signature=key.sign(self.statement(before)))
 
     def is_signed(self, before: LogHead) -> bool:
-        """Whether the key that it names has signed it. Whose key that is, is another question."""
+        """Whether its key has signed it. A reader of format 2 first fills in that and the terms."""
         return signatures.verify(self.key, self.statement(before), self.signature)
 
 
@@ -86,8 +96,9 @@ _FULL = re.compile(
 # It is still a JSON object with a `format`, so that an older release can say that it is newer.
 _COMPACT_START = b'{"format":2,"'
 _COMPACT = re.compile(
-    rf'\{{"format":2,"({_TRANSFER_EVENTS})":"({COUNT}) ({TIME}) ({NAME}) ({NAME}) ({BYTES_32}) '
-    rf"(-|{NAME}(?:,{NAME})*)(?: ({BYTES_32}) ({COUNT}) ({BYTES_32}) ({BYTES_64}))?",
+    rf'\{{"format":2,"({_TRANSFER_EVENTS})":"({COUNT}) ({TIME}) ({NAME}) ({NAME}) '
+    rf"(?:({BYTES_32}) )?(-|{NAME}(?:,{NAME})*)"
+    rf"(?: ({BYTES_32}) ({COUNT}) ({KEY_TAG}) ({BYTES_64}))?",
     re.ASCII,
 )
 CREDIT_START = '{"format":2,"credit":"'
@@ -126,11 +137,13 @@ def spell(line: Line, before: LogHead, compact: bool = False) -> tuple[bytes, Lo
 def _compact_body(line: Line, number: int) -> str:
     if line.credit:
         return CREDIT_START + line.credit.text
-    fields = [str(number), line.time, line.node, line.transfer, to_base64(line.terms)]
-    fields.append(",".join(line.standby) or "-")
+    fields = [str(number), line.time, line.node, line.transfer]
+    standby = ",".join(line.standby) or "-"
     if line.event is Event.CLOSED:
-        fields += to_base64(line.certificate), str(line.value_bytes)
-        fields += to_base64(line.key), to_base64(line.signature)
+        fields += standby, to_base64(line.certificate), str(line.value_bytes)
+        fields += to_base64(key_tag(line.key)), to_base64(line.signature)
+    else:
+        fields += to_base64(line.terms), standby
     return f'{{"format":2,"{line.event}":"{" ".join(fields)}'
 
 
@@ -183,8 +196,10 @@ def _read_compact(body: str) -> tuple[int, Line] | None:
     if (match := _COMPACT.fullmatch(body)) is None:
         return None
     event, number, time, node, transfer, terms, standby, *closing = match.groups()
+    if (terms is None) != (event == Event.CLOSED):
+        return None
     names = () if standby == "-" else tuple(standby.split(","))
-    common = time, _EVENTS[event], node, transfer, from_base64(terms), names
+    common = time, _EVENTS[event], node, transfer, from_base64(terms or ""), names
     return int(number), Line(*common, *_closing(closing, from_base64))
 
 

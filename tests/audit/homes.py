@@ -41,7 +41,7 @@ class Home(Site):
         """Each call earns 0.1, and the task takes 0.7 s."""
         verdict = world.observer.certificate
         names = earners or verdict.certified_producers
-        who = tuple(Earner(n, key_of(n).public.verify_key, self.owners[n]) for n in names)
+        who = tuple(Earner.of(n, key_of(n).public, self.owners[n]) for n in names)
         sums = calls, amount(0.1) * calls, Decimal("0.7")
         earned = Credit(verdict.transfer, verdict.digest, verdict.transfer, *sums, unchecked, who)
         self.statements.append(self.writer.add_credit(earned))

@@ -100,13 +100,17 @@ def read_statement(text: str, key: bytes) -> dict:
 def compact_fields(event: str, text: str, key: bytes) -> dict:
     if event == "credit":
         return read_statement(text, key)
-    line, time, node, transfer, terms, standby, *rest = text.split(" ")
+    line, time, node, transfer, *rest = text.split(" ")
     e = {"line": int(line), "time": time, "node": node, "transfer": transfer}
-    e |= {"terms": hex_of(terms), "standby": [] if standby == "-" else standby.split(",")}
     if event == "closed":
-        e |= {"certificate": hex_of(rest[0]), "value_bytes": int(rest[1])}
-        e |= {"key": hex_of(rest[2]), "signature": hex_of(rest[3])}
-    return e
+        standby, certificate, value_bytes, tag, signature = rest
+        assert hex_of(tag) == key[:6].hex()
+        e |= {"certificate": hex_of(certificate), "value_bytes": int(value_bytes)}
+        e |= {"key": key.hex(), "signature": hex_of(signature)}
+    else:
+        terms, standby = rest
+        e["terms"] = hex_of(terms)
+    return e | {"standby": [] if standby == "-" else standby.split(",")}
 
 
 def register_lines(register: bytes, key: bytes):
@@ -132,7 +136,7 @@ def register_lines(register: bytes, key: bytes):
 
 def closing_lines(cluster: str, register: bytes) -> list[dict]:
     """Checks a register. A closing line that has a statement of credit gets it as `statement`."""
-    file, open_now, closed = tomllib.loads(cluster), set(), {}
+    file, open_now, closed = tomllib.loads(cluster), {}, {}
     observer = file["terms"]["observer"]
     key = ed25519_of(file["nodes"][observer]["key"])
     for e in register_lines(register, key):
@@ -143,10 +147,10 @@ def closing_lines(cluster: str, register: bytes) -> list[dict]:
             assert line.setdefault("statement", e) is e
             continue
         if e["event"] in ("opened", "resumed"):
-            open_now.add(e["terms"])
-        assert e["terms"] in open_now
+            open_now[e["transfer"]] = e["terms"]
+        assert e.setdefault("terms", open_now[e["transfer"]]) == open_now[e["transfer"]]
         if e["event"] in ("stopped", "closed"):
-            open_now.remove(e["terms"])
+            del open_now[e["transfer"]]
         if e["event"] == "closed":
             assert raw(e["key"]) == key
             assert holds(key, closing_statement(e), e["signature"])
@@ -241,7 +245,8 @@ def ledger(home: Path, since: str = "", until: str = "9", after: dict | None = N
         if e["line"] in settled - paid and "statement" in e:
             certified = closing_certificate(cluster, folder, e)["certified_producers"]
             for name, (key, _) in e["statement"]["earners"].items():
-                assert (name in certified, key) == (True, ed25519_of(file["nodes"][name]["key"]))
+                assert name in certified
+                assert key == ed25519_of(file["nodes"][name]["key"])[:6]
                 sums[name, "producer"].update(earned(e["statement"]))
     last = [e for e in lines if e["time"] < until][-1]
     skipped = [e["line"] for e in lines if e["line"] <= last["line"] and e["line"] not in settled]

@@ -127,6 +127,12 @@ def test_a_false_line_of_credit_is_not_paid(home, change, again, calls):
     assert column(printed("ledger", home.folder, code=1), "calls")["p0"] == calls
 
 
+def test_a_closing_line_and_a_statement_under_an_unknown_key_pay_nothing(home):
+    home.writer._key = key_of("p0")
+    home.work("mar1")
+    assert column(printed("ledger", home.folder, code=1), "calls")["p0"] == 3
+
+
 def test_credit_for_a_producer_that_was_not_certified_is_a_finding(home):
     spoilt = task("feb2", p1="corrupt-block")
     home.close(spoilt).credit(spoilt, earners=["p1"])

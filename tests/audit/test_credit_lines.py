@@ -19,7 +19,7 @@ KEY = key_of("observer")
 
 
 def credit_for(certificate, owner="acme", **changes):
-    earners = tuple(Earner(p, key_of(p).public.verify_key, owner) for p in ("p0", "p1"))
+    earners = tuple(Earner.of(p, key_of(p).public, owner) for p in ("p0", "p1"))
     name, sums = certificate.transfer, (60, amount(0.1) * 60, amount(1.2345678, 6))
     return replace(Credit(name, certificate.digest, name, *sums, False, earners), **changes)
 
@@ -29,12 +29,14 @@ def statement(**changes):
     return Statement(3, "2026-03-01T10:20:33.919664Z", "observer", earned).signed(KEY)
 
 
-def read(folder):
+def read(folder, key=KEY.public.verify_key):
     head, lines = EMPTY, []
     for data in (folder / ".register").read_bytes().splitlines():
         line, after = parse(data, head)
         assert follow(data, head) == after
-        assert line.event is not Event.CLOSED or line.is_signed(head)
+        if line.event is Event.CLOSED:
+            assert key.startswith(line.key)
+            assert line._replace(terms=lines[-1].terms, key=key).is_signed(head)
         lines.append(line)
         head = after
     return lines
@@ -97,13 +99,14 @@ def test_one_chain_runs_through_both_formats(tmp_path):
 
 def test_a_closing_is_credited_once_in_little_room(tmp_path):
     register = Register(tmp_path, "observer", KEY, compact=True)
-    credit = credit_for(close(register, tmp_path, "run10-task12345"))
+    earners = tuple(Earner.of(f"w{k}", key_of("p0").public, "north") for k in range(3))
+    credit = credit_for(close(register, tmp_path, "run10-task12345"), earners=earners)
     register.add_credit(credit)
     with pytest.raises(UsageError, match="has its credit already"):
         register.add_credit(credit)
     register.close()
     data = register.path.read_bytes()
-    assert (node_in(data), len(data) < 820) == ("observer", True)
+    assert (node_in(data), len(data) < 690) == ("observer", True)
 
 
 def test_a_compact_register_starts_from_its_bookmark(tmp_path):
@@ -132,7 +135,7 @@ def test_a_node_hands_out_a_statement_only_after_a_sync(lab, monkeypatch):
     monkeypatch.setattr(os, "fsync", note_sync)
     first, second = node._record_credit(credit), node._record_credit(credit)
 
-    assert first.result(PATIENCE_S) == read(folder)[-1].credit
+    assert first.result(PATIENCE_S) == read(folder, node._key.public.verify_key)[-1].credit
     assert synced == [(folder / ".register").stat().st_size]
     assert isinstance(second.exception(PATIENCE_S), UsageError)
     node.close()

@@ -28,10 +28,11 @@ def misfit_of(result: TransferAudit, trust: Trust) -> str:
     if result.statement is None or result.certificate is None:
         return ""
     earned, verdict = result.statement.earned, result.certificate
-    for name, key, _ in earned.earners:
-        if name not in verdict.certified_producers:
+    for earner in earned.earners:
+        if (name := earner.name) not in verdict.certified_producers:
             return f"credits {name}, which {result.transfer} does not certify as a producer"
-        if all(key != PublicKey.parse(own).verify_key for own in trust.keyring.keys(name)):
+        keys = (PublicKey.parse(own).verify_key for own in trust.keyring.keys(name))
+        if not any(map(earner.has_key, keys)):
             return f"credits {name} under a key that is not its own"
     if not earned.unchecked and not verdict.terms.faulty_producers:
         return f"says that {result.transfer} was checked, and its terms tolerate no liar"

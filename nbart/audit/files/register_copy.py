@@ -21,6 +21,7 @@ from nbart.crypto.keys import PublicKey
 from nbart.errors import Malformed, UsageError
 from nbart.model.certificate import LogHead
 from nbart.model.credit import Statement, parse_statement
+from nbart.model.spelling import key_tag
 from nbart.store import write_ahead_records
 from nbart.store.chain import EMPTY
 from nbart.store.log import BadLine, LineSplitter
@@ -169,6 +170,7 @@ class _Reader:
             PublicKey.parse(key).verify_key: key == keyring.current(observer)
             for key in keyring.keys(observer)
         }
+        self._keys = {key_tag(key): key for key in self._is_current}
         self._under_former_keys = DiskTable[int]()  # closing lines
         self._uncredited = DiskTable[tuple[int, bytes]]()  # lines and their keys, by certificate
         self._first_under_current = self._last_under_current = 0
@@ -204,6 +206,9 @@ class _Reader:
             register.tags += after.hash[:_TAG_BYTES]
             return
         listed = register.unclosed.get(transfer)
+        if not line.terms:  # a closing line in format 2, which leaves out what is known
+            terms = listed.terms if listed else b""
+            line = line._replace(terms=terms, key=self._keys.get(line.key, b""))
         listed = listed if listed and listed.terms == line.terms else None
         if line.event in (Event.OPENED, Event.RESUMED):
             if listed is None:
@@ -213,8 +218,9 @@ class _Reader:
             register.unclosed[transfer] = listed
         elif listed is None or listed.event is Event.STOPPED:
             raise Malformed(f"{transfer} is not open under those terms")
-        is_checked = before.lines < self._checked_lines
-        if line.event is Event.CLOSED and not is_checked and not line.is_signed(before):
+        # A line under an unknown key closes nothing, so it does not matter who has signed it.
+        must_check = line.key and before.lines >= self._checked_lines
+        if must_check and not line.is_signed(before):
             raise Malformed("its signature does not hold: it, or a line before it, was changed")
         listed.standby, listed.time = line.standby, line.time
         listed.line, listed.event = after.lines, line.event
@@ -242,7 +248,7 @@ class _Reader:
         listed = self._register.closed.get(line)
         if listed is None or (listed.transfer, listed.time) != (earned.transfer, statement.time):
             raise Malformed(f"{earned.transfer} has not closed so, or has its credit already")
-        if statement.line > self._checked_lines and not statement.is_signed_by(key):
+        if key and statement.line > self._checked_lines and not statement.is_signed_by(key):
             raise Malformed("its statement was not signed by the key that closed its transfer")
         self._uncredited.remove(earned.certificate)
         listed.credit, listed.credit_line = statement.text, statement.line

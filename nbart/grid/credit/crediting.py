@@ -97,9 +97,9 @@ class Crediting:
 
     def _earner(self, name: str) -> Earner:
         if name not in self._earners:
-            key = PublicKey.parse(self._members.exchange.members[name].key).verify_key
+            key = PublicKey.parse(self._members.exchange.members[name].key)
             owner = "" if name == DRIVER else self._members.roll.workers[name].domain.strip()
-            self._earners[name] = Earner(name, key, owner)
+            self._earners[name] = Earner.of(name, key, owner)
         return self._earners[name]
 
     def _hand_out(self) -> None:
@@ -147,8 +147,9 @@ def missed(register: Path, earner: Earner, last: bytes) -> list[Statement]:
     """The earner's statements that come after `last`, in order. Of too many, the latest."""
     known, room_bytes = statement_in(last), MAX_MISSED_BYTES
     found: list[Statement] = []
+    named = f"{earner.name}:{to_base64(earner.key_tag)}:".encode()
     with suppress(OSError):
-        for statement in latest_first(register, f"{earner.name}:{to_base64(earner.key)}:".encode()):
+        for statement in latest_first(register, named):
             if statement == known:
                 return found[::-1]
             if (room_bytes := room_bytes - len(statement.text)) < 0:

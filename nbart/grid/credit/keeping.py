@@ -26,7 +26,7 @@ class Statements:
         self, folder: Path, worker: Member, driver: Member, most_bytes: float = math.inf
     ) -> None:
         self._path, self._most_bytes = folder / STATEMENTS_FILE, most_bytes
-        self._worker = worker.name, PublicKey.parse(worker.key).verify_key
+        self._name, self._key = worker.name, PublicKey.parse(worker.key).verify_key
         self._driver_key = PublicKey.parse(driver.key).verify_key
         self._unwritten = bytearray()
         self._unsynced = self._refusing = False
@@ -43,7 +43,8 @@ class Statements:
             return self._warn("the driver has sent one that cannot be read")
         if not statement.is_signed_by(self._driver_key):
             return self._warn("the driver has sent one without its signature")
-        if not any((name, key) == self._worker for name, key, _ in statement.earned.earners):
+        earners = statement.earned.earners
+        if not any(it.name == self._name and it.has_key(self._key) for it in earners):
             return self._warn("the driver has sent one that does not name this worker")
         # After one that had no room, none is taken until a driver is asked for that one again.
         self._refusing |= len(self._unwritten) > MAX_UNWRITTEN_BYTES
@@ -84,7 +85,7 @@ class Statements:
     def _warn(self, trouble: str) -> None:
         if trouble not in self._troubles:
             self._troubles.add(trouble)
-            _log.warning("%s cannot keep a statement of its credit: %s", self._worker[0], trouble)
+            _log.warning("%s cannot keep a statement of its credit: %s", self._name, trouble)
 
 
 def _cut_torn_line(fd: int) -> int:

@@ -18,7 +18,7 @@ from nbart.store.register_lines import Line, spell
 from tests.grid.credit.books import kept
 
 DRIVER, OWN, OTHER = (SecretKey.generate() for _ in range(3))
-ME, ANOTHER = Earner("w1", OWN.public.verify_key, "ada"), Earner("w11", bytes(32), "")
+ME, ANOTHER = Earner.of("w1", OWN.public, "ada"), Earner("w11", bytes(6), "")
 
 
 def statement(line, earner=ME, key=DRIVER):
@@ -41,7 +41,7 @@ def keep(file, *statements):
 def test_a_worker_keeps_only_what_its_driver_has_signed_for_it(tmp_path, caplog):
     good, file = statement(1), opened(tmp_path)
     raised = replace(good, earned=replace(good.earned, credit=Decimal(9)))
-    namesake = statement(4, ME._replace(key=OTHER.public.verify_key))
+    namesake = statement(4, Earner.of("w1", OTHER.public, "ada"))
     file.keep(b"credit1 \xff\n")
     keep(file, raised, statement(2, key=OTHER), statement(3, ANOTHER), namesake, good)
     assert kept(tmp_path) == [good]

@@ -33,12 +33,12 @@ from nbart.node.steering import handle_of
 from nbart.node.threads import NO_THREADS
 from nbart.node.with_block import ClosesWithBlock
 from nbart.protocol.consumer import Consumer
-from nbart.protocol.events import Abandon, Event, Excuse
+from nbart.protocol.events import Abandon, Event, Excuse, Received
 from nbart.protocol.grace import GRACE_S, MIN_RATE_BYTES_PER_S
 from nbart.protocol.late import LateConsumer
 from nbart.protocol.machine import Machine
 from nbart.protocol.observer import Observer
-from nbart.protocol.participant import PATIENCE_S
+from nbart.protocol.participant import GONE_S, PATIENCE_S
 from nbart.protocol.producer import Producer
 from nbart.store.assembly import Assembly
 from nbart.store.folder import StateFolder
@@ -356,6 +356,15 @@ class Node(ClosesWithBlock):
             run = self._new_run(Observer(roster, self._key), None)
             run.is_silent = True
             return self._open(run, [Excuse(frozenset(roster.parties)), Abandon()])
+
+    def _consume_silently(self, terms: Terms, closing: Certificate) -> Handle[Any]:
+        """End the log of a transfer that has closed, and drop whatever it kept of the value."""
+        roster = self._roster(terms, Role.CONSUMER, must_talk=False)
+        with self._registry.reserving(terms.name, Role.CONSUMER):
+            run = self._new_run(Consumer(roster, self.name, self._key, GONE_S), None)
+            run.assembly = Assembly(roster, self._folder.path / terms.name, None, run.interrupt)
+            run.is_silent = True
+            return self._open(run, [Received(roster.observer, roster.digest, closing)])
 
     def _begin_credit(self) -> None:
         """Write the register in its compact format, as credit needs. Call it before `observe`."""

@@ -14,12 +14,12 @@ from typing import Any
 from nbart.errors import Cancelled, UsageError
 from nbart.grid.backends.choice import adapt
 from nbart.grid.driver.driver import Driver
-from nbart.grid.driver.observing import abandon_earlier
 from nbart.grid.driver.options import Options, PathLike
 from nbart.grid.driver.progress import Display
 from nbart.grid.engine.events import FirstWorkersJoined
 from nbart.grid.exchange import folders
 from nbart.grid.exchange.holdings import in_this_process
+from nbart.grid.home.earlier_runs import end_earlier_runs
 from nbart.grid.home.home import Home
 from nbart.grid.home.roll import Roll
 from nbart.grid.members.from_backend import FromBackend
@@ -58,7 +58,7 @@ def start(
     stack.callback(node.close, wait=False)
     roll.begin(node.member)
     driver = Driver(options, recruiter, roll, node, folder, display)
-    abandon_earlier(node, roll.home.cluster_file)
+    end_earlier_runs(node, roll.home)
     in_this_process[options.grid, DRIVER] = driver.exchange.holdings
     driver.results.start()
     driver.loop.start()

@@ -5,9 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 
-from nbart.cluster import Cluster
 from nbart.errors import Error
 from nbart.grid.credit.crediting import Crediting
 from nbart.grid.driver.temporary_logs import TemporaryLogs
@@ -18,11 +16,7 @@ from nbart.grid.loop import Loop
 from nbart.grid.steps import DRIVER
 from nbart.model.certificate import Certificate
 from nbart.model.control import NamedTerms
-from nbart.model.names import counted
 from nbart.node.handle import Handle
-from nbart.node.node import Node
-
-ABANDONED_AT_ONCE = 64  # each holds a file open
 
 _log = logging.getLogger("nbart")
 
@@ -36,29 +30,6 @@ def terms_of(shipment: Shipment) -> NamedTerms:
         shipment.faulty_producers,
         shipment.faulty_consumers,
     )
-
-
-def abandon_earlier(node: Node, cluster_file: Path) -> None:
-    """End what the home's earlier drivers have left open, or every ledger would wait for it."""
-    if not (left_open := node._left_open()):
-        return
-    cluster, waiting, troubles = Cluster.load(cluster_file), list(left_open), []
-    while waiting:
-        names, waiting, handles = waiting[:ABANDONED_AT_ONCE], waiting[ABANDONED_AT_ONCE:], []
-        for name in names:
-            try:
-                handles.append(node._abandon_silently(cluster._roster(name, left_open[name]).terms))
-            except Error as error:
-                troubles.append((name, error))
-        for handle in handles:
-            try:
-                handle.certificate()
-            except Error as error:
-                troubles.append((handle.transfer, error))
-    if troubles:
-        others = f", nor {counted(len(troubles) - 1, 'other')}" * (len(troubles) > 1)
-        name, why = troubles[0]
-        _log.warning("an earlier driver's transfer %s cannot be ended%s: %s", name, others, why)
 
 
 @dataclass

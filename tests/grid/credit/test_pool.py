@@ -1,11 +1,14 @@
 """Credit on a real pool: its workers' own files, and drivers that end badly."""
 
+import json
+import shutil
 import subprocess
 import sys
 
 import pytest
 
 from nbart import audit
+from nbart.audit.pruning import prune
 from nbart.grid.pool.worker_home import WorkerHome
 from tests.grid.credit.books import kept, recorded, recorded_for, totals
 from tests.grid.pool.lab import Pool, nbart
@@ -103,3 +106,41 @@ def test_a_driver_abandons_what_a_killed_one_has_left_open(pool):
     after = audit.ledger(*files)
     assert (after.skipped, after.log) == ({}, "complete")
     assert recorded(pool.path) == before
+
+
+KILLED_WHILE_IT_CONSUMES = """
+import os, sys, time
+from pathlib import Path
+from nbart.grid import Grid
+from nbart.protocol.consumer import Consumer
+from nbart.protocol.events import Received
+from nbart.protocol.observer import Observer
+
+state, moment = sys.argv[1] + "/state/driver", sys.argv[2]
+
+def die_when_told(machine, event, now, handle):
+    if isinstance(event, Received) and type(event.message).__name__ == moment.split()[0]:
+        if moment == "Report first":  # before the observer's lazy lines have reached the disk
+            Path(state, machine.roster.transfer, "observer.jsonl").unlink(missing_ok=True)
+        os.kill(os.getpid(), 9)
+    return handle(machine, event, now)
+
+kind = Consumer if moment == "Certificate" else Observer
+kind.handle = lambda *args, handle=kind.handle: die_when_told(*args, handle)
+Grid(sys.argv[1], progress=False).submit(abs, -1).certificate()
+time.sleep(60)
+"""
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("moment", ["Report first", "Report", "Certificate"])
+def test_what_a_killed_driver_was_consuming_is_ended_audited_and_pruned(pool, moment, tmp_path):
+    killed = subprocess.run([sys.executable, "-c", KILLED_WHILE_IT_CONSUMES, pool.path, moment])
+    assert killed.returncode == -9
+    assert "open" in {result.log for result in audit.audit(pool.path)}
+    pool.grid().close()
+    assert {result.log for result in audit.audit(pool.path)} == {"complete"}
+    copy = shutil.copytree(pool.path, tmp_path / "copy")
+    (paid := tmp_path / "paid.json").write_text(json.dumps(audit.ledger(copy).document()))
+    assert prune(copy, paid).in_use == {}
+    assert list(copy.glob("state/driver/run*")) == []

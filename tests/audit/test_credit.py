@@ -232,6 +232,29 @@ def test_a_later_months_ledger_is_held_only_to_its_own_statements(home):
     assert "gives p0 0.05 credit for 1 call" in nbart("audit", own, february).stdout
 
 
+def test_a_statement_that_came_after_a_ledger_is_not_called_a_wrong_sum(home):
+    early = home.close(task("mar1")).saved("early")
+    own = home.credit(task("mar1")).worker("p0")
+    said = nbart("audit", own, early).stdout
+    assert ("It leaves out 1 statement" in said, "wrong" in said) == (True, False)
+    assert nbart("audit", own, home.saved("next", "--after", early)).exit_code == 0
+
+
+def test_a_ledger_for_one_node_owes_its_fellow_earners_nothing(home):
+    own = home.worker("p1")
+    assert nbart("audit", own, home.saved("p1", "--as", "p1")).exit_code == 0
+    result = nbart("audit", own, home.saved("own", of=own))
+    assert (result.exit_code, "Give the operator's ledger" in result.stderr) == (2, True)
+
+
+def test_another_owners_row_does_not_hide_what_is_unpaid(tmp_path):
+    home = Home(tmp_path / "pool", {"p0": "a b", "p1": "ab", "p2": "c"}).work("jan1")
+    document = json.loads((saved := home.saved("all", "--by", "owner")).read_text())
+    next(row for row in document["rows"] if row["owner"] == "a b").update(calls=0, credit=0)
+    saved.write_text(json.dumps(document))
+    assert "gives a b 0 credit" in nbart("audit", home.worker("p0"), saved).stdout
+
+
 def test_a_forged_statement_proves_nothing_against_the_operator(home):
     own, last = home.worker("p0"), home.statements[-1]
     forged = replace(last, earned=replace(last.earned, calls=900)).signed(key_of("p0"))

@@ -6,7 +6,7 @@ from datetime import datetime
 from decimal import Decimal
 from typing import TypeAlias
 
-from nbart.audit.checkpoint import SavedLedger, squeezed
+from nbart.audit.checkpoint import Checkpoint, SavedLedger, squeezed
 from nbart.audit.files.on_disk import DiskSet
 from nbart.audit.files.registers import Registers
 from nbart.audit.files.statements import read_statements
@@ -183,23 +183,23 @@ class _Claim:
     """What statements prove for the stretch that one ledger covers."""
 
     def __init__(self, ledger: SavedLedger) -> None:
+        if any(mark.observer in ledger.members for mark in ledger.checkpoint.registers):
+            raise UsageError(f"{ledger.path} is a worker's own total. Give the operator's ledger.")
         self._ledger, self._due, self._left_out = ledger, _Proof(), _Proof()
-        self._credited = set(ledger.after.credited if ledger.after else ())
+        self._was_earlier = _seen_by(ledger.after or Checkpoint())
+        self._was_seen = _seen_by(ledger.checkpoint)
 
     def add(self, statement: Statement) -> None:
-        ledger, digest = self._ledger, statement.earned.certificate
-        if ledger.transfers.get(digest):
-            return self._due.add(statement)
-        marks = ledger.after.registers if ledger.after else ()
-        was_earlier = digest in self._credited or any(
-            mark.observer == statement.observer and statement.line <= mark.line for mark in marks
-        )
-        if not was_earlier and not ledger.period.excludes(datetime.fromisoformat(statement.time)):
+        ledger, time = self._ledger, datetime.fromisoformat(statement.time)
+        is_listed = ledger.transfers.get(statement.earned.certificate)
+        if is_listed or not (self._was_earlier(statement) or ledger.period.excludes(time)):
             self._due.add(statement)
-            self._left_out.add(statement)
+            if not (is_listed and self._was_seen(statement)):
+                self._left_out.add(statement)
 
     def faults(self, holders: set[str]) -> Iterator[Fault]:
         due, ledger = self._due, self._ledger
+        holders = holders.intersection(ledger.members) or holders
         is_by_owner = any("node" not in row for row in ledger.rows)
         groups: dict[str, list[Earner]] = defaultdict(list)
         for earner in (earner for earner in due.credit if earner.name in holders):
@@ -207,6 +207,8 @@ class _Claim:
         for name, earners in groups.items():
             column = "owner" if is_by_owner else "node"
             rows = [row for row in ledger.rows if row.get(column) == squeezed(name)]
+            if is_by_owner:  # without their spaces, two owners' names may be the same
+                rows = [row for row in rows if any(_has_node(row, each.name) for each in earners)]
             calls, credit = (sum(_number(row, key) for row in rows) for key in ("calls", "credit"))
             proven = float(sum(due.credit[earner] for earner in earners))
             # A ledger's numbers have been through floating point.
@@ -227,6 +229,22 @@ class _Claim:
         else:
             text += f"It lists each of their transfers, so its sum is wrong. {self._due}"
         return Finding("unpaid_credit", None, text)
+
+
+def _seen_by(checkpoint: Checkpoint) -> Callable[[Statement], bool]:
+    credited = set(checkpoint.credited)
+    return lambda statement: (
+        statement.earned.certificate in credited
+        or any(
+            mark.observer == statement.observer and statement.line <= mark.line
+            for mark in checkpoint.registers
+        )
+    )
+
+
+def _has_node(row: dict[str, object], node: str) -> bool:
+    nodes = row.get("nodes")
+    return not isinstance(nodes, list) or node in nodes
 
 
 def _number(row: dict[str, object], key: str) -> float:

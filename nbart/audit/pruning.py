@@ -42,7 +42,7 @@ class Pruning:
 
     pruned: int = 0  # the transfers of which logs were removed
     in_use: dict[str, str] = field(default_factory=dict)  # the folders that were left, and why
-    faulty: dict[str, str] = field(default_factory=dict)  # the transfers that were left, and why
+    faulty: dict[str, str] = field(default_factory=dict)  # what was left for a fault, and which
 
 
 def prune(
@@ -203,7 +203,10 @@ def _remove(state: Path, verdicts: list[Certificate], done: Pruning) -> None:
             for node in {*terms.producers, *terms.consumers} - {terms.observer}:
                 by_member[node][verdict.transfer] = verdict
     for node, own in by_member.items():
-        removed |= _remove_from(state / node, own, done, keeps_verdicts=False)
+        try:
+            removed |= _remove_from(state / node, own, done, keeps_verdicts=False)
+        except Error as error:  # one member's folder must not keep the others from being pruned
+            done.faulty[str(state / node)] = str(error)
     done.pruned += len(removed)
 
 

@@ -59,6 +59,7 @@ def record(folder: Path, transfers: Mapping[str, Certificate | None]) -> list[st
     if not rows:
         return []
     with _opened(folder, "rwc") as db:
+        db.set_progress_handler(lambda: True, _MOST_STEPS * len(rows))
         db.execute("PRAGMA page_size = 1024")
         # EXTRA also syncs the removal of the journal, which is what makes a change last.
         db.execute("PRAGMA synchronous = EXTRA")

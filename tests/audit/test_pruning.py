@@ -224,3 +224,19 @@ def test_an_abandoned_transfer_can_be_pruned(lab):
     (paid := lab.folder / "paid.json").write_text(json.dumps(ledger(lab.path).document()))
     assert prune(lab.path, paid).pruned == 1
     assert [(r.passed, r.pruned, r.certificate.abandoned) for r in audit(lab.path)] == [(True,) * 3]
+
+
+@pytest.mark.parametrize("endless", [False, True], ids=["no database", "endless"])
+def test_a_members_bad_record_keeps_only_its_own_logs_from_being_pruned(tmp_path, endless):
+    home = Home(tmp_path / "other").work("jan1", "jan2")
+    record = home.state / "p0" / ".pruned"
+    if endless:
+        pruned.record(record.parent, {"earlier": None})
+        loop = "WITH RECURSIVE n(k) AS (VALUES (1) UNION ALL SELECT k FROM n) SELECT max(k) FROM n"
+        with closing(sqlite3.connect(record)) as db, db:
+            db.execute(f"CREATE TRIGGER t AFTER INSERT ON pruned BEGIN SELECT ({loop}); END")
+    else:
+        record.write_text("no database" * 100)
+    document = printed("prune", home.folder, "--paid", home.saved("paid"), code=1)
+    assert (document["pruned"], list(document["left"])) == (2, [str(record.parent)])
+    assert {path.parent.name for path in home.state.glob("*/jan*")} == {"p0"}

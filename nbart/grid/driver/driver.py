@@ -219,7 +219,7 @@ class Driver:
         self.members.look()
         self.exchange.look()
         if self.temporary_logs:
-            self.temporary_logs.look(self.crediting.unrecorded())
+            self.temporary_logs.look(self.observing.awaiting_credit())
         self._fetching.look()
         self.disputes.look()
         self.members.recruiter.look(self.engine.snapshot, self.unfinished.calls)
@@ -273,7 +273,7 @@ class Driver:
         if certificate:
             self._certificates[value] = certificate
         if self.frozen:
-            self._settled(fx.Settled(value, ""))
+            self._settled(fx.Settled(value, certificate.transfer if certificate else ""))
         unpaid = tuple(certificate.withheld_producers) if certificate else ()
         self.feed(ev.TransferEnded(value, certificate is not None, unpaid))
 
@@ -342,6 +342,7 @@ class Driver:
             batch.failed(effect.value, effect.fault)
 
     def _settled(self, effect: fx.Settled) -> None:
+        self.observing.settled(effect.value, effect.transfer)
         certificate = self._certificates.pop(effect.value, None)
         if pending := self.pending.pop(effect.value, None):
             self.results.post(pending.set_result, certificate)  # after the lines that led to it

@@ -62,6 +62,7 @@ class Observing:
         self._exchange, self._loop, self._order, self._ended = exchange, loop, order, ended
         self._crediting, self._temporary_logs = crediting, temporary_logs
         self._open: dict[str, _Open] = {}  # by transfer
+        self._unproven: dict[str, tuple[Certificate, _Open]] = {}  # by value
         self._warned = False
 
     def observe(self, effect: Observe) -> None:
@@ -122,8 +123,23 @@ class Observing:
             if self._temporary_logs:
                 size_bytes = it.shipment.fingerprint.size_bytes
                 self._temporary_logs.closed(certificate, it.standby, size_bytes)
-            self._crediting.credit(certificate, it.earnings, it.agreeing)
+            if certificate.terms.faulty_producers:
+                self._crediting.credit(certificate, it.earnings, it.agreeing)
+            else:  # such terms certify any bytes, and not only those that were voted for
+                self._unproven[value] = certificate, it
             self._ended(value, certificate if certificate.certified_producers else None)
+
+    def settled(self, value: str, transfer: str) -> None:
+        """The engine has taken this transfer, if any, as the one that delivered the value."""
+        if unproven := self._unproven.pop(value, None):
+            certificate, it = unproven
+            if certificate.transfer == transfer:
+                self._crediting.credit(certificate, it.earnings, it.agreeing)
+
+    def awaiting_credit(self) -> set[str]:
+        """The closed transfers that may still get a statement."""
+        unproven = (certificate.transfer for certificate, _ in self._unproven.values())
+        return {*unproven, *self._crediting.unrecorded()}
 
     def _warn(self, error: Error) -> None:
         if not self._warned:

@@ -153,6 +153,20 @@ def test_a_liar_that_keeps_its_drawn_result_from_the_comparison_is_caught(leaves
     assert [(it.worker, it.outvoted) for it in stage.all(fx.Caught)] == [("w0", False)]
 
 
+@pytest.mark.parametrize("found", [None, ev.Closeness.FAR, ev.Closeness.CLOSE])
+def test_a_drawn_task_has_no_result_until_the_lone_workers_has_been_judged(found):
+    stage = trusted()
+    stage.submit("t", check=ALWAYS, tolerant=True, standby=False)
+    stage.vote("t", "w0", WRONG)
+    stage.vote("t", "w1")
+    stage.vote("t", "w2")
+    stage.tell(ev.Arrived("t", DRIVER))
+    assert not stage.all(fx.Agreed)
+    stage.compared(found, () if found else ("w0",))
+    told = [type(it) for it in stage.effects if isinstance(it, fx.Caught | fx.Agreed)]
+    assert told == [fx.Caught] * (found is not ev.Closeness.CLOSE) + [fx.Agreed]
+
+
 def test_a_liar_that_answers_at_once_takes_few_tasks_while_it_is_being_checked():
     stage = trusted(seed=b"any")
     for k in range(300):

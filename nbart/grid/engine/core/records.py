@@ -267,6 +267,13 @@ class Task:
         return 1 if self.unchecked else self.plan.quorum
 
     @property
+    def awaits_check(self) -> bool:
+        """Whether the replica that was drawn still waits to be compared with the agreed result."""
+        drawn = self.drawn
+        is_member = drawn is not None and self.team.get(drawn.worker.name) is drawn
+        return bool(drawn and is_member and drawn.unjudged and not drawn.hung)
+
+    @property
     def quickest_s(self) -> float:
         return min(replica.seconds for replica in self.backers)
 

@@ -45,7 +45,7 @@ def may_run_alone(state: State, worker: Worker) -> bool:
     record = state.records[voter := state.workers.voter(worker)]
     most = CHECKS_PER_SLOT * worker.slots * len(state.workers.of(voter))
     if len(record.drawn) >= most:
-        record.drawn = [task for task in record.drawn if not (task.agreed or task.over)]
+        record.drawn = [it for it in record.drawn if it.awaits_check or not (it.agreed or it.over)]
     return len(record.drawn) < most and is_trusted(state, worker)
 
 

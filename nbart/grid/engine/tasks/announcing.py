@@ -4,6 +4,9 @@ That is at once, with two exceptions. An unchecked result may be a lie that its 
 over. A tolerant task may give other bytes when it is run again, so its result can be lost with its
 holders. Where such a result goes to the driver alone, it stays tentative until it has arrived.
 Until then nobody has learnt of it, so the vote can be opened again and may end otherwise.
+
+A drawn task's result also waits until the replica that ran alone has been judged. Otherwise a liar
+could keep its bytes back until the caller has all its results and has left, and never be caught.
 """
 
 from nbart.grid.engine.core import standings
@@ -48,6 +51,8 @@ def review(state: State, task: Task, value: Value, tentative: Tentative) -> None
     voter = tentative.agreed.unchecked
     stands = not voter or state.records[voter].streaks_ended == tentative.streaks_ended
     if stands and (DRIVER in value.holders or (value.settled and not task.unchecked)):
+        if task.awaits_check:
+            return
         _announce(state, task, tentative.agreed)
         if tentative.certified:
             state.settle(value, tentative.certified)

@@ -41,7 +41,7 @@ def difference(
     raw: tuple[bool, bool] = (False, False),
     outvoted: bool = False,
 ) -> Difference:
-    """`raw` is from their fingerprints. `outvoted` says that other workers agreed with one.
+    """`raw` is from their fingerprints. `outvoted` says that other workers agreed with `one`.
 
     Only a file that cannot be read raises an Error.
     """
@@ -58,9 +58,10 @@ def difference(
         pairs = list(zip(*tables, strict=False))
         call = _first_unlike(ours, theirs, pairs, plain, tolerance)
         walk = Walk(views.Views(ours), views.Views(theirs), names, tolerance)
-        findings = _findings(walk, pairs[call][0], pairs[call][1], plain)
+        findings = _findings(walk, pairs[call][0], pairs[call][1], plain, outvoted)
     advice = causes.advice(findings, tolerance, outvoted)
-    return Difference(call, texts.line(_text(findings)), advice)
+    text = showing.short(texts.line(_text(findings)), texts.MAX_SUMMARY_CHARS)  # escapes are long
+    return Difference(call, text, advice)
 
 
 def _first_unlike(
@@ -81,17 +82,20 @@ def _first_unlike(
     return near or 0
 
 
-def _findings(walk: Walk, one: Entry, other: Entry, plain: bool) -> list[Finding]:
+def _findings(walk: Walk, one: Entry, other: Entry, plain: bool, outvoted: bool) -> list[Finding]:
     roots: list[Any] = []
+    most_cost = MAX_COST
     sides = list(zip((walk.one, walk.other), (one, other), walk.names, strict=True))
     for side, entry, name in sides:
         try:
-            reading = parts_of.read(side.data, entry, plain, MAX_COST)
+            reading = parts_of.read(side.data, entry, plain, most_cost)
         except TooManyParts:
             text = f"the bytes differ, and the result on {name} has too many parts to be compared"
             return [Finding("", text)]
         if reading is None:
             return [Finding("", _unreadable(name))]
+        if outvoted:  # a liar must not choose how much of the driver's time each lie takes
+            most_cost = min(MAX_COST, MAX_COST // 64 + 4 * (MAX_COST - reading.left))
         is_record = plain and entry.kind is Kind.RAISED
         roots.append(views.plain_exception(reading.root) if is_record else reading.root)
     raised = [it.kind is Kind.RAISED for it in (one, other)]

@@ -8,6 +8,7 @@ import sys
 import tracemalloc
 from datetime import datetime
 from fractions import Fraction
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -154,3 +155,16 @@ def test_too_many_parts_convict_no_honest_worker_and_save_no_liar():
     honest = output(np.ones(20_000))
     lie = of_opcodes(op.MARK * (len(honest) - len(of_opcodes(b""))))
     assert compare(honest, lie, False) is FAR
+
+
+@pytest.mark.usefixtures("small_limits")
+def test_an_outvoted_result_is_read_only_as_far_as_the_agreed_one_makes_worthwhile():
+    rows = [[number] for number in range(COST // 60)]
+    assert told(1, rows).text.startswith("1 (int) on w0, [[0], [1]")
+    assert "the result on w1 has too many parts" in told(1, rows, outvoted=True).text
+    assert told(rows, [*rows[:-1], [0]], outvoted=True).text.startswith(f"[{len(rows) - 1}][0]")
+
+
+def test_escaping_makes_no_text_longer_than_a_line():
+    one, other = (SimpleNamespace(**{"\x1b" * 120: it * 50}) for it in "ab")
+    assert len(told(one, other).text) <= 500

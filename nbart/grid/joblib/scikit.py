@@ -9,7 +9,7 @@ from typing import Any
 
 from blake3 import blake3
 
-from nbart.grid import unchecked
+from nbart.grid import texts, unchecked
 
 MAX_ERROR_CHARS = 900
 _TIMES = ("fit_time", "score_time")
@@ -56,7 +56,7 @@ def made_safe(result: dict[str, Any]) -> dict[str, Any]:
             result[name] = _seconds(result[name])
     if result.get("fit_error") is not None:
         (text,) = result["fit_error"]
-        result["fit_error"] = text if type(text) is str else "the fit failed"
+        result["fit_error"] = texts.lines(text) if type(text) is str else "the fit failed"
     return result
 
 

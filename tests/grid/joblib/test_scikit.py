@@ -114,6 +114,11 @@ def test_a_lie_in_the_unchecked_parts_cannot_fail_a_search(lie):
     assert (safe["score_time"], type(safe["fit_error"])) == (0.5, str)
 
 
+def test_a_failed_fits_traceback_brings_no_terminal_codes_into_the_warning():
+    safe = scikit.made_safe({"fit_error": ("one\n\x1b[2Jtwo\r",)})
+    assert safe["fit_error"] == "one\n\\x1b[2Jtwo\\r"
+
+
 @pytest.mark.long
 def test_the_example_chooses_what_it_would_alone_although_a_worker_lies():
     command = [sys.executable, model_selection.__file__, "--lying"]

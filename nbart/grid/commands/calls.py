@@ -19,7 +19,7 @@ from nbart.grid.commands.running import MADE
 from nbart.grid.commands.template import Given
 from nbart.grid.driver.checks.subject import Label
 from nbart.grid.driver.driver import Driver
-from nbart.grid.driver.executor.arrivals import Arrival
+from nbart.grid.driver.executor.arrivals import Arrival, LoneFailure
 from nbart.grid.driver.executor.calls import Call, share
 from nbart.grid.driver.executor.futures import GridFuture
 from nbart.grid.driver.executor.typed import TypedCall
@@ -119,10 +119,14 @@ class CommandCall(TypedCall):
                     # Standard error is not compared, so it is one agreeing worker's word.
                     stderr = next(filter(None, (it.get(place) for it in arrival.traces)), "")
                     failed[own[place].name] = Failed(why, stderr)
+            if failed and arrival.is_lone:
+                raise LoneFailure
             keys = {it.name: it._key for it in own if it.name not in failed}
             had, trust = own[0].future._options.checking, own[0].future._trust
             errors = own[0]._output.put(keys, had, trust) if keys else {}
         except Exception as error:
+            if arrival.is_lone:
+                raise LoneFailure from None
             errors = {it.name: error for it in own if it.name not in failed}
         failed |= {name: Failed(texts.brief(error)) for name, error in errors.items()}
         for call in own:

@@ -128,6 +128,16 @@ def test_without_a_home_a_catch_removes_earlier_runs_results_from_the_cache(tmp_
         assert run(grid) == list(range(1, 10))
 
 
+def test_the_cache_gives_keep_no_result_that_went_unchecked(tmp_path):
+    with grid_of(cache=tmp_path, check=NEVER) as grid:
+        earn_trust(grid)
+        assert min(grid.submit(marked, n, "w1").result() for n in range(1, 7)) < 0
+        for cached in (False, True):
+            kept = [grid.keep(marked, n, "w1") for n in range(1, 7)]
+            assert [it.fetch().result() for it in kept] == list(range(1, 7))
+            assert {it._ended._cached for it in kept} == {cached}
+
+
 def test_nbart_map_makes_again_what_a_caught_domain_made_also_in_an_earlier_run(
     tmp_path, monkeypatch, capsys
 ):

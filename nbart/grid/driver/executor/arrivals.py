@@ -22,6 +22,10 @@ MAX_TRACE_LINES = 400
 _FILE = re.compile(r'^([ |]*File ")(.*/)?([^/]*", line \d+.*)$')
 
 
+class LoneFailure(Exception):
+    """A call would fail on one worker's word, so its batch must run again, checked in full."""
+
+
 class Outcome(NamedTuple):
     result: Any = None
     error: BaseException | None = None
@@ -37,9 +41,16 @@ class Arrival:
     plain: bool
     traces: Sequence[Mapping[int, str]] = ()  # of each agreeing worker, by the place of the call
     unchecked: Sequence[Mapping[int, bytes]] = ()  # likewise, the parts that came beside its vote
+    is_lone: bool = False  # no second domain has checked it
 
     def outcomes(self, count: int, as_inputs: bool = True) -> list[Outcome]:
         """This runs the caller's code. Without `as_inputs`, no later call will take them."""
+        found = self._outcomes(count, as_inputs)
+        if self.is_lone and any(it.error is not None for it in found):
+            raise LoneFailure
+        return found
+
+    def _outcomes(self, count: int, as_inputs: bool) -> list[Outcome]:
         try:
             content = self.holdings.get(self.name, self.fingerprint.digest)
             if self.fingerprint.raw:

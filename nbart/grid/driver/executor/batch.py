@@ -14,7 +14,7 @@ from nbart.grid.cache.keys import Key
 from nbart.grid.driver.checks.subject import Label, Subject
 from nbart.grid.driver.driver import Driver
 from nbart.grid.driver.executor import teams
-from nbart.grid.driver.executor.arrivals import Arrival, bounded_traces
+from nbart.grid.driver.executor.arrivals import Arrival, LoneFailure, bounded_traces
 from nbart.grid.driver.executor.calls import Call, note_if_unchecked
 from nbart.grid.engine.effects import Agreed, Cause, Fault
 from nbart.grid.engine.events import Failure, Plan, Vote
@@ -224,7 +224,9 @@ class Batch:
         name, fingerprint = next(iter(self.certificates)), agreed.outputs[0]
         traces, parts = [it.traces for it in votes], [it.unchecked for it in votes if it.unchecked]
         holdings, plain = self._driver.exchange.holdings, self._driver.options.plain
-        self._arrival = Arrival(holdings, name, fingerprint, self._classes, plain, traces, parts)
+        self._arrival = Arrival(
+            holdings, name, fingerprint, self._classes, plain, traces, parts, bool(agreed.unchecked)
+        )
         if not self._calls:
             return
         self._check_sources(agreed.workers)
@@ -273,11 +275,17 @@ class Batch:
         if not self._driver.trusts.holds(trust):  # its domain has been caught in the meantime
             self._driver.loop.post(self._run_again, calls)
             return
-        for call in calls if trust else ():
-            note_if_unchecked(call.future, call.given())
         if keys and (cache := self._driver.cache):
             cache.put(keys, arrival, self._options.checking, trust)
-        if not calls[0].deliver(calls, arrival):
+        try:
+            needed = calls[0].deliver(calls, arrival)
+        except LoneFailure:
+            self._driver.loop.post(self._run_again, calls)
+            return
+        for call in calls if trust else ():
+            if given := call.given():  # at once, since the caller may already ask for the suspects
+                self._driver.suspects.note(given, arrival.name, trust, call.future._input.rests_on)
+        if not needed:
             self._driver.loop.post(self._let_go)
 
     def _run_again(self, calls: Sequence[Call]) -> None:

@@ -83,7 +83,7 @@ def answer_or_run(cache: Cache, call: Call, run: Callable[[], object]) -> None:
     def look() -> None:
         if future.done():
             return
-        hit = find(cache, future, call.title, draft, load=not isinstance(call, StoredKeptCall))
+        hit = find(cache, future, call.title, draft, is_kept=isinstance(call, StoredKeptCall))
         cache.count(hit is not None, 1)
         if hit is None:
             driver.loop.post(run)
@@ -109,10 +109,13 @@ def find(
     future: GridFuture[Any],
     title: str,
     draft: Draft | None,
-    load: bool = True,
+    is_kept: bool = False,
     as_input: bool = True,
 ) -> Hit | None:
-    """On the cache's thread. The driver then holds the value, until it is dropped."""
+    """On the cache's thread. The driver then holds the value, until it is dropped.
+
+    A result for `keep` is not loaded, and must have been checked, whatever `check` says.
+    """
     driver, holdings = future._driver, future._driver.exchange.holdings
     if draft is None or (draft.inputs and references.first_error(draft.inputs) is not None):
         return None
@@ -124,7 +127,7 @@ def find(
     if not key or not (found := cache.store.find(key.digest, future._options.checking, new_path)):
         return None
     stored, parts, trust = found
-    if not driver.trusts.holds(trust):
+    if (trust and is_kept) or not driver.trusts.holds(trust):
         discard(stored.content)
         return None
     name, plain = driver.new_name("cached"), driver.options.plain
@@ -132,7 +135,7 @@ def find(
     arrival = Arrival(
         holdings, name, stored.fingerprint, key.classes, plain, (), [{0: it} for it in parts]
     )
-    outcome = arrival.outcomes(1, as_input)[0] if load else Outcome()
+    outcome = Outcome() if is_kept else arrival.outcomes(1, as_input)[0]
     if outcome.error is not None:
         holdings.drop(name)
         return None

@@ -42,6 +42,9 @@ class GridBackend(AutoBatchingMixin, ParallelBackendBase):  # type: ignore[misc]
         """None is asked by code that would share memory between threads, and that gets one."""
         if n_jobs == 0:
             raise UsageError("n_jobs must not be 0. Pass -1 for the whole grid.")
+        # A search would otherwise fail at its very end, if its model has a loop of its own.
+        if self._executor._driver.options.plain and scikit.is_refitting():
+            return 1
         if n_jobs is None or n_jobs > 0:
             return n_jobs or 1
         return max(LEAST_JOBS, self._executor._max_workers)

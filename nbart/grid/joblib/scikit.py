@@ -3,8 +3,11 @@
 import itertools
 import math
 import sys
+import threading
+import traceback
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from types import ModuleType
 from typing import Any
 
 from blake3 import blake3
@@ -15,6 +18,7 @@ MAX_ERROR_CHARS = 900
 _TIMES = ("fit_time", "score_time")
 _SEARCH_TIMES = tuple(f"{what}_{time}" for time in _TIMES for what in ("mean", "std"))
 _draws = itertools.count()
+_this_thread = threading.local()
 
 
 def records_times(function: Any) -> bool:
@@ -49,6 +53,15 @@ def _lacks_seed(thing: Any) -> bool:
     return any(name.endswith("random_state") and it is None for name, it in settings)
 
 
+def is_refitting() -> bool:
+    """Whether this thread is in a search's last step, which fits the best model to all the data."""
+    return any(
+        frame.f_globals.get("__name__") == "sklearn.model_selection._search"
+        and "refit_start_time" in frame.f_locals
+        for frame, _ in traceback.walk_stack(sys._getframe())
+    )
+
+
 def made_safe(result: dict[str, Any]) -> dict[str, Any]:
     """The unchecked parts are one worker's word, and must not be able to fail a whole search."""
     for name in _TIMES:
@@ -67,6 +80,22 @@ def _seconds(given: Any) -> float:
 # On a worker.
 
 
+class _WithOwnGenerators(ModuleType):
+    """For `numpy.random.mtrand`, whose `_rand` is what a `random_state` of None stands for.
+
+    Fits on a worker's threads would draw from it in turns, and honest replicas would be outvoted.
+    A lock would leave all threads but one idle, so each fit finds a generator of its own there.
+    """
+
+    @property
+    def _rand(self) -> Any:
+        return getattr(_this_thread, "generator", None) or vars(self)["_rand"]
+
+    @_rand.setter
+    def _rand(self, generator: Any) -> None:
+        vars(self)["_rand"] = generator
+
+
 @contextmanager
 def seeded(seed: bytes) -> Iterator[None]:
     if not seed:
@@ -74,11 +103,14 @@ def seeded(seed: bytes) -> Iterator[None]:
         return
     import numpy
 
-    before = numpy.random.get_state(legacy=False)
-    numpy.random.seed(numpy.frombuffer(seed, "<u4"))
+    before, words = numpy.random.get_state(legacy=False), numpy.frombuffer(seed, "<u4")
+    numpy.random.mtrand.__class__ = _WithOwnGenerators
+    _this_thread.generator = numpy.random.RandomState(words)
+    numpy.random.seed(words[::-1].copy())  # for a model that calls `numpy.random.rand` or the like
     try:
         yield
     finally:
+        _this_thread.generator = None
         numpy.random.set_state(before)
 
 

@@ -3,6 +3,9 @@
 import math
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,6 +17,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, cross_val_score, cross_validate
 from sklearn.pipeline import Pipeline
 from sklearn.tree import DecisionTreeClassifier, ExtraTreeRegressor
+from sklearn.utils import check_random_state
 
 from examples import model_selection
 from nbart.grid import Grid, current_worker
@@ -95,6 +99,33 @@ def test_models_without_a_seed_agree_and_differ_from_fit_to_fit():
         assert not any(it.outvoted for it in grid.status().workers)
     assert not set(one) & set(other)
     assert np.random.random() == np.random.RandomState(1).random()
+
+
+def test_fits_without_a_seed_agree_on_threads_that_draw_in_turns():
+    turns, drawn = threading.Barrier(2, timeout=PATIENT_S), []
+
+    def fit():
+        with scikit.seeded(bytes(range(16))):
+            turns.wait()
+            drawn.append(check_random_state(None).random())
+            turns.wait()
+
+    before = check_random_state(None)
+    with ThreadPoolExecutor(2) as threads:
+        list(threads.map(lambda _: fit(), range(2)))
+    assert drawn[0] == drawn[1]
+    assert check_random_state(None) is before is np.random.random.__self__
+
+
+def test_a_search_is_refitted_on_the_driver_where_a_model_is_no_result(grid, monkeypatch):
+    def program():
+        forest = RandomForestClassifier(3, random_state=0)
+        return GridSearchCV(forest, {"max_depth": [1, 3]}, cv=2).fit(X, Y).predict_proba(X)
+
+    monkeypatch.setattr(grid._driver, "options", replace(grid._driver.options, plain=True))
+    done = grid.status().finished_calls
+    np.testing.assert_equal(*both(grid, program))
+    assert grid.status().finished_calls == done + 4
 
 
 def test_seeds_follow_from_the_drivers_generator(monkeypatch):

@@ -165,6 +165,25 @@ def test_for_last_bits_it_advises_a_tolerance_that_works(one, other, plain):
     assert "seed" not in advice
 
 
+@pytest.mark.parametrize("result", [lambda a, b, x: x, lambda a, b, x: a @ x - b])
+def test_the_tolerance_that_is_advised_for_one_solve_serves_a_hundred_others(result):
+    def solved_both_ways(seed):
+        draw = np.random.default_rng(seed)
+        a, b = draw.normal(size=(30, 30)) + 8 * np.eye(30), draw.normal(size=30)
+        b = a @ changed(b, 0, 1e-9) if seed else b
+        return result(a, b, np.linalg.solve(a, b)), result(a, b, np.linalg.inv(a) @ b)
+
+    options = advised_options(told(*solved_both_ways(0)).advice)
+    assert max(options.values()) <= 1e-9
+    for seed in range(1, 101):
+        assert verdict(*solved_both_ways(seed), Tolerance(**options)) is CLOSE
+
+
+def test_numbers_of_all_sizes_that_differ_in_their_last_bits_are_advised_no_atol():
+    wide = A * 10.0 ** np.arange(-6, 14, 5)
+    assert "atol" not in told(wide, np.nextafter(wide, 0)).advice
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("kind", ["f2", "f4", "f8", "g", "c16"])
 def test_whatever_the_numbers_a_tolerance_that_is_advised_is_allowed_and_works(kind):
@@ -216,7 +235,7 @@ def test_a_clock_beside_rounding_gets_both_and_every_clock_is_named():
     found = told(one, {"x": ROUNDED, "fit_time": 0.029, "score_time": 0.003})
     assert found.text == "['fit_time']: 0.031 on w0, 0.029 on w1; also ['score_time']"
     assert "unchecked" in found.advice
-    assert "rtol=1e-14" in found.advice
+    assert "rtol=1e-12" in found.advice
 
 
 @pytest.mark.parametrize("bit", [0, 20, 40, 51, 55, 62, 63])

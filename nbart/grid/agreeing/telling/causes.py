@@ -158,7 +158,8 @@ def advice(findings: Sequence[Finding], tolerance: Tolerance, outvoted: bool) ->
     if not outvoted and 0 < causes.count(Cause.RANDOM) >= causes.count(Cause.OTHER) / 2:
         return (
             "That looks random. Give the function a seed, as in "
-            "numpy.random.default_rng(seed), random.seed(seed) or random_state=seed."
+            "numpy.random.default_rng(seed), random.seed(seed) or random_state=seed. If it has "
+            "one, an optimiser may have magnified last bits: return only its scores or predictions."
         )
     if max(causes) > (Cause.ROUNDING if outvoted else Cause.ORDER):
         return ""
@@ -184,7 +185,7 @@ def _options(findings: Sequence[Finding], tolerance: Tolerance) -> str:
     def enough(needed: float) -> float:
         return 10.0 ** math.ceil(math.log10(min(needed, 1e306) * 10)) if needed else 0.0
 
-    rtol = min(enough(max(1e-16, *(it.needs.rtol for it in findings))), _LARGEST_RTOL)
+    rtol = min(enough(max(1e-14, *(it.needs.rtol for it in findings))), _LARGEST_RTOL)
     atol = enough(max(it.needs.atol for it in findings))
     rtol, atol = max(rtol, tolerance.rtol), max(atol, tolerance.atol)
     return f"rtol={rtol:g}" + f", atol={atol:g}" * bool(atol)

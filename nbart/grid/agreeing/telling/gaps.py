@@ -14,6 +14,9 @@ WHOLE = Field(0, "<", "i", 8)  # for Python's own whole numbers
 # The most by which rounding is thought to move a result, as a share of it, by a float's width.
 _ROUNDING = {2: 5e-2, 4: 3e-4}
 _ROUNDING_OF_DOUBLES = 1e-7
+# Other calls of a function may be far worse conditioned than the one in dispute. So it is taken to
+# need this many times more, as far as that stays a negligible share of the numbers.
+_ROOM, _NEGLIGIBLE = 100, 1e-10
 
 
 class Sample(NamedTuple):
@@ -56,12 +59,20 @@ class Gaps:
         self.worst: Sample | None = None
         # A tolerance that would cover them: by its share where that is small, or else by its gap.
         self.share = self.gap_beyond = 0.0
+        self._gap_at_share = 0.0
 
     def needs(self) -> Tolerance:
         """Where an `atol` is needed anyway, it spares the numbers near 0 a large `rtol`."""
-        if (worst := self.worst) and 0 < worst.gap <= 10 * self.gap_beyond:
-            return Tolerance(min(worst.share, self.share), worst.gap)
-        return Tolerance(self.share, self.gap_beyond)
+        rtol, atol = self.share, self.gap_beyond
+        if worst := self.worst:
+            # If small numbers are as far off as large ones, they are what is left of sums that
+            # cancel. In another call one will be nearer to 0, and no `rtol` would cover it.
+            is_small = self.share * self.largest > 4 * worst.gap
+            if is_small and worst.gap <= 100 * self._gap_at_share:
+                atol = max(atol, self._gap_at_share)
+            if 0 < worst.gap <= 10 * atol:
+                rtol, atol = min(worst.share, rtol), worst.gap
+        return Tolerance(_with_room(rtol, 1), _with_room(atol, max(1, self.largest)))
 
     def add_whole(self, place: int, one: int, other: int) -> None:
         self.count += 1
@@ -131,9 +142,14 @@ class Gaps:
         if not sample.field.is_float:
             self.gap_beyond = math.inf
         elif sample.share <= sample.rounding:
-            self.share = max(self.share, sample.share)
+            if sample.share > self.share:
+                self.share, self._gap_at_share = sample.share, sample.gap
         else:
             self.gap_beyond = max(self.gap_beyond, sample.gap)
+
+
+def _with_room(needed: float, scale: float) -> float:
+    return max(needed, min(needed * _ROOM, _NEGLIGIBLE * scale))
 
 
 def _bits(ours: bytes, theirs: bytes, at: int, field: Field) -> int:

@@ -143,7 +143,8 @@ def disputes(path: Path, as_json: bool) -> None:
     if as_json:
         return print_json({"disputes": [asdict(it) for it in found]})
     for it in found:
-        where = listed(f"{a} on {b}" for a, b in zip(it.domains, it.machines, strict=True))
+        places = dict.fromkeys(zip(it.domains, it.machines, strict=True))
+        where = listed(f"{domain} on {machine}" for domain, machine in places)
         who = f"{listed(it.outvoted)} was outvoted" if it.outvoted else "no result was agreed"
         say(f"{_when(it.time)}  {it.function}({it.arguments}): {who} ({where})")
         say(f"  {it.difference}")

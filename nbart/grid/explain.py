@@ -14,7 +14,7 @@ MAX_TRAIT_CHARS = 60
 
 _HARMS = {
     Harm.LIED: "was outvoted in {}",
-    Harm.DIFFERED: "was outvoted in {} by other kinds of worker, which floating point may explain",
+    Harm.DIFFERED: "was outvoted in {} by other kinds of worker",
     Harm.WITHHELD: "withheld the result of {}",
     Harm.REFUSED: "did not take the agreed result of {} in place of its own",
     Harm.UNASKED: "produced the result of {} without having run it",
@@ -43,7 +43,7 @@ def note(effect: Note | Warn, where: Where = NOWHERE) -> str:
         case notes.GaveUpOn(worker):
             return f"gave up on {worker}"
         case notes.Harmed():
-            return _harmed(about) + (
+            return _harmed(about, where) + (
                 f": {where.place}. {where.advice}".rstrip() if where.place else ""
             )
         case notes.MixedKinds(one, other, replicas):
@@ -88,8 +88,11 @@ def fault(found: Fault, where: Where = NOWHERE) -> str:
             assert_never(reason)
 
 
-def _harmed(harmed: notes.Harmed) -> str:
+def _harmed(harmed: notes.Harmed, where: Where) -> str:
     text = f"{harmed.worker} {_HARMS[harmed.harm].format(harmed.detail)}"
+    # For an outvoted worker, the only advice is for rounding. A place without it is something else.
+    if harmed.harm is Harm.DIFFERED and (where.advice or not where.place):
+        text += ", which floating point may explain"
     who = "" if harmed.domain is None else f"its domain {harmed.domain} "
     if harmed.benched_s:
         text += f", and {who}is benched for {harmed.benched_s:g} s"
@@ -166,8 +169,9 @@ def _disagreement(
         return f"{fact}. {where.advice}{kinds}"
     if other:
         return (
-            f"{fact}. The likely cause is floating point, which differs between kinds of worker: "
-            f"{_difference(first, other)}. Make the workers alike, or round the results"
+            f"{fact}. Either the {code} is not deterministic, or it depends on floating point, "
+            f"which differs between kinds of worker: {_difference(first, other)}. "
+            "For floating point, make the workers alike, or round the results"
         )
     if others_failed:
         return f"{fact}. One is a lie, or the {code} is not deterministic"

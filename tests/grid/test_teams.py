@@ -103,6 +103,7 @@ def test_a_mixed_team_that_cannot_agree_says_how_its_workers_differ(monkeypatch,
         assert grid.submit(abs, -1).result() == 1
         with pytest.raises(JobFailed, match=r"floating point.*numpy is 2.0 on w0 and 2.1 on w1"):
             grid.submit(number).result()
+        assert "not deterministic" in str(grid.submit(number).exception())
     assert caplog.text.count("teams are mixed") == 1
 
 

@@ -3,11 +3,18 @@
 from nbart.grid import explain
 from nbart.grid.engine import effects as fx
 from nbart.grid.engine import events as ev
+from nbart.grid.engine.notes import Harm, Harmed
 from tests.grid.engine.stage import WRONG, Stage
 
 
 def warnings(stage):
     return [explain.note(effect) for effect in stage.all(fx.Warn)]
+
+
+def test_floating_point_is_no_excuse_for_a_difference_that_is_not_rounding():
+    warning = fx.Warn(Harmed("w1", None, Harm.DIFFERED, "square", 0, 0))
+    assert "floating point" in explain.note(warning)
+    assert "floating point" not in explain.note(warning, explain.Where("9 on w0, 10 on w1"))
 
 
 def test_a_liar_that_cannot_be_benched_is_named_and_not_for_every_task():

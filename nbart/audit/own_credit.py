@@ -73,6 +73,10 @@ def _named(holder: Holder, member: str | None, is_signed: Callable[[Statement], 
     """A statement names all of its earners, so a file alone may not show whose it is."""
     if member and holder.name and member != holder.name:
         raise UsageError(f"{holder.path} is {holder.name}'s, not {member}'s. Leave out --as.")
+    if member and not holder.name and _is_only_an_owner(member, holder):
+        raise UsageError(
+            f"{member} is an owner, and --as names a worker. Leave it out, and give --by owner."
+        )
     if member or holder.name:
         return replace(holder, name=node_name(member or holder.name))
     common: set[str] | None = None
@@ -86,6 +90,16 @@ def _named(holder: Holder, member: str | None, is_signed: Callable[[Statement], 
         could_be = f": each statement names {listed(sorted(common))}" if common else ""
         raise UsageError(f"{holder.path} does not show whose it is{could_be}. Give --as NODE.")
     return replace(holder, name=common.pop())
+
+
+def _is_only_an_owner(name: str, holder: Holder) -> bool:
+    is_owner = False
+    for line in read_statements(holder.path):
+        for earner in line.statement.earned.earners if line.statement else ():
+            if earner.name == name:
+                return False
+            is_owner |= earner.owner == name
+    return is_owner
 
 
 class _Books:

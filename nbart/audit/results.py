@@ -164,6 +164,8 @@ def is_faulty(result: TransferAudit) -> bool:
 def reliability(result: TransferAudit) -> str:
     """How far the verdict can be relied on, as a clause."""
     kinds = {finding.kind for finding in result.findings}
+    if "unpaid_credit" in kinds:
+        return "signed statements prove credit that is not paid"
     if result.transfer == OTHER_FILES:
         return "these faults concern no one transfer"
     if result.confirmed and result.pruned:

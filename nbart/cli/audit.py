@@ -73,10 +73,12 @@ def audit(
     Examples:
       nbart audit pool --brief
       nbart audit pool alice-home
+      nbart audit alice-home january.json
       nbart audit run/cluster.toml run/state --html audit.html
     """
     from nbart import audit as library
     from nbart.audit.books import make_ledger
+    from nbart.audit.checks.coverage import coverage
     from nbart.audit.homes import Given
     from nbart.audit.period import Period
     from nbart.audit.results import OTHER_FILES, is_faulty
@@ -107,13 +109,15 @@ def audit(
     counts = ", ".join(f"{tally[status]} {status}" for status in library.Status if tally[status])
     counts += f"; {counted(bad_certificates, 'bad certificate')}" if bad_certificates else ""
     counts += f"; {pruned} pruned" if pruned else ""
-    given, _ = Given.for_audit(cluster_path, paths or None)
+    given, ledgers = Given.for_audit(cluster_path, paths or None)
     homes = [holder for holder in given.holders if holder.name and given.cluster is None]
     own = make_ledger(Given(None, [], homes), Period()) if homes else None
     if as_json:
         say(f'], "rows": {json.dumps(own.document()["rows"])}}}' if own else "]}")
     else:
         say(str(own or f"{counted(tally.total(), 'transfer')}: {counts}".removesuffix(": ")))
+    for sentence in coverage(given, ledgers):
+        note(sentence.replace("\n", "\\n"))
     faulty |= own is not None and own.log is not library.Status.COMPLETE
     if html:
         write_output(html, library.html_page(kept))
@@ -130,6 +134,8 @@ def _print(result: "TransferAudit", brief: bool) -> None:
     if result.certificate and not brief and not doubtful:
         print_verdict(result.certificate.verdict(), as_json=False)
         say(f"  audit: {result.log}; {reliability(result)}")
+    elif any(finding.kind == "unpaid_credit" for finding in result.findings):
+        say(f"{result.transfer}: {reliability(result)}")
     else:
         name = result.transfer if result.transfer == OTHER_FILES else f"transfer {result.transfer}"
         say(f"{name}: {result.log}; {reliability(result)}".replace("\n", "\\n"))

@@ -92,7 +92,12 @@ def ledger(
         if transfers and totals.transfers:
             say("\n".join([*transfers_table(totals), ""]))
         say(totals.table(by))
-    if totals.skipped and not (totals.counted or totals.checkpoint.registers or member):
+    if any(" is open: " in why for why in totals.skipped.values()):
+        note(
+            "A later ledger counts an open transfer once it has closed. If it never can, the "
+            "home's next driver ends it, or outside a grid `nbart observe --abandon` does."
+        )
+    elif totals.log == "open" and not (totals.counted or totals.checkpoint.registers or member):
         note("To total a member's own certificates without the observer's logs, give --as NODE.")
     if csv:
         write_output(csv, totals.csv(by))

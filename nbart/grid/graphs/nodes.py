@@ -69,6 +69,12 @@ class Node:
         return sum(sizeof(it.value) for it in tasks_in(self.task) if isinstance(it, DataNode))
 
     @property
+    def is_taken_on_driver(self) -> bool:
+        """By a task there that does more than join the chunks of what the caller gets."""
+        users = (node for node in self.users if node.role is Role.ON_DRIVER)
+        return any(node.functions.writes or not _finalizes(node.key) for node in users)
+
+    @property
     def maybe_lazy(self) -> bool:
         """A bag passes iterators from one step to the next, where it expects no transfer."""
         crosses = any(node.role is Role.ON_DRIVER for node in (self, *self.users))

@@ -37,6 +37,7 @@ class Step(NamedTuple):
     inputs: dict[Any, int]  # the number of each key that the task asks for
     apart: bool  # it may change its arguments, or the state of its function
     may_return_none: bool
+    taken_on_driver: bool
 
 
 class Taken(NamedTuple):
@@ -83,7 +84,7 @@ class Part:
             results.update(each.results)
             each.results.clear()
         uses = Counter(number for step in self.steps for number in step.inputs.values())
-        taken = set(uses)
+        taken = {*uses, *(step.number for step in self.steps if step.taken_on_driver)}
         beside.any_made()  # forget what earlier calls have marked
         uses.update(number for number, _ in self.outputs)
         for step in self.steps:
@@ -129,6 +130,7 @@ def part_of(nodes: Sequence[Node], outputs: Sequence[Node]) -> Part:
             {key: source.number for key, source in node.inputs.items()},
             apart=node.functions.users or not isinstance(node.key, tuple),
             may_return_none=node.functions.gathers,
+            taken_on_driver=node.is_taken_on_driver,
         )
         for node in nodes
     ]

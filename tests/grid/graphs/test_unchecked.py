@@ -1,10 +1,10 @@
 """What happens to an unchecked part in a graph does not depend on how the graph is cut."""
 
 import pytest
-from dask import delayed
+from dask import bag, delayed
 
 from nbart.errors import UsageError
-from nbart.grid import current_worker, unchecked
+from nbart.grid import current_worker, once, unchecked
 from nbart.grid.graphs.parts import take
 from nbart.grid.values.definitions import StandIn
 
@@ -16,6 +16,18 @@ def noted(number):
 def test_a_task_cannot_take_such_a_result_though_both_run_in_one_call(grid):
     with pytest.raises(UsageError, match="for the caller alone"):
         grid.compute(delayed(lambda result: result[0])(delayed(noted)(1)))
+
+
+def test_a_task_on_the_driver_cannot_take_it_either(grid):
+    written = []
+    with pytest.raises(UsageError, match="for the caller alone"):
+        grid.compute(delayed(once(written.append))(delayed(noted)(1)))
+    assert written == []
+
+
+def test_the_chunks_of_a_collection_may_have_such_parts(grid):
+    (results,) = grid.compute(bag.from_sequence(range(3), npartitions=3).map(noted))
+    assert [number for number, _ in results] == [0, 1, 2]
 
 
 def test_a_task_can_take_a_result_whose_marked_part_was_left_out(grid):

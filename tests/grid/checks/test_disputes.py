@@ -18,7 +18,7 @@ from nbart.grid.home.home import Home
 from tests.grid.checks.lab import by_worker, grid_of, keep_bytes_back
 from tests.grid.commands.test_map import mapped
 from tests.grid.pool.lab import nbart
-from tests.grid.scenes import wait_for
+from tests.grid.scenes import held_until, wait_for
 
 
 def fit(size, depth=0):
@@ -117,3 +117,19 @@ def test_the_short_form_of_arguments_is_bounded_and_runs_none_of_the_callers_cod
         f"<int>, {chr(27) * 32!r}..., [1, <list of 1>], <array of float64 (2, 3)>, <Touchy>, "
         "rate=0.5, ..."
     )
+
+
+def test_the_arguments_are_on_record_though_the_liar_began_after_the_agreement(tmp_path):
+    def slow_on_w0(gate):
+        if current_worker() == "w0":
+            held_until(gate)
+        return 1
+
+    with grid_of(standby=False) as grid:
+        try:
+            grid.submit(slow_on_w0, gate := tmp_path / "gate").result()
+            assert not grid.submit(lambda _: current_worker() == "w0", 42).result()
+        finally:
+            gate.touch()
+        wait_for(grid.disputes)
+        assert [it.arguments for it in grid.disputes()] == ["42"]

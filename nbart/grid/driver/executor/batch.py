@@ -218,7 +218,8 @@ class Batch:
         return voted.vote
 
     def agreed(self, agreed: Agreed, others_run: bool) -> None:
-        if others_run or len(self._votes) > len(agreed.workers):
+        others_may_start = self.plan and not self.plan.standby and not agreed.unchecked
+        if others_run or others_may_start or len(self._votes) > len(agreed.workers):
             self.subject()  # while its calls still have their arguments
         votes, self._votes = [self._votes[worker] for worker in agreed.workers], {}
         name, fingerprint = next(iter(self.certificates)), agreed.outputs[0]

@@ -12,6 +12,7 @@ from decimal import Decimal
 import pytest
 
 from nbart.audit import audit, html_page, ledger
+from nbart.audit.checks import all_transfers
 from nbart.audit.files.on_disk import DiskTable
 from nbart.crypto.keys import SecretKey
 from nbart.sim.members import key_of
@@ -105,6 +106,18 @@ def test_any_series_of_ledgers_pays_each_statement_once(tmp_path, seed):
         paid += column(json.loads(after[1].read_text()), "calls").get("p0", 0)
         away.rename(lost) if is_lost else None
     assert paid + column(printed("ledger", home.folder, *after), "calls").get("p0", 0) == 11111
+
+
+def test_a_transfer_that_runs_while_a_later_ledger_is_made_is_no_finding(home, monkeypatch):
+    first, search = home.saved("first"), all_transfers.Index
+
+    def work_and_search(*arguments, **options):
+        home.work("mar1")
+        return search(*arguments, **options)
+
+    monkeypatch.setattr(all_transfers, "Index", work_and_search)
+    later = ledger(home.folder, after=first)
+    assert (later.log, later.findings, later.rows[0].calls) == ("complete", (), 10)
 
 
 def test_a_first_ledgers_period_leaves_earlier_credit_out_for_good(home):

@@ -86,6 +86,10 @@ class Survey:
         settled = registers.settled_names(checkpoint)
         index = Index(trust.keyring, paths, lenient=True, skip=settled)
         if index.registers == likely:
+            if any(register.has_grown() for register in registers.all):
+                # The search may have found the logs of transfers that have been listed since.
+                registers = Registers(trust, likely.values(), checkpoint)
+                settled = registers.settled_names(checkpoint)
             return cls(trust, index, registers)._expecting(settled)
         if registers.all or checkpoint.unregistered:  # then that search may have skipped too much
             index = Index(trust.keyring, paths, lenient=True)

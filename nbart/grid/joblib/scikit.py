@@ -47,10 +47,23 @@ def seed_for(args: Sequence[Any], kwargs: Mapping[str, Any]) -> bytes:
 
 def _lacks_seed(thing: Any) -> bool:
     base = sys.modules.get("sklearn.base")
-    if base is None or not isinstance(thing, base.BaseEstimator):
-        return False
-    settings = thing.get_params().items()
-    return any(name.endswith("random_state") and it is None for name, it in settings)
+    if base is not None and isinstance(thing, base.BaseEstimator):
+        return any(
+            name.endswith("random_state") if it is None else _setting_lacks_seed(it)
+            for name, it in thing.get_params().items()
+        )
+    is_splitter = hasattr(type(thing), "get_n_splits")
+    shuffles = is_splitter and bool(getattr(thing, "shuffle", True))
+    return shuffles and getattr(thing, "random_state", 0) is None
+
+
+def _setting_lacks_seed(setting: Any) -> bool:
+    """A pipeline's steps and a search's candidates are in lists, tuples and dicts."""
+    if isinstance(setting, dict):
+        setting = list(setting.values())
+    if isinstance(setting, list | tuple):
+        return any(map(_setting_lacks_seed, setting))
+    return _lacks_seed(setting)
 
 
 def is_refitting() -> bool:

@@ -14,7 +14,7 @@ from sklearn.datasets import load_iris
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.exceptions import FitFailedWarning
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV, cross_val_score, cross_validate
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score, cross_validate
 from sklearn.pipeline import Pipeline
 from sklearn.tree import DecisionTreeClassifier, ExtraTreeRegressor
 from sklearn.utils import check_random_state
@@ -126,6 +126,17 @@ def test_a_search_is_refitted_on_the_driver_where_a_model_is_no_result(grid, mon
     done = grid.status().finished_calls
     np.testing.assert_equal(*both(grid, program))
     assert grid.status().finished_calls == done + 4
+
+
+@pytest.mark.parametrize("seed", [None, 0])
+def test_a_search_is_given_a_seed_if_its_splitter_or_a_candidate_lacks_one(seed):
+    model, splitter = ExtraTreeRegressor(random_state=0), KFold(shuffle=True, random_state=seed)
+    candidates = [{"model": [ExtraTreeRegressor(random_state=seed)]}]
+    for search in (
+        GridSearchCV(model, {}, cv=splitter),
+        GridSearchCV(Pipeline([("model", model)]), candidates, cv=KFold()),
+    ):
+        assert bool(scikit.seed_for([search], {})) == (seed is None)
 
 
 def test_seeds_follow_from_the_drivers_generator(monkeypatch):

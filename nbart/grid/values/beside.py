@@ -33,13 +33,21 @@ class Unchecked:
     def __repr__(self) -> str:
         return "unchecked(...)"
 
-    def _refuse(self, *_: object) -> NoReturn:
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise UsageError(
             "what unchecked(x) gives on a worker can only be returned. "
             "Compute with x itself, and mark it last."
         )
 
-    __bool__ = __float__ = __index__ = __hash__ = __format__ = __str__ = _refuse
+    def __getattr__(self, name: str) -> Any:
+        """NumPy and pandas would take a column for one item, and put all of it in each row."""
+        if name in ("__iter__", "__array__"):
+            value = self._value
+            if isinstance(value, list | tuple | dict) or getattr(value, "shape", None):
+                return self._refuse
+        raise AttributeError(f"what unchecked(x) gives on a worker has no attribute {name!r}")
+
+    __len__ = __bool__ = __float__ = __index__ = __hash__ = __format__ = __str__ = _refuse
     __eq__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _refuse
     __truediv__ = __rtruediv__ = _refuse

@@ -5,6 +5,7 @@ import pickle
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from nbart.errors import Error, UsageError
@@ -95,6 +96,9 @@ def test_a_part_that_upsets_a_constructor_is_passed_over(tmp_path):
         (lambda: unchecked(0) == 0, "can only be returned"),
         (lambda: str(unchecked(0)), "can only be returned"),
         (lambda: {unchecked(0)}, "can only be returned"),
+        (lambda: np.array(unchecked([1.0, 2.0])), "can only be returned"),
+        (lambda: pd.DataFrame({"a": [1, 2]}).assign(t=unchecked([3, 4])), "can only be returned"),
+        (lambda: pd.DataFrame({"a": [1, 2], "t": unchecked(np.ones(2))}), "can only be returned"),
     ],
 )
 def test_misuse_fails_that_call_alone(tmp_path, is_plain, make, message):
@@ -104,6 +108,16 @@ def test_misuse_fails_that_call_alone(tmp_path, is_plain, make, message):
     with pytest.raises(UsageError, match=message):
         raise read(report, tmp_path, [], is_plain, 0, 2)
     assert read(report, tmp_path, [report.unchecked[1]], is_plain, 1, 2) == 7
+
+
+def test_a_frame_may_hold_unchecked_cells(tmp_path):
+    def frame():
+        return pd.DataFrame({"a": [1, 2], "t": [unchecked(3), unchecked(4)]}).assign(
+            u=unchecked("x")
+        )
+
+    report = run(tmp_path, frame)
+    assert read(report, tmp_path, [report.unchecked[0]]).to_dict("list") == frame().to_dict("list")
 
 
 @both_forms

@@ -204,11 +204,19 @@ def test_the_sender_is_who_curve_says(lab):
     assert '"value_bytes":1,' not in lab.log("c0").read_text()
 
 
-@pytest.mark.parametrize("transfer", ["t", "unknown"])
-@pytest.mark.parametrize("role", [pb.ROLE_PRODUCER, pb.ROLE_OBSERVER])
-def test_a_certificate_from_anyone_but_the_observer_is_never_expanded(
+@pytest.mark.parametrize(
+    ("transfer", "role"),
+    [
+        ("t", pb.ROLE_OBSERVER),
+        ("t", pb.ROLE_CONSUMER),
+        ("unknown", pb.ROLE_OBSERVER),
+        ("unknown", pb.ROLE_PRODUCER),
+    ],
+)
+def test_a_certificate_from_one_that_has_none_to_send_is_never_expanded(
     lab, monkeypatch, transfer, role
 ):
+    """Besides the observer, only an open transfer's producers have, when they keep its value."""
     expanded = []
     monkeypatch.setattr(bodies, "read_certificate", lambda *call: expanded.append(call))
     lab.play("c0")
@@ -218,6 +226,20 @@ def test_a_certificate_from_anyone_but_the_observer_is_never_expanded(
     liar.flood([[packet.SerializeToString()], [liar.summary(1)]])
     until(lambda: "summary_received" in lab.events("c0"))
     assert expanded == []
+
+
+def test_a_producers_made_up_certificates_do_not_end_a_consumer(lab):
+    consumer = lab.play("c0")
+    liar, packet = Attacker(lab, "c0"), pb.Packet.FromString(costly.certificates(1))
+    address = pb.Envelope(
+        transfer="t", terms_digest=liar.roster.digest, sender_role=pb.ROLE_PRODUCER
+    )
+    packet.envelopes[0].MergeFrom(address)
+    liar.flood([*[[packet.SerializeToString()]] * 5, [liar.summary(1)]])
+    until(lambda: "summary_received" in lab.events("c0"))
+    lab.play_all("c0", "p2")
+    consumer.result(PATIENCE_S)
+    assert lab.output("c0").read_bytes() == lab.value
 
 
 def test_a_newer_peer_is_named_with_the_advice_to_upgrade(lab):

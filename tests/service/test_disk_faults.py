@@ -38,7 +38,7 @@ class Served:
         self.start()
 
     def start(self):
-        members = Mock(fill=lambda terms: terms, refresh=lambda terms: terms)
+        members = Mock(fill=lambda terms, **_: terms, refresh=lambda terms: terms)
         self.roles = durable.DurableRoles(self.node, self.folder, members, Mock(), Mock(), Mock())
         self.roles.resume()
 

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import TypeVar, cast
 
 from nbart.errors import UsageError
-from nbart.grid.values.beside import Unchecked
 from nbart.grid.worker.child import state
 from nbart.grid.worker.child.forks import ForksEndHere
 from nbart.store import files
@@ -74,6 +73,8 @@ def unchecked(x: T) -> T:
     It is for small, plain data that differs between honest workers, such as a time. On a worker,
     what this gives can only be returned. Anywhere else it is `x` itself.
     """
+    from nbart.grid.values.beside import Unchecked  # or a child would load the picklers to start
+
     return x if _context.get() is None or type(x) is Unchecked else cast(T, Unchecked(x))
 
 

@@ -157,7 +157,7 @@ def advice(findings: Sequence[Finding], tolerance: Tolerance, outvoted: bool) ->
     causes = [it.cause for it in findings]
     if not outvoted and 0 < causes.count(Cause.RANDOM) >= causes.count(Cause.OTHER) / 2:
         return (
-            "That looks random. Give the function a seed, as in "
+            "That looks random, so the function is not deterministic. Give it a seed, as in "
             "numpy.random.default_rng(seed), random.seed(seed) or random_state=seed. If it has "
             "one, an optimiser may have magnified last bits: return only its scores or predictions."
         )

@@ -200,10 +200,10 @@ class _Stretch(Call):
     def deliver(calls: Sequence[Call], arrival: Arrival) -> bool:
         outcomes = arrival.outcomes(sum(call.count for call in calls), as_inputs=False)
         check_for_none(calls[0].future._driver, calls[0].title, outcomes)
-        each = iter(outcomes)
+        outcomes.reverse()  # and each is taken out, so that the caller holds its only reference
         for call in calls:
             assert isinstance(call, _Stretch)
-            call.resolve(islice(each, call.count))
+            call.resolve(outcomes.pop() for _ in range(call.count))
         return False
 
 

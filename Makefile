@@ -5,8 +5,10 @@ PROTO := nbart/v1/messages.proto nbart/v1/control.proto nbart/v1/grid.proto
 GENERATED := messages_pb2.py messages_pb2.pyi control_pb2.py control_pb2.pyi grid_pb2.py grid_pb2.pyi
 # An old protoc, because its output runs on every protobuf runtime that grids pin.
 PROTOC = $(BIN)/protoc --proto_path=proto --python_out=$(1) --pyi_out=$(1) $(PROTO)
+# The tests of code that has no socket or process.
+PURE := coding crypto model protocol wire/test_packets.py grid/engine
 
-.PHONY: demo test test-long bytecode lint bench matrix proto clean
+.PHONY: demo test test-pure test-long bytecode lint bench matrix proto clean
 .SECONDARY:
 
 demo: $(VENV)/.has-core
@@ -15,8 +17,11 @@ demo: $(VENV)/.has-core
 test: bytecode
 	$(BIN)/pytest --numprocesses=3 --dist=worksteal -m "not long"
 
+test-pure: $(VENV)/.has-test
+	$(BIN)/pytest -m "not long" $(addprefix tests/,$(PURE))
+
 test-long: bytecode $(VENV)/.has-test-long
-	$(BIN)/pytest --numprocesses=2 --dist=worksteal -m long
+	$(BIN)/pytest --numprocesses=3 --dist=worksteal -m long
 
 # Under PYTHONDONTWRITEBYTECODE, each of the tests' many processes would compile the source again.
 bytecode: $(VENV)/.has-test

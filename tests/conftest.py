@@ -13,6 +13,16 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects by these marks
+def pytest_collection_modifyitems(items):
+    begun = set()
+    for item in items:
+        if item.get_closest_marker("mostly_long") and not item.get_closest_marker("long"):
+            if item.function in begun:
+                item.add_marker(pytest.mark.long)
+            begun.add(item.function)
+
+
 @pytest.fixture
 def make_lab(tmp_path):
     with ExitStack() as stack:

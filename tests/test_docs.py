@@ -16,7 +16,6 @@ from tests.service.services import stop_detached
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SLOW = {"grids", "values", "dask", "faults", "pools", "map", "cache"}  # their samples start grids
 ENVIRONMENT = os.environ | {
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 }
@@ -36,14 +35,8 @@ def execute(language, code, folder, prefix=()):
     assert result.returncode == 0, f"{code}\n{result.stdout}\n{result.stderr}"
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=pytest.mark.long if page.stem in SLOW else ())
-        for page in PAGES
-        if blocks(page)
-    ],
-)
+@pytest.mark.mostly_long
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_a_pages_samples_run_in_order(page, tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     for language, code in blocks(page):
@@ -51,6 +44,7 @@ def test_a_pages_samples_run_in_order(page, tmp_path):
             execute(language, code, tmp_path)
 
 
+@pytest.mark.long
 def test_the_three_hosts_can_be_set_up_as_the_manual_says(tmp_path):
     need(namespaces.available(), "root, ip and nft, to make network namespaces")
     steps = [code for _, code in blocks(ROOT / "docs/running.md") if code.startswith("# on ")]

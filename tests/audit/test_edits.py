@@ -58,6 +58,7 @@ def rechained(lines):
         yield body + b',"hash":"%s"}\n' % previous.hex().encode()
 
 
+@pytest.mark.mostly_long
 @every_role
 def test_a_changed_field_is_found_on_its_line(judge, node):
     lines = lines_of(world(), node)
@@ -67,6 +68,7 @@ def test_a_changed_field_is_found_on_its_line(judge, node):
             assert (log.status, log.bad_line) == ("tampered", k + 1), changed
 
 
+@pytest.mark.mostly_long
 @every_role
 def test_a_changed_field_is_found_even_if_the_chain_is_rebuilt(judge, node):
     lines = lines_of(world(), node)
@@ -77,6 +79,7 @@ def test_a_changed_field_is_found_even_if_the_chain_is_rebuilt(judge, node):
             assert log.status == "tampered", changed
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("value", [None, True, -1, 2**64, 1.5, "", "\ud800", [], [[]], {}])
 def test_a_field_of_the_wrong_kind_is_a_bad_line(judge, value):
     def spoilt(document):
@@ -114,6 +117,7 @@ def test_a_dropped_repeated_swapped_or_foreign_line_is_found(judge, node):
         assert judge(node, swapped).bad_line == i + 1
 
 
+@pytest.mark.mostly_long
 @every_role
 def test_a_cut_at_any_point_leaves_a_log_open(judge, node):
     lines = lines_of(world(), node)

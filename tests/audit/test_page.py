@@ -71,6 +71,7 @@ def look(tmp_path):
     return looked
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("width", [1280, 390])
 def test_a_small_transfer_shows_its_verdict_first(tmp_path, look, width):
     world = run(shape=Shape.of(5, 3, 1, 1, 3), p1="corrupt-block", c2="silent")
@@ -93,6 +94,7 @@ def test_a_small_transfer_shows_its_verdict_first(tmp_path, look, width):
     assert seen["lanes"] == list(world.roster.members)
 
 
+@pytest.mark.long
 def test_31_producers_by_100_consumers_fit_a_screens_width(tmp_path, look):
     world = run(shape=Shape.of(31, 100, 10, 33, 2), p7="silent")
     seen = look([Site(tmp_path, world).audit()])
@@ -103,6 +105,7 @@ def test_31_producers_by_100_consumers_fit_a_screens_width(tmp_path, look):
     assert seen["height"] < 1800
 
 
+@pytest.mark.long
 def test_a_job_of_200_transfers_takes_a_line_each_with_trouble_first(tmp_path, look):
     site = Site(tmp_path, run(p1="corrupt-block"))
     sound, cut = site.audit(), site.audit(site.loose(lines_of(run())[:2]))
@@ -135,6 +138,7 @@ def test_1000_transfers_show_each_nodes_record_on_the_first_screen(tmp_path, loo
     assert (seen["height"] <= 900, seen["scrolling"]) == (True, 0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("width", [1280, pytest.param(390, marks=pytest.mark.long)])
 def test_the_page_opens_with_its_summary_however_many_files_fail(tmp_path, look, width):
     home = Home(tmp_path / "pool").work("jan1", "jan2")

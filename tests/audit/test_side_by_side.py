@@ -141,6 +141,7 @@ def test_a_path_without_logs_gets_a_clear_message(tmp_path):
         audit(site.cluster, site.log(), certificates=site.certificate(transfer="t2"))
 
 
+@pytest.mark.long
 def test_several_processes_give_the_same_results_in_the_same_order(tmp_path):
     site = Site(tmp_path, *(run(f"t{k}", Shape.of(1, 1, 0, 0)) for k in range(105)))
     site.log(transfer="t77").write_text("")

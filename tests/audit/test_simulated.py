@@ -13,6 +13,7 @@ SEEDS = 400  # those that tests/sim runs
 SEEDS_PER_TEST = 50
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("first", range(0, SEEDS, SEEDS_PER_TEST))
 def test_the_replayed_verdict_equals_the_live_one(tmp_path, first):
     for seed in range(first, first + SEEDS_PER_TEST):

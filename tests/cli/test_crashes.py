@@ -17,6 +17,7 @@ def leftovers(lab):
     return in_state + list(lab.folder.glob(".nbart-*"))
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("name", ["p2", "c0", "observer"])
 def test_a_role_killed_after_each_new_log_line_still_finishes(make_lab, name):
     lab = make_lab(size=4 * MIB)
@@ -34,6 +35,7 @@ def test_a_role_killed_after_each_new_log_line_still_finishes(make_lab, name):
     assert audited.verdict()["log"] == "complete"
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize(
     ("name", "stop"), [("p0", "kill"), ("c0", "kill"), ("c0", "SIGINT"), ("p0", "SIGTERM")]
 )
@@ -67,6 +69,7 @@ def half_fetched(make_lab):
     return lab
 
 
+@pytest.mark.long
 def test_verified_blocks_are_not_fetched_again(half_fetched):
     lab = half_fetched
     for handle in lab.early:
@@ -103,6 +106,7 @@ nbart.cli.main(sys.argv[4:])
     lab.finish(handles)
 
 
+@pytest.mark.long
 def test_no_acknowledged_report_is_lost_with_the_observer(lab):
     handles = lab.play_all("observer", "c1")
     observer = lab.start("observer", "--grace", "inf")
@@ -118,6 +122,7 @@ def test_no_acknowledged_report_is_lost_with_the_observer(lab):
     lab.check_complete(lab.start("observer").finish())
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_a_stopped_demo_leaves_no_child(tmp_path, stop):
     shape = ["--producers", 1, "--consumers", 1, "--faulty-producers", 0, "--faulty-consumers", 0]
@@ -134,6 +139,7 @@ def test_a_stopped_demo_leaves_no_child(tmp_path, stop):
         demo.kill()
 
 
+@pytest.mark.long
 def test_a_killed_consumer_goes_on_from_the_middle_of_its_block(make_lab):
     lab = make_lab(1, 1, 0, 0, size=24 * MIB)
     lab.move("p0", None)

@@ -64,11 +64,13 @@ def test_cheating_one_consumer_harms_nobody_and_the_demo_says_why_it_is_certifie
     assert "p1 is certified all the same" in stderr
 
 
+@pytest.mark.long
 def test_the_slow_are_certified(tmp_path):
     verdict, _ = demo(tmp_path, "p1=slow", "c1=slow")
     assert verdict["outcome"] == "complete"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("faults", "cause"),
     [

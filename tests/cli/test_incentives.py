@@ -28,6 +28,7 @@ def test_within_the_bounds_it_prints_the_table_and_what_it_searched():
     assert result.stdout.endswith("This is a check, not a proof.\n")
 
 
+@pytest.mark.long
 def test_below_a_bound_it_tells_the_counterexample_and_exits_1():
     result = run(f"{SMALL} --coalition-producers 2 --coalition-consumers 0")
     assert result.exit_code == 1

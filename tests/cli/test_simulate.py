@@ -24,6 +24,7 @@ def test_it_says_that_every_promise_held():
     assert re.fullmatch(r"5 runs from seed 7 in .*: every promise held\n", result.stdout)
 
 
+@pytest.mark.long
 def test_several_processes_give_the_same_document_as_one():
     arguments = "--producers 1 --consumers 1 --runs 60 --json --jobs"
     one, two = (json.loads(simulate(f"{arguments} {jobs}").stdout) for jobs in (1, 2))

@@ -1,5 +1,7 @@
 import json
 
+import pytest
+
 from tests.lab import run, until
 
 
@@ -22,6 +24,7 @@ def test_status_shows_what_each_transfer_has_and_whom_it_waits_for(make_lab):
     assert {(row["state"], row["running"]) for row in status(lab).values()} == {("closed", False)}
 
 
+@pytest.mark.long
 def test_a_stopped_role_of_a_running_node_is_not_running(lab):
     handle = lab.play("c0")
     until(lambda: status(lab).get("c0", {}).get("running"))

@@ -24,6 +24,7 @@ def run_all(lab, order=None, **options):
     lab.check_complete(verdicts[0])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "order", ["observer c0 c1 p0 p1 p2", "p2 p1 p0 c1 c0 observer", "c0 p0 observer p1 c1 p2"]
 )
@@ -31,6 +32,7 @@ def test_nodes_start_in_any_order(lab, order):
     run_all(lab, order.split())
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize(
     "shape",
     [(3, 1, 1, 0, 1), (4, 2, 1, 1, 2), (2, 1, 0, 0, 2)],
@@ -42,11 +44,13 @@ def test_everyone_is_certified_in_each_shape(make_lab, shape):
     assert lab.events("c0").count("block_verified") == shape[4] + shape[2]
 
 
+@pytest.mark.long
 def test_a_consumer_needs_no_endpoint(lab):
     lab.move("c1", None)
     run_all(lab)
 
 
+@pytest.mark.long
 def test_nodes_talk_over_ipv6(make_lab):
     try:
         socket.create_server(("::1", 0), family=socket.AF_INET6).close()
@@ -65,6 +69,7 @@ def test_a_producer_reads_standard_input(lab):
     lab.finish(handles)
 
 
+@pytest.mark.long
 def test_run_again_a_closed_transfer_repeats_its_result_and_delivers_nothing(make_lab):
     lab = make_lab(1, 1, 0, 0)
     run_all(lab)

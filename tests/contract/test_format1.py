@@ -79,6 +79,7 @@ def test_recorded_packets_still_mean_the_same():
     assert decoded == ENVELOPES[: len(recorded)]
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize(
     ("file", "command"),
     [

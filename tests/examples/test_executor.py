@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from examples import kmeans, sweep
 
@@ -16,6 +17,7 @@ def run(module, *arguments):
     return done
 
 
+@pytest.mark.long
 def test_the_sweep_finds_the_best_angles_and_survives_a_bad_input():
     done = run(sweep)
     *best, one, other = done.stdout.splitlines()
@@ -32,6 +34,7 @@ def test_the_sweep_finds_the_best_angles_and_survives_a_bad_input():
     assert row.split()[:2] == ["w0", "producer"]
 
 
+@pytest.mark.long
 def test_kmeans_finds_the_centres():
     lines = run(kmeans, "--shards", "2", "--points", "3000").stdout.splitlines()
     shards, centres = [kmeans.load_shard(number, 3000) for number in range(2)], kmeans.FIRST_GUESS

@@ -31,6 +31,7 @@ def test_it_prints_only_the_counts_although_a_mapper_lies(grid, tmp_path):
     assert sorted(os.listdir(tmp_path)) == sorted(files)
 
 
+@pytest.mark.long
 def test_more_liars_than_it_tolerates_give_no_counts(tmp_path):
     run = wordcount(ROOT / "LICENSE", "--lying-mappers", "2", "--faulty", "1", cwd=tmp_path)
     assert (run.returncode, run.stdout) == (1, "")

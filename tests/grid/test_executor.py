@@ -182,6 +182,7 @@ def test_each_call_of_a_batch_has_its_own_outcome(grid):
         next(results)
 
 
+@pytest.mark.long
 def test_each_submitted_call_has_its_own_arguments_even_in_a_batch(grid, gate):
     def grow(items):
         held_until(gate, items).append(0)

@@ -93,6 +93,7 @@ def test_a_hung_worker_is_waited_for_once_and_then_passed_over():
         assert [worker.state for worker in grid.status()][1] == "stuck"
 
 
+@pytest.mark.long
 def test_dead_workers_fail_a_job_only_if_nobody_may_replace_them():
     expected = "w0 and w1 failed: its process was killed by signal 9"
     with Grid(3) as grid:

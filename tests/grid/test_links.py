@@ -44,6 +44,7 @@ def test_messages_that_share_packets_arrive_whole_and_in_order():
     assert len(read) < 10
 
 
+@pytest.mark.long
 def test_any_bytes_are_read_or_refused_at_a_bounded_cost():
     worst = packets.fuzz(rounds=1500, seed=1)
     assert worst.read > 100
@@ -121,6 +122,7 @@ def pull_without_end(channel, _):
     channel.send([Pull(number, "task1", bytes(32), 0) for number in range(100)])
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize(
     "misdeed",
     [

@@ -71,6 +71,7 @@ some_keys = st.recursive(
 )
 
 
+@pytest.mark.long
 @settings(deadline=None, max_examples=30, derandomize=True)
 @given(
     st.lists(st.tuples(some_keys | st.integers(0, 3), st.integers())), st.booleans(), st.randoms()
@@ -236,6 +237,7 @@ def test_a_merge_opens_a_bounded_number_of_runs(tmp_path):
     assert reduced(tmp_path, count_and_look, files) == dict.fromkeys("ab", len(files))
 
 
+@pytest.mark.long
 def test_a_shuffle_can_be_larger_than_memory(tmp_path):
     chance, record_bytes, count = random.Random(0), 4000, 10_000
     pairs = ((n % 2, chance.randbytes(record_bytes)) for n in range(count))

@@ -87,6 +87,7 @@ def test_each_compute_has_one_bar_that_counts_its_tasks(cell):
     ]
 
 
+@pytest.mark.long
 def test_a_loop_of_maps_does_not_fill_the_notebook(cell):
     count = MAX_BARS_PER_CELL + 2
     bars = cell(f"for n in range({count}): list(grid.map(abs, range(n + 1), chunksize=99))")

@@ -13,6 +13,7 @@ from tests.grid import scenes
 from tests.grid.scenes import COUNTS, LINES, PATIENT_S, add, on, withheld, words
 
 
+@pytest.mark.mostly_long
 @pytest.mark.timeout(400)
 @pytest.mark.parametrize("kind", GRIDS)
 def test_liars_and_a_killed_worker_change_no_result(kind, tmp_path, monkeypatch):

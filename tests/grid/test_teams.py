@@ -55,6 +55,7 @@ def test_with_no_fault_only_two_replicas_run_and_the_third_is_not_blamed(
     assert sum(row.withheld for row in totals) == 0
 
 
+@pytest.mark.long
 def test_a_bad_domain_has_one_vote_and_is_benched_whole():
     def lie_in_rack0(value):
         return value + 1000 * (number() < 2)
@@ -220,6 +221,7 @@ def test_a_driver_that_was_frozen_for_long_replaces_the_nodes_that_held_nothing(
         assert set(grid.workers) >= {"w3", "w4"}
 
 
+@pytest.mark.long
 def test_a_kept_value_whose_only_holder_dies_is_said_to_be_lost():
     with quiet(1, faulty=0) as grid:
         kept = grid.keep(int)

@@ -72,6 +72,7 @@ def test_a_folder_with_unusual_rights_gets_the_value(trio, rights):
     assert not trio.kept()
 
 
+@pytest.mark.long
 def test_a_file_mounted_into_a_container_gets_the_value_unless_it_is_read_only(trio):
     need(can_mount(), "root, to mount a file")
     trio.offer()
@@ -188,6 +189,7 @@ nbart.cli.main(sys.argv[4:])
 """
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize(
     ("wrap", "code"), [("", 1), (f"{sys.executable} dying.py", 137)], ids=["told", "killed"]
 )

@@ -218,6 +218,7 @@ def test_another_programs_archive_unpacks_unless_it_is_cut_short(tmp_path):
     assert (out / "b").read_text() == (out / "x/y/a").read_text() == "1" * 600
 
 
+@pytest.mark.long
 def test_a_slow_unpacking_costs_no_producer_its_reward(make_lab, monkeypatch):
     lab = make_lab(size=18 * MIB)  # smaller blocks are pulled at once in any case
     folder, real = make(lab.folder / "f"), unpacking.unpack

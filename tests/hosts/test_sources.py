@@ -80,6 +80,7 @@ def test_an_empty_pipe_gets_a_warning_that_points_to_run(trio):
     assert "--run" in result.stderr
 
 
+@pytest.mark.long
 def test_a_command_that_fails_signs_nothing_and_leaves_the_name_free(trio):
     assert trio.closing
     consuming = trio.consume()

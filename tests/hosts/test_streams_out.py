@@ -10,6 +10,7 @@ from nbart.cli import outputs
 from tests.lab import need
 
 
+@pytest.mark.long
 def test_standard_output_gets_only_the_value_and_gets_it_once(trio):
     trio.offer()
     result = trio.shell("consume --output - --json")
@@ -42,6 +43,7 @@ def test_a_named_pipe_gets_the_value_when_its_reader_comes_after_the_close(trio)
     assert (result.returncode, result.stdout) == (0, trio.value)
 
 
+@pytest.mark.long
 def test_a_reader_that_leaves_early_costs_neither_the_value_nor_the_reward(trio):
     trio.offer()
     result = trio.shell("set -o pipefail; consume --output - | head -c 10")
@@ -58,6 +60,7 @@ def test_a_closed_standard_output_is_refused_as_the_output(trio):
     assert "cannot write to standard output" in result.stderr
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("streams", [">/dev/full 2>&1", "<&- >&- 2>&-", "no reader", "not read"])
 def test_no_state_of_standard_error_ends_a_transfer(trio, streams):
     need(os.path.exists("/dev/full"), "/dev/full")

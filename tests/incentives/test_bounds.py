@@ -122,6 +122,7 @@ def test_a_fault_bound_as_large_as_the_coalition_makes_stalling_a_risk():
     assert {f.verdict for f in cheats(search((5, 3, 2, 1), 2, 1, "stall"))} == {"loses"}
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize(
     ("shape", "x", "y", "tactic"),
     [
@@ -149,6 +150,7 @@ def test_a_made_up_value_that_pays_breaks_validity():
     assert [stake.gain for stake in finding.stakes] == pytest.approx([Prices().compute_cost] * 2)
 
 
+@pytest.mark.long
 def test_where_the_costs_pass_the_benefit_staying_out_pays():
     analysis = analyse(3, 3, 1, 1, prices=Prices(compute_cost=101), tactics=["stay-out"])
     assert analysis.counterexamples[0].description == "p0: do nothing at all"

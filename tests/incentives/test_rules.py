@@ -8,6 +8,7 @@ AT_THE_BOUNDS = 3, 3, 1, 1
 P2_OWES_NO_BLOCK = 4, 1, 1, 0, 1
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize(
     ("rule", "shape", "x", "y", "tactic", "verdict"),
     [

@@ -34,6 +34,7 @@ def every_named_behaviour(roster, members):
         yield from (b.Behaviour(*acts) for acts in product(of_p, of_c))
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("tactic", ["stall", "skip-surplus"])
 def test_a_search_finds_the_worst_case_that_brute_force_does(tactic):
     roster = roster_of(Shape.of(3, 2, 1, 1))
@@ -61,6 +62,7 @@ def test_stalling_is_punished_by_omission_and_skipping_the_surplus_by_a_snub():
     assert "snubbing c1" in skip.stakes[0].worst_case
 
 
+@pytest.mark.long
 def test_a_large_shape_is_sampled_and_raises_no_false_alarm():
     tactics = ["skip-block", "stall", "skip-surplus", "first-report-only"]
     analysis = analyse(

@@ -45,6 +45,7 @@ def test_asking_for_the_next_routing_id_does_not_abort_it(lab, victim):
         lab.stack.enter_context(as_p2(lab, Identity=chosen))  # held while the honest ones dial
 
 
+@pytest.mark.long
 def test_frames_of_one_byte_do_not_each_hold_a_buffer(lab, victim):
     before = victim.peak_bytes
     with as_p2(lab) as peer:

@@ -50,6 +50,7 @@ def test_a_name_keeps_to_its_address_only_if_a_peer_shares_its_port_on_this_mach
     assert addresses.sharing_its_port(alpha, [Endpoint("second", 7400)]).host == "192.0.2.1"
 
 
+@pytest.mark.long
 def test_two_names_on_one_machine_can_share_a_port(network, make_lab):
     first, lab = network.add_host("a"), make_lab(1, 1, 0, 0)
     add = ["ip", "addr", "add", "10.77.9.9/32", "dev", "lo"]
@@ -67,6 +68,7 @@ def test_another_machines_name_is_refused_at_the_start(names):
         nbart.Node(bind="tcp://beta:7400")
 
 
+@pytest.mark.long
 def test_each_address_that_cannot_be_bound_gets_one_line_with_its_cause(network, make_lab):
     network.add_host("a")
     lab = make_lab(1, 1, 0, 0)
@@ -84,6 +86,7 @@ def test_each_address_that_cannot_be_bound_gets_one_line_with_its_cause(network,
         assert cause in line
 
 
+@pytest.mark.long
 def test_peers_reach_a_name_in_either_family_though_its_own_machine_calls_it_loopback(
     network, make_lab
 ):

@@ -17,6 +17,7 @@ def play_through_proxies(lab, **options):
     return [proxy for proxy, _ in proxies.values()]
 
 
+@pytest.mark.long
 def test_a_transfer_completes_through_resets_stalls_and_throttling(make_lab):
     rng = random.Random(1)
 
@@ -54,6 +55,7 @@ def start_all(lab, network):
     return [*processes, lab.start("observer", "--grace", "inf", prefix=network.inside("observer"))]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["p0", "c0"])
 def test_a_node_behind_nat_does_its_part(network, make_lab, name):
     lab = make_lab(size=8 * MIB)
@@ -62,6 +64,7 @@ def test_a_node_behind_nat_does_its_part(network, make_lab, name):
         lab.check_complete(process.finish())
 
 
+@pytest.mark.long
 def test_separate_hosts_finish_once_a_partition_heals(network, make_lab):
     lab = make_lab(size=8 * MIB)
     spread(lab, network)

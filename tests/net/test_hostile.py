@@ -136,6 +136,7 @@ def beside(attack, attacker):
     assert (thread.is_alive(), errors) == (False, [])
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize(
     ("victim", "attack"),
     [

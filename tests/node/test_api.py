@@ -42,6 +42,7 @@ def value_of(number):
     return random.Random(number).randbytes(number * 997)
 
 
+@pytest.mark.long
 def test_one_node_runs_fifty_transfers_at_once_from_threads(nodes):
     with ThreadPoolExecutor(50) as pool:
         transfers = list(pool.map(lambda number: start(nodes, number), range(50)))
@@ -50,6 +51,7 @@ def test_one_node_runs_fifty_transfers_at_once_from_threads(nodes):
         assert observed.result(PATIENCE_S).outcome == "complete"
 
 
+@pytest.mark.long
 def test_one_node_runs_fifty_transfers_at_once_from_asyncio(nodes):
     async def one(number):
         consumed, observed = start(nodes, number)

@@ -89,6 +89,7 @@ def test_terms_that_misplace_a_peer_do_not_cut_it_off_for_good(make_lab):
     lab.check_complete(lab.finish(lab.play_all("c0") | {"c0": lab.play("c0", node=node)}))
 
 
+@pytest.mark.long
 def test_a_burst_of_strangers_cannot_take_the_descriptors_that_a_transfer_needs(make_lab):
     lab = make_lab(1, 1, 0, 0, size=64 * MIB)
     process = lab.start(

@@ -35,6 +35,7 @@ def peeled(terms, rows):
     return members(qualifying_pairs(Vouches(terms, tuple(rows), peeled=True)))
 
 
+@pytest.mark.long
 def test_the_search_ends_at_its_budget_at_the_largest_shape():
     rows = [row | (1 << 255) - (1 << 250) for row in hard_rows(83)] + [(1 << 255) - 1] * 750
     assert qualifying_pairs(Vouches(outline(255, 1000, 83, 83), tuple(rows))) is None
@@ -69,6 +70,7 @@ def besieged():
     return observer
 
 
+@pytest.mark.long
 def test_past_the_budget_only_the_close_lists_the_survivors_as_one_pair(besieged):
     assert [type(record) for record in besieged.log[-3:]] == [Peeled, Closing, Certified]
     (certified,) = besieged.logged(Certified)

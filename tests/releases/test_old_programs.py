@@ -66,6 +66,7 @@ def test_the_transfer_delivers_the_value_and_names_the_liar(example):
     ]
 
 
+@pytest.mark.long
 def test_the_asyncio_program_finishes_every_transfer(example):
     expected = [f"{n} squared is {n * n} and {n * n}, from p0, p1, p2" for n in range(10)]
     assert example("asyncio_transfers.py")[0] == expected

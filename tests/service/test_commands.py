@@ -83,6 +83,7 @@ def test_a_node_plays_in_many_transfers_at_once_and_ctrl_c_stops_only_one(lab):
     assert (lab.folder / "a").read_bytes() == lab.value
 
 
+@pytest.mark.long
 def test_a_detached_role_shows_in_status_and_the_same_command_waits_for_it(lab):
     arguments = role(lab, "produce", "p0", "later", "-")
     detached = run(*arguments, "--detach", input="x" * 100_000)
@@ -122,6 +123,7 @@ def test_each_command_has_its_own_limits(lab, flag):
     assert ("timed out" if flag == "--timeout" else "for 0.1 s") in verdict["error"]
 
 
+@pytest.mark.long
 def test_a_commands_output_goes_to_a_pipe_with_a_producer_standing_by(lab):
     observer = start(lab, "observe", None, "piped", "--standby", "p2", "--grace", "inf")
     command = role(lab, "consume", "c0", "piped", "--output", "-")
@@ -162,6 +164,7 @@ def test_bad_usage_gets_one_line(lab, arguments, cause):
     assert cause in result.stderr
 
 
+@pytest.mark.long
 def test_a_node_is_served_once_and_not_while_it_runs_by_itself(lab):
     for name in ("p0", "p1"):
         result = run("serve", lab.path, "--as", name)

@@ -145,6 +145,7 @@ os.pwrite = pwrite
 """
 
 
+@pytest.mark.long
 def test_the_service_tries_again_unasked_and_status_says_what_a_role_waits_for(lab, monkeypatch):
     (site := lab.folder / "site").mkdir()
     (site / "sitecustomize.py").write_text(FULL_WHILE_FLAGGED)

@@ -35,6 +35,7 @@ def node_modules():
     return folder / "node_modules"
 
 
+@pytest.mark.long
 def test_a_javascript_client_plays_each_role_under_its_own_terms_through_a_restart(lab):
     play_each_role_in_javascript(lab, ROOT / "examples/client.js")
 

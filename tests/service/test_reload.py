@@ -31,6 +31,7 @@ def shut_out(handle):
     return any(SHUT_OUT in warning for warning in handle.progress().warnings)
 
 
+@pytest.mark.long
 def test_a_removed_node_is_cut_off_until_it_is_put_back(lab):
     (service,) = serve(lab, "c0")
     node, p2 = service.connect(), lab.node("p2")

@@ -24,6 +24,7 @@ def kill_and_restart(service, death):
         service.start()
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("death", DEATHS, ids=" and ".join)
 def test_a_waiting_command_notices_nothing_but_a_delay(lab, death):
     (service,) = serve(lab, "c0")
@@ -34,6 +35,7 @@ def test_a_waiting_command_notices_nothing_but_a_delay(lab, death):
     lab.check_complete(command.finish())
 
 
+@pytest.mark.long
 def test_a_stopped_service_goes_on_with_its_roles_and_their_timeouts(lab):
     (service,) = serve(lab, "p0")
     node, terms = service.connect(), alone(lab, "t")
@@ -106,6 +108,7 @@ def test_the_parent_backs_off_and_keeps_trying(lab):
     assert service.stem.with_suffix(".out").read_text().count("\n") == 1
 
 
+@pytest.mark.long
 def test_a_service_with_roles_to_resume_waits_for_a_command_that_took_its_node(lab):
     (service,) = serve(lab, "p0")
     node, terms = service.connect(), alone(lab, "t")
@@ -130,6 +133,7 @@ def test_ctrl_c_says_so_when_the_service_cannot_be_told(lab):
     assert "its service does not answer, and may go on with t" in command.stderr
 
 
+@pytest.mark.long
 def test_a_command_says_so_while_the_service_has_yet_to_accept_its_role(lab):
     (service,) = serve(lab, "c0")
     child = service.node
@@ -157,6 +161,7 @@ def test_a_port_that_is_taken_stops_the_first_start_and_leaves_nothing(lab):
     assert not (lab.folder / "state/p0/.service/socket").exists()
 
 
+@pytest.mark.long
 def test_a_detached_service_is_ready_when_the_command_returns_and_stops_by_its_pid(lab):
     lab.stack.callback(stop_detached, lab.folder)
     arguments, folder = ("serve", lab.path, "--as", "p0", "--detach"), lab.folder / "state/p0"

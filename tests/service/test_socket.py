@@ -154,6 +154,7 @@ def test_another_user_cannot_reach_the_socket(lab, depth):
     assert not connects_as(NOBODY, service.endpoint)
 
 
+@pytest.mark.long
 def test_a_state_folder_with_a_very_long_path_works(lab):
     state = lab.folder.joinpath(*["long" * 50] * 10)
     service = Service(lab, "p0", "--state", state).ready()

@@ -150,6 +150,7 @@ def test_served_nodes_outlive_a_member_that_sends_everyone_the_zero_key(lab):
     lab.check_complete(lab.finish(again))
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSEGV, signal.SIGABRT])
 def test_only_an_abort_brings_suspicion(lab, number):
     shaking = threading.Event()

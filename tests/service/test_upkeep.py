@@ -53,6 +53,7 @@ def test_a_redirected_log_has_no_hole_after_it_is_truncated(lab):
     assert until(log.read_bytes).startswith(b"{")
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("socket_is", ["in the state folder", "in a temporary folder"])
 def test_a_service_whose_files_are_swept_away_goes_on(lab, socket_is):
     state = lab.folder / ("state" if "state" in socket_is else "s" * 110)
@@ -90,6 +91,7 @@ def test_systemds_sweeper_leaves_a_running_service_alone(lab):
     assert {"pid", "spool", ".lock"} <= set(os.listdir(lab.folder / "state/p0/.service"))
 
 
+@pytest.mark.long
 def test_a_reload_fails_if_the_file_is_refused_and_the_service_goes_on(lab):
     reload = ("serve", lab.path, "--as", "p0", "--reload")
     assert "serve cluster.toml --as %i --reload\n" in UNIT

@@ -22,6 +22,7 @@ from nbart.store.recovery import Recovery
 FIRST_SEEDS = range(0, 250, 50)
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("first", FIRST_SEEDS)
 def test_every_promise_holds(first):
     results = map(run, range(first, first + FIRST_SEEDS.step))
@@ -59,6 +60,7 @@ def test_a_few_hundred_seeds_bring_every_fault_and_every_mishap():
     assert [mishap for mishap in mishaps if mishap not in text] == []
 
 
+@pytest.mark.long
 def test_a_seed_replays_step_for_step_in_another_process():
     program = "from nbart.sim import run; print([run(s, trace=True).trace for s in range(20)])"
     theirs = subprocess.run(

@@ -67,6 +67,7 @@ def test_without_faults_each_consumer_is_sent_b_plus_f_blocks_once():
     assert all(count.wire_bytes > count.payload_bytes and count.cpu_s > 0 for count in counts)
 
 
+@pytest.mark.long
 def test_31_producers_and_100_consumers_withstand_a_third_of_each():
     roster, wraps = roster_of(Shape.of(31, 100, 10, 33)), {}
     for role, nodes in ((Role.PRODUCER, roster.producers), (Role.CONSUMER, roster.consumers)):

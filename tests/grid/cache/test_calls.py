@@ -211,6 +211,7 @@ def test_a_cache_that_is_no_folder_is_refused(cache):
         Grid(3, cache=cache)
 
 
+@pytest.mark.long
 def test_a_map_is_not_kept_under_the_key_of_what_its_variables_became(grid):
     def scaled(n):
         return n * settings["factor"]

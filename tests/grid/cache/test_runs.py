@@ -47,6 +47,7 @@ class Box:
 """
 
 
+@pytest.mark.long
 def test_a_second_run_takes_all_from_the_cache_and_no_edit_makes_it_wrong(tmp_path):
     def run(*words):
         (tmp_path / "ran").unlink(missing_ok=True)
@@ -169,6 +170,7 @@ def leftovers(pool):
     return list(pool.folder.glob("home*/**/leftovers/*"))
 
 
+@pytest.mark.long
 def test_a_replica_that_ends_while_the_driver_is_away_is_offered_once(pool, drive, tmp_path):
     kill_when_it_runs(drive(), tmp_path)
     (tmp_path / "gate").touch()
@@ -181,6 +183,7 @@ def test_a_replica_that_ends_while_the_driver_is_away_is_offered_once(pool, driv
     assert recorded(pool.path)[-1].earned.calls == 1
 
 
+@pytest.mark.long
 def test_a_replica_that_still_runs_gives_way_to_other_work_and_is_taken_over(pool, drive, tmp_path):
     kill_when_it_runs(drive(), tmp_path)
     pids = began(tmp_path)
@@ -210,6 +213,7 @@ def test_a_call_whose_leftovers_fail_runs_on_another_team(pool, drive, tmp_path)
     assert driver.stdout.readline() in (b"2\n", b"3\n")
 
 
+@pytest.mark.long
 def test_a_pickle_in_the_cache_is_not_served_to_a_grid_that_takes_plain_data(pool, tmp_path):
     with pool.grid(present=3, cache=tmp_path, pickles=True) as grid:
         assert grid.submit(range, 3).result() == range(3)

@@ -112,6 +112,7 @@ def test_trust_lasts_in_a_home_and_a_catch_voids_what_earlier_runs_have_cached(t
         assert home.trusts().of("lab-1").caught_at
 
 
+@pytest.mark.long
 def test_without_a_home_a_catch_removes_earlier_runs_results_from_the_cache(tmp_path, caplog):
     def run(grid):
         return list(grid.map(marked, range(1, 10), ["w1"] * 9, buffersize=1))
@@ -138,6 +139,7 @@ def test_the_cache_gives_keep_no_result_that_went_unchecked(tmp_path):
             assert {it._ended._cached for it in kept} == {cached}
 
 
+@pytest.mark.long
 def test_nbart_map_makes_again_what_a_caught_domain_made_also_in_an_earlier_run(
     tmp_path, monkeypatch, capsys
 ):

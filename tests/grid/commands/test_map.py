@@ -50,6 +50,7 @@ def test_any_name_and_any_size_of_file_or_folder_is_an_input():
     assert (stdout("folder"), os.listdir("out/folder")) == ("inner\n", ["stdout"])
 
 
+@pytest.mark.long
 def test_short_commands_share_tasks(monkeypatch):
     sizes, note = [], Records.note_started
     monkeypatch.setattr(Records, "note_started", lambda a, b: (sizes.append(len(b)), note(a, b)))

@@ -35,6 +35,7 @@ int main(int count, char **words) {
 """
 
 
+@pytest.mark.long
 def test_a_worker_with_only_runs_its_owners_program_and_declines_all_else(tmp_path):
     own = script(tmp_path / "bin/solver", "echo own")
     planted = script(tmp_path / "solver", f"touch {tmp_path}/ran")

@@ -48,6 +48,7 @@ WAYS = {
 }
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("run", WAYS.values(), ids=WAYS)
 def test_sixty_calls_earn_the_same_however_they_are_made(grid, run):
     with earning(grid) as statements:
@@ -161,6 +162,7 @@ def assert_all_have_their_statements(folder, calls):
         assert kept(folder / "theirs" / worker) == recorded_for(folder / "logs", worker)
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("end", [Grid.close, Grid.shutdown, interrupt, fail, None])
 def test_the_last_calls_reach_their_earners_however_the_grid_ends(tmp_path, end):
     grid = Grid(Threads(3), logs=tmp_path / "logs", worker_logs=tmp_path / "theirs", progress=False)

@@ -34,6 +34,7 @@ def wait_until_each_has_its_own(pool):
         assert kept(worker.home) == own
 
 
+@pytest.mark.long
 def test_each_worker_keeps_its_statements_and_both_sides_show_the_sums(pool):
     with pool.grid(**ALL_RUN, credit=0.1) as grid:
         assert sum(grid.map(abs, range(60))) == 1770
@@ -71,6 +72,7 @@ Grid(sys.argv[1], progress=False).submit(abs, -1).certificate()
 """
 
 
+@pytest.mark.long
 def test_workers_get_from_the_next_driver_what_a_killed_one_did_not_send(pool):
     before, sent = len(recorded(pool.path)), [kept(it.home) for it in pool.workers]
     subprocess.run([sys.executable, "-c", KILLED_BEFORE_IT_SENDS, pool.path])

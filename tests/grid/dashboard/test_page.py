@@ -117,6 +117,7 @@ def test_it_updates_itself_with_the_time_left(browser, looks):
     assert browser.each(".bar i", "it.style.width") == ["25%"]
 
 
+@pytest.mark.long
 def test_it_follows_a_real_grid_and_says_when_the_driver_has_gone(browser, tmp_path):
     with Grid(Threads(3), dashboard=0, progress=False) as grid:
         browser.open(grid.dashboard_url)

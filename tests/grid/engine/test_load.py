@@ -6,6 +6,8 @@ import pstats
 import random
 from collections import Counter
 
+import pytest
+
 from nbart.grid.engine import effects as fx
 from nbart.grid.engine import events as ev
 from tests.grid.engine.stage import Stage
@@ -13,6 +15,7 @@ from tests.grid.simulator.scenario import fan_in
 from tests.grid.simulator.world import World
 
 
+@pytest.mark.long
 def test_a_wide_fan_in_takes_steps_in_proportion_and_opens_few_transfers_at_once():
     def steps(values):
         world = World(fan_in(4, values), random.Random(0), thorough=False)

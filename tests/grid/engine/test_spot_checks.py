@@ -202,6 +202,7 @@ def assert_within_odds(counts, chance, bounds):
         assert sum(count <= most for count in counts) / len(counts) >= share - 2.5 * error
 
 
+@pytest.mark.long
 def test_a_domain_that_always_lies_is_caught_as_soon_as_the_docs_say():
     scenario = long_map(200, 0.1, [Lie.WRONG])
     lies = [until_caught(scenario, seed)[1] for seed in range(100)]

@@ -29,6 +29,7 @@ def test_each_executor_has_its_own_options_on_one_grid(five):
     assert set(quick.map(lambda _: current_worker(), range(3))) <= set(five.workers)
 
 
+@pytest.mark.long
 def test_calls_with_other_options_never_share_a_batch(five, gate):
     first, executors = five.submit(held_until, gate, 1), [five.options(faulty=n) for n in (0, 1)]
     futures = [each.submit(abs, first) for _ in range(40) for each in executors]
@@ -117,6 +118,7 @@ def test_a_running_call_can_be_cancelled_where_replicas_can_be_halted(gate, monk
         assert grid.submit(abs, -1).result() == 1
 
 
+@pytest.mark.long
 def test_mapreduce_tolerates_what_its_grid_does_or_says_that_it_cannot(five, caplog):
     def faulty_of(**options):
         job = five.mapreduce(words, add, ["a b"], **options)

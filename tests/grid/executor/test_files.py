@@ -48,6 +48,7 @@ def seen(result):
     return names, tool.name, os.access(tool, os.X_OK), tool.stat().st_size, texts
 
 
+@pytest.mark.mostly_long
 def test_paths_in_a_result_arrive_with_their_files_here_and_in_later_calls(either):
     expected = ["out", "tool"], "tool", True, 100_000, ("one", "one")
     made, kept = either.submit(build), either.keep(build)
@@ -182,6 +183,7 @@ def test_no_path_or_link_from_a_worker_leads_outside_its_folder(tmp_path):
     assert not (tmp_path / "escaped").exists()
 
 
+@pytest.mark.long
 def test_a_small_archive_from_a_worker_cannot_make_a_huge_sparse_file(tmp_path):
     value, info = plain.dumps(None), tarfile.TarInfo("top/huge")
     info.pax_headers = {"GNU.sparse.map": "0,0", "GNU.sparse.size": str(2**40)}

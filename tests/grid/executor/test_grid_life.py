@@ -82,6 +82,7 @@ def test_a_delivery_that_is_lost_fails_only_the_calls_that_take_it():
         assert grid.submit(abs, -1).result() == 1
 
 
+@pytest.mark.long
 def test_the_files_of_a_forgotten_grid_go_when_the_program_ends(tmp_path):
     script = (
         "import multiprocessing, time, psutil, nbart.grid\n"

@@ -121,6 +121,7 @@ def test_but_a_change_to_it_does_not_reach_the_next_call(grid, tmp_path, changin
     assert set(grid.map(look, repeat(kept), range(8), chunksize=8)) == {0}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["keep", "submit"])
 def test_calls_that_take_the_same_future_are_batched(grid, gate, method):
     def ran():

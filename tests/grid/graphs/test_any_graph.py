@@ -77,6 +77,7 @@ def get(executor, graph, keys):
         return dask.config.get("scheduler")(graph, keys)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seeds", [range(80), pytest.param(range(80, 800), marks=pytest.mark.long)])
 def test_a_random_graph_equals_dask_get_wherever_it_is_cut(seeds):
     for chance in map(random.Random, seeds):
@@ -92,6 +93,7 @@ def test_random_graphs_through_compute_equal_dask_get(grid):
         assert found == dask.get(graph, keys)
 
 
+@pytest.mark.long
 def test_chains_whose_fused_names_would_collide_each_give_their_own_result():
     def chain(value):
         for step in range(6):

@@ -71,6 +71,7 @@ def assert_same(ours, theirs):
         assert np.array_equal(ours, theirs)
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("name", GRAPHS)
 def test_it_equals_dasks_own_result_and_no_task_runs_unchecked(grid, name):
     (ours,) = grid.compute(GRAPHS[name](True))

@@ -66,6 +66,7 @@ def test_a_new_kind_among_quick_tasks_is_tried_once_before_a_part_has_many():
     assert most_slow_in_a_part(executor) == 1
 
 
+@pytest.mark.long
 def test_parts_take_about_a_second():
     executor = Inline(seconds=lambda names: 0.02 + 0.01 * len(names))
     graphs.compute(executor, [dask.delayed(abs)(n) for n in range(2000)])
@@ -123,6 +124,7 @@ def test_a_chain_is_one_task_however_slow():
     assert list(map(len, executor.parts)) == [10]
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("chunk_mib", [3, pytest.param(100, marks=pytest.mark.long)])
 @pytest.mark.parametrize(
     "build",
@@ -152,6 +154,7 @@ def test_what_is_kept_does_not_grow_with_the_data(build, chunk_mib):
     assert peak(240) <= {3: 120, 100: 40}[chunk_mib]
 
 
+@pytest.mark.long
 def test_small_results_that_are_needed_last_do_not_keep_the_large_ones_beside_them():
     graph = {("chunk", n): (bytes, 3072) for n in range(200)}
     graph |= {("size", n): (len, ("chunk", n)) for n in range(200)}

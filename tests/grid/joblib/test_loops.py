@@ -141,6 +141,7 @@ def test_a_large_input_is_shared_once_wherever_it_stands_and_again_when_it_chang
     assert shared[3:] == [len(other)]
 
 
+@pytest.mark.long
 def test_an_input_that_takes_a_dead_ones_place_in_memory_is_not_taken_for_it(shared):
     calls = (delayed(total)(np.full(LARGE_BYTES // 8, n)) for n in range(40))
     assert Parallel(n_jobs=2)(calls) == [n * LARGE_BYTES // 8 for n in range(40)]

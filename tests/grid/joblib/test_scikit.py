@@ -72,6 +72,7 @@ def test_a_forest_has_the_same_trees(grid):
     np.testing.assert_equal(*both(grid, program))
 
 
+@pytest.mark.long
 def test_a_search_within_a_cross_validation_comes_back_fitted(grid):
     def program():
         search = GridSearchCV(LogisticRegression(max_iter=500), {"C": [0.1, 1]}, cv=2)

@@ -57,6 +57,7 @@ def test_a_fork_that_returns_from_a_call_has_no_say_in_its_result(grid):
     assert list(grid.map(fork, range(3), chunksize=3)) == [0, 1, 2]
 
 
+@pytest.mark.long
 def test_a_call_ends_when_its_worker_dies_beside_a_fork(tmp_path):
     def crash_once():
         if current_worker() in ("w0", "w1"):
@@ -95,6 +96,7 @@ print(second != first and found == [expected] * 2 or (found, expected))
     assert subprocess.check_output(command, cwd=tmp_path, env=environment) == b"True\n"
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "kill"])
 def test_programs_and_files_end_with_the_driver(tmp_path, number):
     program = """

@@ -27,6 +27,7 @@ def test_bytes_that_are_made_to_cost_much_are_refused_cheaply(name):
         assert_in_proportion(REFUSED[name])
 
 
+@pytest.mark.long
 def test_many_small_parts_cost_in_proportion_to_their_bytes():
     for seed in range(40):
         assert_in_proportion(costly.repeated(random.Random(seed), 2**11))

@@ -135,6 +135,7 @@ def test_a_call_that_passes_the_bound_on_the_disk_is_stopped(pool, grid):
     assert not list(pool.folder.glob("home*/work/**/big"))
 
 
+@pytest.mark.long
 def test_a_worker_that_is_stopped_or_killed_comes_back_as_itself(pool, grid, tmp_path):
     def wait_for_the_gate():
         Path(tmp_path, os.environ["OWNER"]).touch()

@@ -42,6 +42,7 @@ def test_a_pool_with_too_few_owners_waits_and_never_counts_their_machines(pool):
         assert sorted(owners[name] for name in future.certificate().terms.producers) == list("abc")
 
 
+@pytest.mark.long
 def test_an_invitation_is_for_one_machine_and_can_be_taken_back(pool):
     used, revoked, expiring = pool.invite("a"), pool.invite("b"), pool.invite("c", 600)
     operating.revoke(pool.path, "b")
@@ -57,6 +58,7 @@ def test_an_invitation_is_for_one_machine_and_can_be_taken_back(pool):
         assert "another `nbart work` is using" in nbart("work", "--home", first.home).stderr
 
 
+@pytest.mark.long
 def test_a_revoked_worker_is_shut_out_of_a_running_driver_and_of_the_next(pool):
     worker = pool.add("a")
     with pool.grid(present=1, faulty=0) as grid:
@@ -72,6 +74,7 @@ def test_a_revoked_worker_is_shut_out_of_a_running_driver_and_of_the_next(pool):
     assert [it["state"] for it in pool.status()["workers"]] == ["revoked"]
 
 
+@pytest.mark.long
 def test_a_home_that_is_copied_works_on_one_machine_and_the_other_is_told(pool):
     first = pool.add("a")
     with pool.grid(present=1, faulty=0) as grid:
@@ -83,6 +86,7 @@ def test_a_home_that_is_copied_works_on_one_machine_and_the_other_is_told(pool):
         assert grid.workers == ("w0",)
 
 
+@pytest.mark.long
 def test_a_worker_whose_clock_has_been_set_back_comes_back(pool):
     worker = pool.add("a")
     with pool.grid(present=1, faulty=0) as grid:
@@ -91,6 +95,7 @@ def test_a_worker_whose_clock_has_been_set_back_comes_back(pool):
         assert grid.submit(abs, -1).result() == 1
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize(
     ("program", "advice"),
     [
@@ -108,6 +113,7 @@ def test_both_sides_are_told_which_must_upgrade(pool, program, advice):
         assert grid.workers == ()
 
 
+@pytest.mark.long
 def test_a_worker_with_another_python_declines_and_the_caller_is_told(pool):
     pool.add("a", program="import sys; sys.implementation.cache_tag = 'cpython-27'")
     with pool.grid(present=1, faulty=0) as grid:

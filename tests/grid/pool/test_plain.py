@@ -101,6 +101,7 @@ def test_a_pickle_that_all_mappers_agree_on_runs_on_no_reducer(grid, tmp_path):
     assert not Path(trap).exists()
 
 
+@pytest.mark.long
 def test_what_the_driver_makes_with_once_need_not_be_plain(grid):
     for call in (grid.submit, grid.keep):
         counts = call(once(collections.Counter), "aab")

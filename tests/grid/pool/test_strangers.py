@@ -134,6 +134,7 @@ def test_a_worker_that_does_not_take_its_orders_stays_out(pool, grid):
         assert state_of(grid, answer.name) == "gone"
 
 
+@pytest.mark.long
 def test_votes_from_before_and_after_a_restart_are_one_vote(pool, grid):
     driver, answer = enrol(pool, "twice", key := SecretKey.generate())
     with Stranger(driver, key) as stranger:

@@ -92,6 +92,7 @@ def test_a_file_that_cannot_be_sent_again_is_refused_with_its_fault(tmp_path, te
         list(unanswered.read(path))
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize(
     ("words", "complaint"),
     [

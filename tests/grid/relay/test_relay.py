@@ -102,6 +102,7 @@ def test_the_example_has_wrong_answers_when_plain_and_none_when_checked(pool, tm
         assert relay.finish() == {"answered": 500, "kept": 0, "file": None}
 
 
+@pytest.mark.long
 def test_each_answer_arrives_once_with_its_frames_though_programs_and_sink_start_late(
     pool, pipeline, connect
 ):
@@ -206,6 +207,7 @@ def test_ctrl_c_finishes_the_messages_that_are_under_way(pipeline, connect):
     assert pipeline.relay.finish() == {"answered": 1, "kept": 0, "file": None}
 
 
+@pytest.mark.long
 def test_a_worker_with_feed_says_so_and_unpickles_nothing(pool, tmp_path):
     class Trap:
         def __reduce__(self):

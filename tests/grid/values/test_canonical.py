@@ -33,6 +33,7 @@ def again(value):
     return values.loads(values.dumps(value))
 
 
+@pytest.mark.long
 def test_processes_with_other_hash_seeds_and_other_litter_in_memory_agree():
     def digests(seed, *arguments):
         litter = {"MALLOC_PERTURB_": seed, "ARROW_DEFAULT_MEMORY_POOL": "system"}

@@ -35,6 +35,7 @@ def digests(seed, libraries):
     return json.loads(subprocess.check_output(command, env=os.environ | own | same, cwd=ROOT))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "libraries",
     ["numpy scipy pandas", pytest.param("sklearn xarray polars torch", marks=pytest.mark.long)],

@@ -87,6 +87,7 @@ def test_credit_stays_with_the_owner_that_was_signed(home):
     assert (credit["bob b"], credit["mallory"]) == (0.3, 0)
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("seed", range(6))
 def test_any_series_of_ledgers_pays_each_statement_once(tmp_path, seed):
     rng, home = random.Random(seed), Home(tmp_path / "pool")

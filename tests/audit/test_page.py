@@ -71,7 +71,7 @@ def look(tmp_path):
     return looked
 
 
-@pytest.mark.mostly_long
+@pytest.mark.long
 @pytest.mark.parametrize("width", [1280, 390])
 def test_a_small_transfer_shows_its_verdict_first(tmp_path, look, width):
     world = run(shape=Shape.of(5, 3, 1, 1, 3), p1="corrupt-block", c2="silent")
@@ -161,6 +161,7 @@ def test_the_page_opens_with_its_summary_however_many_files_fail(tmp_path, look,
     assert re.search(r"alice\s+4\s+40\s+0\s+2\.8\s+0\s+p0 and p1", seen["text"])
 
 
+@pytest.mark.long
 def test_text_from_files_stays_text(tmp_path, look):
     site, markup = Site(tmp_path, run()), "<img src=x onerror=alert(1)>"
     site.log("c0").write_text(

@@ -131,6 +131,7 @@ def test_values_open_roles_and_users_files_are_left(home):
     assert (ledger(home.folder).counted, prune(home.folder, paid).pruned) == (3, 1)
 
 
+@pytest.mark.long
 def test_a_stop_before_any_removal_leaves_everything_whole(home, tmp_path, monkeypatch):
     paid, whole, unlink = (
         home.saved("jan", "--until", "2026-01-11"),

@@ -35,7 +35,7 @@ def test_a_role_killed_after_each_new_log_line_still_finishes(make_lab, name):
     assert audited.verdict()["log"] == "complete"
 
 
-@pytest.mark.mostly_long
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "stop"), [("p0", "kill"), ("c0", "kill"), ("c0", "SIGINT"), ("p0", "SIGTERM")]
 )
@@ -81,6 +81,7 @@ def test_verified_blocks_are_not_fetched_again(half_fetched):
     until(lambda: set(leftovers(lab)) <= cancelled)
 
 
+@pytest.mark.long
 def test_blocks_that_a_crash_spoiled_are_fetched_again_without_blame(half_fetched):
     lab = half_fetched
     for path in (*lab.folder.glob(".nbart-*"), lab.log("c0").with_name("parity.spool")):
@@ -91,6 +92,7 @@ def test_blocks_that_a_crash_spoiled_are_fetched_again_without_blame(half_fetche
     assert "block_rejected" not in lab.events("c0")
 
 
+@pytest.mark.long
 def test_a_crash_between_the_receipt_and_the_rename_is_finished_by_the_next_run(lab):
     handles = lab.play_all("c0")
     die_at_rename = """
@@ -122,7 +124,7 @@ def test_no_acknowledged_report_is_lost_with_the_observer(lab):
     lab.check_complete(lab.start("observer").finish())
 
 
-@pytest.mark.mostly_long
+@pytest.mark.long
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_a_stopped_demo_leaves_no_child(tmp_path, stop):
     shape = ["--producers", 1, "--consumers", 1, "--faulty-producers", 0, "--faulty-consumers", 0]

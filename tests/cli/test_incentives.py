@@ -16,6 +16,7 @@ def run(options):
     return CliRunner().invoke(main, ["incentives", *options.split()])
 
 
+@pytest.mark.long
 def test_within_the_bounds_it_prints_the_table_and_what_it_searched():
     result = run("--producers 3 --consumers 3 --coalition-producers 0")
     assert result.exit_code == 0

@@ -1,6 +1,9 @@
 """`nbart observe --standby`."""
 
+import pytest
 
+
+@pytest.mark.long
 def test_the_observer_does_not_wait_for_producers_that_stand_by(make_lab):
     lab = make_lab(5, 1, 2, 0, size=3000)
     lab.play_all("p3", "p4", "observer")

@@ -61,6 +61,7 @@ def test_nodes_talk_over_ipv6(make_lab):
     run_all(lab)
 
 
+@pytest.mark.long
 def test_a_producer_reads_standard_input(lab):
     handles = lab.play_all("p0")
     process = lab.start("p0", file="-", stdin=subprocess.PIPE)
@@ -86,11 +87,13 @@ def test_run_again_a_closed_transfer_repeats_its_result_and_delivers_nothing(mak
     assert "already signed another value" in other.stderr
 
 
+@pytest.mark.long
 def test_a_producer_that_is_not_certified_exits_1(lab):
     lab.finish(lab.play_all("p2", grace=0.5))
     assert list(lab.start("p2").finish(1)["withheld_producers"]) == ["p2"]
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize(
     ("name", "whom"),
     [
@@ -111,6 +114,7 @@ def test_a_node_alone_says_whom_it_waits_for_and_times_out(lab, name, whom):
     assert not list(lab.folder.glob(".nbart-*"))
 
 
+@pytest.mark.long
 def test_a_terminal_gets_a_bar(lab):
     master, slave = pty.openpty()
     command = [*NBART, *map(str, lab.arguments("p0")), "--timeout", "1.5"]

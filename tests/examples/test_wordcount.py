@@ -38,6 +38,7 @@ def test_more_liars_than_it_tolerates_give_no_counts(tmp_path):
     assert "map task 0 went wrong" in run.stderr
 
 
+@pytest.mark.long
 def test_a_missing_file_gets_one_line(tmp_path):
     run = wordcount("absent.txt", cwd=tmp_path)
     assert (run.returncode, run.stdout) == (2, "")

@@ -44,6 +44,7 @@ def test_a_late_replica_is_sent_nothing_that_it_could_copy(monkeypatch):
     assert seen == [0]
 
 
+@pytest.mark.long
 def test_a_standby_gets_a_kept_result_only_once_it_cannot_be_paid_for_it():
     with Grid(Threads(3), grace=PATIENT_S, progress=False) as grid:
         kept = grid.keep(pow, 3, 4)
@@ -100,6 +101,7 @@ class Crashing(Threads):
         return super().submit(worker, task)
 
 
+@pytest.mark.long
 def test_a_worker_that_dies_in_a_loop_fails_no_call_and_is_benched(tmp_path, caplog):
     with Grid(Crashing(4), grace=PATIENT_S, progress=False) as grid:
         long, short = grid.submit(held_until, tmp_path / "gate", 0), grid.submit(abs, -1)
@@ -109,6 +111,7 @@ def test_a_worker_that_dies_in_a_loop_fails_no_call_and_is_benched(tmp_path, cap
     assert "died in abs (task2), which others ran to its end, and is benched" in caplog.text
 
 
+@pytest.mark.long
 def test_a_worker_that_is_busy_with_other_work_stands_by(tmp_path):
     backend = Threads(3)
     with Grid(backend, grace=1, progress=False) as grid:

@@ -128,6 +128,7 @@ def test_a_file_stays_a_file_and_its_scratch_folder_goes(grid, tmp_path):
         scratch()
 
 
+@pytest.mark.long
 def test_a_call_that_works_in_its_scratch_folder_leaves_no_worker_there(tmp_path, monkeypatch):
     def work():
         os.chdir(scratch())
@@ -166,6 +167,7 @@ def test_map_takes_futures_and_kept_results(grid):
     assert list(totals) == [0, 0, 2, 6, 12]
 
 
+@pytest.mark.long
 def test_each_call_of_a_batch_has_its_own_outcome(grid):
     def fickle(number):
         return {150: random.random, 160: lambda: 1 / 0}.get(number, lambda: number)()

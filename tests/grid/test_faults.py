@@ -31,6 +31,7 @@ def test_one_worker_that_raises_loses_only_that_reward(grid):
     assert "w1" in job.certificates["job1-reduce0"].certified_producers
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize(("role", "task"), [("mapper", "map task"), ("reducer", "reduce task")])
 def test_an_exception_on_too_many_workers_brings_its_traceback(grid, role, task):
     broken = on(["w0", "w2"], scenes.complain, {"mapper": words, "reducer": add}[role])
@@ -40,6 +41,7 @@ def test_an_exception_on_too_many_workers_brings_its_traceback(grid, role, task)
     assert count(grid).results == COUNTS
 
 
+@pytest.mark.long
 def test_a_mapper_that_is_not_deterministic_is_named(grid):
     with pytest.raises(JobFailed, match="likely cause is a mapper that is not deterministic"):
         count(grid, lambda line: [("noise", random.random())])
@@ -55,6 +57,7 @@ def test_a_liar_beside_a_failure_is_beyond_the_bounds(grid):
         count(grid, on(["w0"], scenes.invent, on(["w1"], scenes.complain, words)))
 
 
+@pytest.mark.long
 def test_five_replicas_withstand_two_liars_that_agree():
     with Grid(Threads(6), grace=PATIENT_S) as grid:
         job = count(grid, on(["w0", "w1"], scenes.invent, words), faulty=2)
@@ -76,6 +79,7 @@ def test_a_replica_that_starts_after_the_result_is_in_keeps_every_reward(tmp_pat
     assert {c.outcome for c in job.certificates.values()} == {"complete"}
 
 
+@pytest.mark.long
 def test_a_hung_worker_is_waited_for_once_and_then_passed_over():
     lines = []
     with Grid(4, grace=1, progress=lines.append) as grid:
@@ -103,6 +107,7 @@ def test_dead_workers_fail_a_job_only_if_nobody_may_replace_them():
         assert {"w3", "w4"} <= set(grid.workers)
 
 
+@pytest.mark.long
 def test_a_timeout_says_whom_the_job_waits_for(grid, tmp_path):
     gate = tmp_path / "gate"
 

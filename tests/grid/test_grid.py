@@ -111,6 +111,7 @@ def test_jobs_from_several_threads_share_a_grid(grid):
         assert list(pool.map(count, range(3))) == [COUNTS] * 3
 
 
+@pytest.mark.long
 def test_the_logs_outlive_the_grid_and_the_commands_read_them(tmp_path):
     logs = tmp_path / "logs"
     with Grid(Threads(3), logs=logs, worker_logs=tmp_path / "theirs", grace=PATIENT_S) as grid:
@@ -140,6 +141,7 @@ def test_leaving_stops_the_nodes_of_a_grid_that_goes_on(tmp_path):
         grid.run(bytes)
 
 
+@pytest.mark.long
 def test_local_workers_end_with_a_driver_that_is_killed(tmp_path):
     script = (
         "import os, time, nbart.grid\n"

@@ -23,6 +23,7 @@ def by_place(worker):
     return f"machine{worker.backend_name}"
 
 
+@pytest.mark.long
 def test_a_bad_machine_is_still_known_in_the_next_run_and_can_be_shut_out(tmp_path, caplog):
     home = tmp_path / "home"
     with Grid(Threads(4), home=home, domain=by_place, progress=False) as grid:
@@ -80,6 +81,7 @@ class Changeling(Threads):
         grid._driver.loop.post(grid._driver.members.dismiss, "w1", "its node is gone")
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("said", [{"hostname": "another", "machine": "too"}, {"traits": {}}])
 def test_a_worker_that_comes_back_saying_something_else_keeps_its_domain(said):
     with Grid(backend := Changeling(3), progress=False) as grid:
@@ -97,6 +99,7 @@ def borrow_half_a_key(started, theirs):
     return replace(started, member=Member(started.member.name, started.member.endpoint, str(key)))
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize(
     ("change", "why"),
     [

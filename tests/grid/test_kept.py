@@ -41,6 +41,7 @@ def holders(grid):
     return [worker.name for worker in grid.status() if worker.values]
 
 
+@pytest.mark.long
 def test_a_kept_result_stays_on_three_workers_until_nothing_refers_to_it(grid, backend, folder):
     backend.traffic.clear()
     kept = grid.keep(bytes, 1_000_000)
@@ -54,6 +55,7 @@ def test_a_kept_result_stays_on_three_workers_until_nothing_refers_to_it(grid, b
     wait_for(lambda: not holders(grid) and not list(folder.rglob("*.value")))
 
 
+@pytest.mark.long
 def test_a_result_goes_to_the_next_team_and_is_paid_once(grid, tmp_path):
     before = grid.ledger().counted
     first = grid.keep(held_until, tmp_path / "gate", 20)
@@ -125,6 +127,7 @@ def test_a_task_that_changes_its_input_cannot_spoil_its_first_transfer(monkeypat
         assert kept.fetch().result().read_bytes() == bytes(size_bytes)
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("forge", [bytes.swapcase, lambda data: data + b"more", lambda _: b""])
 def test_a_false_copy_is_refused_and_another_holder_is_asked(grid, monkeypatch, forge):
     kept = grid.keep(lambda: b"truth" * 100_000)

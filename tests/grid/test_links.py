@@ -164,6 +164,7 @@ def trio():
         yield grid, workers
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("traces", [dict.fromkeys(range(1024), "x"), {0: "x" * 250_000}])
 def test_votes_with_many_tracebacks_at_one_moment_are_within_the_bounds(trio, caplog, traces):
     grid, workers = trio
@@ -186,6 +187,7 @@ def test_a_worker_cannot_test_a_guess_at_a_result_by_pulling_it(trio, source):
     wait_for(lambda: guesser.holdings.find("task7", right.digest) == b"yes")
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize(("count", "in_each"), [(1, 200), (2000, 1)])
 def test_a_worker_cannot_pile_up_work_on_the_loop_of_another(trio, count, in_each):
     _, workers = trio

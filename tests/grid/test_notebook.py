@@ -51,6 +51,7 @@ def ends(bars):
     return [(texts[0], texts[-1]) for texts in bars]
 
 
+@pytest.mark.long
 def test_maps_that_follow_each_other_have_a_bar_each_in_their_own_cell(cell):
     bars = cell("list(grid.map(abs, range(50))); list(grid.map(str, range(7)));")
     assert [texts[-1] for texts in bars] == ["abs: 50 of 50", "str: 7 of 7"]
@@ -67,6 +68,7 @@ def test_maps_that_run_together_have_a_bar_each_that_moves(cell):
     assert len(one) > 2
 
 
+@pytest.mark.long
 def test_a_map_with_a_buffer_has_a_total_if_its_items_can_be_counted(cell):
     sized, endless = cell(
         "list(grid.map(abs, range(9), buffersize=4))\n"

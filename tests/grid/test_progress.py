@@ -23,6 +23,7 @@ def run_until_shown(gate, shown, **options):
         gate.touch()
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize(
     ("kind", "expected"), [(Terminal, "\rcalls:   0%|"), (io.StringIO, "calls: 0 of 1 done\n")]
 )

@@ -237,7 +237,7 @@ BREAKAGES = {
 }
 
 
-@pytest.mark.mostly_long
+@pytest.mark.long
 @pytest.mark.parametrize("name", BREAKAGES)
 def test_a_broken_engine_is_caught(monkeypatch, name):
     complaint, start, *changes = BREAKAGES[name]

@@ -129,6 +129,7 @@ def test_a_result_does_not_wait_for_a_slow_replica_which_is_still_paid(tmp_path)
         }
 
 
+@pytest.mark.long
 def test_workers_join_and_leave_and_the_cluster_file_keeps_them_all(tmp_path):
     backend = Threads(3)
     with quiet(backend, logs=tmp_path) as grid:
@@ -157,6 +158,7 @@ def test_many_workers_that_leave_together_are_not_held_against_a_call(tmp_path):
         assert future.result() == 1
 
 
+@pytest.mark.long
 def test_two_workers_go_on_when_the_third_has_left():
     backend = Threads(3)
     with quiet(backend, start_timeout=3) as grid:
@@ -167,6 +169,7 @@ def test_two_workers_go_on_when_the_third_has_left():
             grid.run(lambda: current_worker().encode())
 
 
+@pytest.mark.long
 def test_too_few_workers_are_explained(caplog):
     with quiet(Threads(2), start_timeout=3) as grid, caplog.at_level(logging.WARNING):
         with pytest.raises(JobFailed, match=r"takes 3 workers .* has 2.*Add workers"):
@@ -191,6 +194,7 @@ def test_faulty_sets_the_size_of_a_team(faulty, liars):
         assert len(future.certificate().certified_producers) == faulty + 1
 
 
+@pytest.mark.long
 def test_the_workers_take_turns_at_standing_by():
     with quiet(Threads(3)) as grid:
         for _ in range(6):

@@ -57,6 +57,7 @@ def test_a_store_that_writes_only_in_order_gets_the_value(make_lab, monkeypatch)
     assert handle.result(PATIENCE_S).read_bytes() == lab.value
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize(
     "rights",
     ["touch out/copy; chmod 555 out", "chmod 333 out", "touch out/copy; chmod 444 out/copy"],
@@ -189,7 +190,7 @@ nbart.cli.main(sys.argv[4:])
 """
 
 
-@pytest.mark.mostly_long
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("wrap", "code"), [("", 1), (f"{sys.executable} dying.py", 137)], ids=["told", "killed"]
 )

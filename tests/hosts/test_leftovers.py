@@ -28,6 +28,7 @@ def half(make_lab, request):
     return trio
 
 
+@pytest.mark.mostly_long
 def test_a_stopped_consumer_and_status_name_the_draft(half):
     (draft,) = half.hidden()
     assert str(draft) in half.shell("consume --output c0.copy --timeout 0").stderr

@@ -63,6 +63,7 @@ def test_a_socket_that_falls_silent_times_out(trio):
             trio.producer.produce(trio.lab.terms(), stream, timeout=0.1)
 
 
+@pytest.mark.long
 def test_a_silent_input_shows_progress_and_times_out(trio):
     process = trio.lab.start("p0", "--timeout", "2", file="-", stdin=subprocess.PIPE)
     with process.popen.stdin as pipe:
@@ -103,6 +104,7 @@ def test_a_command_that_fails_signs_nothing_and_leaves_the_name_free(trio):
     assert consuming.result(PATIENCE_S) == trio.value
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGHUP])
 def test_a_stopped_producer_stops_its_command_and_what_that_started(trio, stop):
     role = ["produce", trio.lab.path, "--as", "p0", "--transfer", "t"]

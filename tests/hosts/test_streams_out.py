@@ -33,6 +33,7 @@ def test_python_refuses_to_replace_the_file_behind_a_descriptor(trio):
         trio.consume(f"/dev/fd/{file.fileno()}")
 
 
+@pytest.mark.long
 def test_a_named_pipe_gets_the_value_when_its_reader_comes_after_the_close(trio):
     trio.offer()
     result = trio.shell("""

@@ -39,6 +39,7 @@ def test_at_both_bounds_nothing_non_compliant_pays():
     assert all(stake.gain <= 0 for finding in cheats(analysis) for stake in finding.stakes)
 
 
+@pytest.mark.long
 def test_nothing_non_compliant_pays_where_blocks_ride_along_with_their_summaries():
     tactics = ["skip-block", "bad-block", "free-ride", "omit", "block-on-demand"]
     prices = Prices(value_bytes=1000, gigabyte_cost=1e6)

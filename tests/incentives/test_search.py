@@ -34,7 +34,7 @@ def every_named_behaviour(roster, members):
         yield from (b.Behaviour(*acts) for acts in product(of_p, of_c))
 
 
-@pytest.mark.mostly_long
+@pytest.mark.long
 @pytest.mark.parametrize("tactic", ["stall", "skip-surplus"])
 def test_a_search_finds_the_worst_case_that_brute_force_does(tactic):
     roster = roster_of(Shape.of(3, 2, 1, 1))
@@ -78,6 +78,7 @@ def test_a_sample_finds_the_cheat_below_a_bound():
     assert [finding.tactics for finding in analysis.counterexamples] == [("made-up-value",)]
 
 
+@pytest.mark.long
 def test_a_sample_follows_from_its_seed():
     first, again, other = (analyse(4, 3, 1, 1, samples=3, seed=seed) for seed in (1, 1, 2))
     assert len(first.findings) == 3

@@ -62,6 +62,7 @@ def test_the_comparison_is_the_traffic_of_full_copies():
     assert made.full_copies.total_bytes == pytest.approx(3 * 2 * 4_000_000, rel=0.02)
 
 
+@pytest.mark.long
 def test_messages_grow_as_producers_times_consumers():
     per_link = []
     for producers, consumers in [(6, 6), (12, 6), (6, 12), (24, 24)]:

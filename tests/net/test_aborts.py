@@ -27,6 +27,7 @@ def as_p2(lab, **options):
     return RawPeer.dial(lab.ports["c0"], lab.keys["p2"], lab.keys["c0"].public.curve_key, **options)
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("admitted", [True, False], ids=["once admitted", "while ZAP is asked"])
 def test_a_burst_then_a_ping_then_a_reset_does_not_abort_it(lab, victim, admitted):
     for _ in range(8):
@@ -36,6 +37,7 @@ def test_a_burst_then_a_ping_then_a_reset_does_not_abort_it(lab, victim, admitte
         peer.reset()
 
 
+@pytest.mark.long
 def test_asking_for_the_next_routing_id_does_not_abort_it(lab, victim):
     libc = ctypes.CDLL(None)
     libc.srand(1)  # as in a process that never seeds it
@@ -55,6 +57,7 @@ def test_frames_of_one_byte_do_not_each_hold_a_buffer(lab, victim):
         assert victim.peak_bytes - before < 10 * MIB
 
 
+@pytest.mark.long
 def test_random_flags_commands_and_resets_do_not_abort_it():
     command = [sys.executable, "-m", "tests.net.random_frames", "60"]
     assert subprocess.run(command, cwd=Path(__file__).parents[2]).returncode == 0

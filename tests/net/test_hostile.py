@@ -173,6 +173,7 @@ def test_the_honest_transfer_completes_and_the_node_stays_bounded(make_lab, vict
     assert len(lab.events(victim)) < 20
 
 
+@pytest.mark.long
 def test_a_message_that_never_ends_is_cut_on_a_connection_that_the_node_dialled(lab):
     with socket.create_server(("127.0.0.1", lab.ports["p2"])) as server:
         process = lab.start("c0")
@@ -184,6 +185,7 @@ def test_a_message_that_never_ends_is_cut_on_a_connection_that_the_node_dialled(
     lab.check_complete(process.finish())
 
 
+@pytest.mark.long
 def test_a_key_that_is_not_admitted_achieves_nothing(lab):
     lab.play("c0")
     stranger = Attacker(lab, "c0", SecretKey.generate())
@@ -229,6 +231,7 @@ def test_a_certificate_from_one_that_has_none_to_send_is_never_expanded(
     assert expanded == []
 
 
+@pytest.mark.long
 def test_a_producers_made_up_certificates_do_not_end_a_consumer(lab):
     consumer = lab.play("c0")
     liar, packet = Attacker(lab, "c0"), pb.Packet.FromString(costly.certificates(1))

@@ -71,6 +71,7 @@ def test_the_gate_is_asked_first_and_told_how_each_handshake_ends(ends, closed_p
     assert gate.calls[1::2] == [False] * (len(gate.calls) // 2 - 1) + [True]
 
 
+@pytest.mark.long
 def test_a_peer_that_cannot_be_reached_is_named_after_a_moment_until_it_dials_in(ends, closed_port):
     node, peer = ends.new(), ends.new(None)
     node.dial(peer, closed_port)

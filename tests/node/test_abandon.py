@@ -77,6 +77,7 @@ def test_members_hear_of_it_and_a_later_observer_cannot_undo_it(lab):
     assert [result.passed for result in audit(lab.path, lab.folder / "state")] == [True]
 
 
+@pytest.mark.long
 def test_the_command_ends_what_was_left_under_other_terms_and_the_ledger_goes_on(lab):
     leave_open(lab, "t", consumers=["c0"], faulty_consumers=0)
     with pytest.raises(NotFinished), lab.node("p0") as gone:

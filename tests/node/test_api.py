@@ -65,6 +65,7 @@ def test_one_node_runs_fifty_transfers_at_once_from_asyncio(nodes):
     assert asyncio.run(main()) == ["complete"] * 50
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("length", [0, 1, 2, 3, *(2 * CHUNK_BYTES + step for step in (-1, 0, 1))])
 def test_a_value_arrives_whole_on_either_side_of_a_boundary(make_lab, length):
     lab = make_lab(size=length)

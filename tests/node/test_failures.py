@@ -63,6 +63,7 @@ def test_a_node_that_the_observers_terms_leave_out_is_told_so(lab):
         lab.play("c1").result(PATIENCE_S)
 
 
+@pytest.mark.long
 def test_a_consumer_that_comes_after_the_close_gets_the_certificate_and_the_cause(lab):
     observer = lab.node("observer")
     lab.play_all("c1", "observer")
@@ -75,6 +76,7 @@ def test_a_consumer_that_comes_after_the_close_gets_the_certificate_and_the_caus
     assert late.certificate() == closing
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize(
     ("room", "cause"), [(MIB // 2, "cannot write /"), (4096, "cannot write the log")]
 )

@@ -40,6 +40,7 @@ def consume(lab, output=None):
         return handle.result(PATIENCE_S), handle.certificate(PATIENCE_S)
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("size", [0, 5 * MIB + 1])
 def test_a_late_consumer_gets_the_value_once_past_a_liar_and_earns_nothing(make_lab, size):
     lab = make_lab(size=size)
@@ -57,6 +58,7 @@ def test_a_late_consumer_gets_the_value_once_past_a_liar_and_earns_nothing(make_
     assert [result.passed for result in audit(lab.path, lab.folder / "state")] == [True]
 
 
+@pytest.mark.long
 def test_a_consumer_that_has_failed_gets_the_value_once_producers_are_asked_to_keep_it(lab):
     nodes = close_without_c1(lab, keep=None)
     lab.node("observer")

@@ -64,6 +64,7 @@ def test_long_encodings_do_not_keep_another_transfer_from_its_value(make_lab, mo
         released.set()
 
 
+@pytest.mark.long
 def test_a_late_member_hears_of_many_closed_transfers_without_asking_twice(make_lab, monkeypatch):
     lab = make_lab(3, 1, 1, 0)
     nodes, terms = [lab.node(name) for name in lab.names], [lab.terms(f"t{k}") for k in range(20)]

@@ -16,6 +16,7 @@ from nbart.store.source import Source
 from tests.lab import MIB, PATIENCE_S, until
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("limit", [("--grace", "3"), ("--timeout", "4")])
 def test_a_paused_observer_reads_what_came_meanwhile_before_it_closes(make_lab, limit):
     lab = make_lab(1, 2, 0, 1, size=10)

@@ -63,7 +63,7 @@ def busy(make_lab, monkeypatch):
     return make_lab(1, 1, 0, 0, size=100)
 
 
-@pytest.mark.mostly_long
+@pytest.mark.long
 @pytest.mark.parametrize("loss", ["tails", "zeros", "names", "folders"])
 def test_a_power_cut_takes_no_certificate_signature_or_value(busy, monkeypatch, loss):
     lab, disk = busy, Disk(busy.folder / "state", monkeypatch)

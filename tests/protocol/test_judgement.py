@@ -80,6 +80,7 @@ def test_past_the_budget_only_the_close_lists_the_survivors_as_one_pair(besieged
     assert {f"{role}{k}" for role in "pc" for k in range(19, 58)} <= members([pair])
 
 
+@pytest.mark.long
 def test_an_audit_repeats_the_peeled_judgement(besieged):
     replay = Replay(Observer(besieged.roster))
     for record in besieged.log:

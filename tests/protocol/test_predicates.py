@@ -41,6 +41,7 @@ def check(terms, rows, known=()):
     return pairs
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize(("n_p", "n_c"), [(1, 1), (1, 4), (2, 3), (3, 3), (3, 4), (4, 3), (5, 2)])
 def test_every_evidence_of_a_small_shape_gives_what_brute_force_does(n_p, n_c):
     for f_p, f_c in product(range((n_p + 1) // 2), range(n_c)):

@@ -48,7 +48,7 @@ def test_a_mixed_transfer_is_complete_and_passes_the_audit(make_lab, release, ol
     assert audit.returncode == 0, audit.stdout + audit.stderr
 
 
-@pytest.mark.mostly_long
+@pytest.mark.long
 @pytest.mark.parametrize(
     "old", [["p1", "c0"], pytest.param(["p0", "c1", "observer"], marks=long)], ids=str
 )
@@ -73,7 +73,7 @@ def test_a_liar_of_either_release_is_outvoted_and_proven(lab, release, old):
     assert "signed another manifest" in verdict["withheld_producers"]["p1"]
 
 
-@pytest.mark.mostly_long
+@pytest.mark.long
 def test_old_members_accept_a_close_that_does_not_wait_for_a_standby(lab, release):
     old = ["p0", "c0"]
     processes = [start_old(lab, release, name) for name in old]

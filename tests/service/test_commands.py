@@ -49,6 +49,7 @@ def status(lab, transfer):
     return {row["node"]: row for row in rows["transfers"]}
 
 
+@pytest.mark.long
 def test_a_served_command_prints_and_exits_as_one_with_its_own_node(lab, make_lab):
     own = make_lab(3, 1, 1, 0)
     own.clients = {name: own.node(name) for name in own.names if name != "c0"}
@@ -72,6 +73,7 @@ def test_a_served_command_prints_and_exits_as_one_with_its_own_node(lab, make_la
         assert served[0] == code
 
 
+@pytest.mark.long
 def test_a_node_plays_in_many_transfers_at_once_and_ctrl_c_stops_only_one(lab):
     stays, goes = (start(lab, "consume", "c0", t, "--output", lab.folder / t) for t in "ab")
     until(lambda: {"a.consumer", "b.consumer"} <= set(listing(lab.services["c0"], "open")))
@@ -149,6 +151,7 @@ def test_a_folder_is_produced_and_unpacked_by_relative_paths(lab):
     assert (lab.folder / "copy/deep/leaf").read_text() == "leaf"
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [

@@ -24,7 +24,7 @@ def kill_and_restart(service, death):
         service.start()
 
 
-@pytest.mark.mostly_long
+@pytest.mark.long
 @pytest.mark.parametrize("death", DEATHS, ids=" and ".join)
 def test_a_waiting_command_notices_nothing_but_a_delay(lab, death):
     (service,) = serve(lab, "c0")
@@ -54,6 +54,7 @@ def test_a_stopped_service_goes_on_with_its_roles_and_their_timeouts(lab):
         hurried.result()
 
 
+@pytest.mark.long
 def test_a_value_that_was_moved_away_is_not_delivered_again(lab):
     (service,) = serve(lab, "p0")
     node, terms, output = service.connect(), alone(lab, "t"), lab.output("p0")
@@ -95,6 +96,7 @@ def test_a_client_gives_up_on_a_service_that_stays_away(lab, monkeypatch):
     service.kill(parent=True)  # which takes even a stopped node with it
 
 
+@pytest.mark.long
 def test_the_parent_backs_off_and_keeps_trying(lab):
     (service,) = serve(lab, "p0")
     service.parent.send_signal(signal.SIGSTOP)

@@ -139,6 +139,7 @@ def connects_as(user, endpoint):
     return {0: True, 13: False}[os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])]
 
 
+@pytest.mark.mostly_long
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 @pytest.mark.parametrize("depth", [0, 8], ids=["short path", "very long path"])
 def test_another_user_cannot_reach_the_socket(lab, depth):

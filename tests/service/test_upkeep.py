@@ -46,6 +46,7 @@ def test_a_detached_log_goes_on_under_its_name_however_it_is_rotated(lab):
     assert events(own / "log.1") == ["node started"]
 
 
+@pytest.mark.long
 def test_a_redirected_log_has_no_hole_after_it_is_truncated(lab):
     (service,) = serve(lab, "p0")
     os.truncate(log := service.stem.with_suffix(".err"), 0)
@@ -53,7 +54,7 @@ def test_a_redirected_log_has_no_hole_after_it_is_truncated(lab):
     assert until(log.read_bytes).startswith(b"{")
 
 
-@pytest.mark.mostly_long
+@pytest.mark.long
 @pytest.mark.parametrize("socket_is", ["in the state folder", "in a temporary folder"])
 def test_a_service_whose_files_are_swept_away_goes_on(lab, socket_is):
     state = lab.folder / ("state" if "state" in socket_is else "s" * 110)
@@ -105,6 +106,7 @@ def test_a_reload_fails_if_the_file_is_refused_and_the_service_goes_on(lab):
     until(lambda: service.log("reloaded"))
 
 
+@pytest.mark.long
 def test_systemd_gives_up_on_a_bad_cluster_file_and_not_on_a_busy_port(lab):
     def exit_code(*more):
         command = [*NBART, "serve", lab.path, "--as", "p0", *more]

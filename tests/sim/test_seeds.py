@@ -73,6 +73,7 @@ def test_a_seed_replays_step_for_step_in_another_process():
     assert theirs.stdout.strip() == str([run(seed, trace=True).trace for seed in range(20)])
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("seed", range(0, 30, 10))
 def test_rendered_logs_replay_without_keys_to_the_live_certificate(seed):
     for result in (run(seed + k, logs=True) for k in range(10)):

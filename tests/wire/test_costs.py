@@ -20,6 +20,7 @@ from tests.wire.samples import ENVELOPES, PAYLOAD
 HELLO = packets.encode(ENVELOPES[0])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("runtime", ["upb", pytest.param("python", marks=pytest.mark.long)])
 def test_no_frame_costs_much_or_raises_anything_but_our_own_errors(runtime):
     said = subprocess.check_output(

@@ -38,6 +38,7 @@ def test_arbitrary_bytes_raise_only_our_own_errors(frame):
     decodes_or_raises_our_own_error(frame)
 
 
+@pytest.mark.long
 @settings(max_examples=600)
 @given(
     st.sampled_from(FRAMES),
@@ -50,6 +51,7 @@ def test_mutated_packets_raise_only_our_own_errors(frame, edits):
     decodes_or_raises_our_own_error(frame)
 
 
+@pytest.mark.long
 def test_every_flipped_bit_raises_only_our_own_errors():
     for frame in FRAMES:
         for bit in range(8 * len(frame)):

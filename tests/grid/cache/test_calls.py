@@ -48,6 +48,7 @@ def noting(tmp_path):
     return noting
 
 
+@pytest.mark.long
 def test_only_new_calls_run_however_the_old_ones_were_batched(grid, noting):
     square = noting(lambda n: n * n)
     assert list(grid.map(square, range(0, 60, 3), chunksize=7)) == [n * n for n in range(0, 60, 3)]
@@ -205,6 +206,7 @@ def test_a_graph_and_a_job_pass_the_cache_by(grid, folder):
     assert count() == before
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("cache", [True, "", os.devnull])
 def test_a_cache_that_is_no_folder_is_refused(cache):
     with pytest.raises(UsageError, match="folder"):

@@ -42,6 +42,7 @@ def test_a_lone_worker_that_swaps_or_withholds_its_bytes_gets_the_full_team(monk
     assert len(cheated) == 1
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("raises", [True, False], ids=["an exception", "what cannot be loaded"])
 def test_a_lone_worker_cannot_fail_a_call_by_voting_for_it_as_a_result(monkeypatch, raises):
     class Unloadable:
@@ -85,6 +86,7 @@ def test_a_lone_worker_cannot_fail_a_command(tmp_path, monkeypatch):
     assert (run.made, run.failed) == (len(names), 0)
 
 
+@pytest.mark.long
 def test_one_that_keeps_a_drawn_result_back_is_caught_before_the_last_result(monkeypatch):
     def marked(number):
         return -number if current_worker() == "w1" else number

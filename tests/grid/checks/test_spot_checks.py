@@ -31,6 +31,7 @@ def marked(number, liar):
     return -number if current_worker() == liar else number
 
 
+@pytest.mark.long
 def test_a_caught_domains_results_are_named_with_all_that_was_computed_from_them(caplog):
     with grid_of(check=NEVER) as grid:
         assert tolerated(grid.submit(abs, 1)) == 1
@@ -59,6 +60,7 @@ def test_a_caught_domains_results_are_named_with_all_that_was_computed_from_them
         assert "str(<GridFuture>) may be wrong" in caplog.text
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("buffersize", [None, pytest.param(40, marks=pytest.mark.long)])
 def test_a_map_runs_again_what_it_has_not_yielded_and_names_the_rest(buffersize):
     with grid_of(check=NEVER) as grid:
@@ -129,6 +131,7 @@ def test_without_a_home_a_catch_removes_earlier_runs_results_from_the_cache(tmp_
         assert run(grid) == list(range(1, 10))
 
 
+@pytest.mark.long
 def test_the_cache_gives_keep_no_result_that_went_unchecked(tmp_path):
     with grid_of(cache=tmp_path, check=NEVER) as grid:
         earn_trust(grid)

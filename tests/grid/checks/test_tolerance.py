@@ -63,6 +63,7 @@ def test_mapreduce_says_that_it_has_no_tolerance(grid, caplog):
     assert "rtol and atol do not hold for `run` and `mapreduce`" in caplog.text
 
 
+@pytest.mark.long
 def test_a_worker_that_does_not_hand_its_bytes_over_is_passed_by(monkeypatch):
     monkeypatch.setattr(fetching, "PATIENCE_S", 1.5)
     with grid_of(rtol=1e-9) as grid:

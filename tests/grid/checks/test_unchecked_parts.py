@@ -25,6 +25,7 @@ def grid(request, tmp_path_factory):
         yield grid
 
 
+@pytest.mark.mostly_long
 def test_each_call_gets_its_own_part_however_it_was_made(grid):
     for _ in range(2):
         results = list(grid.map(noted, range(30), chunksize=8))

@@ -61,6 +61,7 @@ def test_short_commands_share_tasks(monkeypatch):
     assert len(sizes) < sum(sizes) == 100
 
 
+@pytest.mark.long
 def test_only_what_is_missing_or_changed_is_made_again(tmp_path, monkeypatch):
     def again(*words, **options):
         return mapped(["a", "b"], "tool", *words, ship=["table"], **options)[:2]
@@ -195,6 +196,7 @@ def test_two_runs_do_not_share_an_output_folder():
             mapped(["a"], "cat")
 
 
+@pytest.mark.long
 def test_the_command_line_takes_a_list_and_names_the_failed_at_the_end():
     words = "map a --inputs-from - -0 --output out --workers 1 --faulty 0 -- grep -h -- two"
     ended = nbart(*words.split(), input="b\0")

@@ -57,6 +57,7 @@ def test_sixty_calls_earn_the_same_however_they_are_made(grid, run):
     assert totals(statements, "credit") == each(6)
 
 
+@pytest.mark.long
 def test_a_batch_that_is_split_earns_once_for_each_call_that_is_agreed(grid):
     with earning(grid) as statements:
         batch = grid.map(lambda n: current_worker() if n == 60 else n, range(61), chunksize=61)
@@ -139,6 +140,7 @@ def test_a_liar_a_standby_and_a_mere_holder_earn_nothing(tmp_path):
         assert run(lambda: bytes([current_worker() == "w1"])) == ["w0", "w2"]
 
 
+@pytest.mark.long
 def test_cached_calls_earn_nothing(tmp_path):
     for count in (10, 15):
         with Grid(Threads(3), home=tmp_path, cache=tmp_path / "cache", progress=False) as grid:
@@ -162,7 +164,7 @@ def assert_all_have_their_statements(folder, calls):
         assert kept(folder / "theirs" / worker) == recorded_for(folder / "logs", worker)
 
 
-@pytest.mark.mostly_long
+@pytest.mark.long
 @pytest.mark.parametrize("end", [Grid.close, Grid.shutdown, interrupt, fail, None])
 def test_the_last_calls_reach_their_earners_however_the_grid_ends(tmp_path, end):
     grid = Grid(Threads(3), logs=tmp_path / "logs", worker_logs=tmp_path / "theirs", progress=False)

@@ -42,6 +42,7 @@ def looks():
     return {count: troubled(count, OWNERS) for count in (5, 500)}
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize(("width", "height"), [(1280, 720), (360, 640)])
 @pytest.mark.parametrize("workers", [5, 500])
 def test_a_liar_a_sleeper_and_a_stuck_job_are_on_the_first_screen(
@@ -106,6 +107,7 @@ def test_workers_text_stays_text_and_nothing_is_loaded_from_outside(browser):
     assert urls <= {server.url, f"{server.url}status.json", "data:,"}
 
 
+@pytest.mark.long
 def test_it_updates_itself_with_the_time_left(browser, looks):
     with served(looks[5]) as (server, site):
         browser.open(server.url)

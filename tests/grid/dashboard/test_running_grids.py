@@ -58,6 +58,7 @@ def test_it_names_a_liar_and_credits_the_rest(grid):
     assert sum(status["history"]["calls"]) == status["finished_calls"]
 
 
+@pytest.mark.long
 def test_each_map_is_a_job_and_the_other_calls_are_one(grid, tmp_path):
     gate = tmp_path / "gate"
     try:
@@ -75,6 +76,7 @@ def test_each_map_is_a_job_and_the_other_calls_are_one(grid, tmp_path):
     status_when(grid.dashboard_url, lambda it: not it["jobs"])
 
 
+@pytest.mark.long
 def test_a_run_is_a_job_that_counts_replicas(grid, tmp_path):
     with ThreadPoolExecutor(1) as caller:
         gate, team = tmp_path / "gate", ["w0", "w2", "w3"]

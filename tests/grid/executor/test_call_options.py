@@ -84,6 +84,7 @@ def test_more_faults_than_the_domains_allow_are_refused():
         grid.options(faulty=2)
 
 
+@pytest.mark.long
 def test_a_call_past_its_time_limit_fails_alone(gate):
     def slow_at_two(number):
         return held_until(gate, number) if number == 2 else number

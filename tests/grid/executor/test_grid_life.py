@@ -47,6 +47,7 @@ def test_a_grid_that_nothing_refers_to_ends_once_its_calls_have(gate):
     wait_for(lambda: not any("nbart" in it.name for it in set(threading.enumerate()) - threads))
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize(
     ("hold", "use"),
     [
@@ -97,6 +98,7 @@ def test_the_files_of_a_forgotten_grid_go_when_the_program_ends(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.long
 def test_a_new_grid_has_an_empty_ledger_and_a_cancelled_call_is_not_finished(gate):
     with Grid(Threads(3), progress=False) as grid:
         assert (grid.ledger().counted, list(grid.ledger().rows)) == (0, [])
@@ -108,6 +110,7 @@ def test_a_new_grid_has_an_empty_ledger_and_a_cancelled_call_is_not_finished(gat
     assert (grid.status().finished_calls, grid.status().unfinished_calls) == (1, 0)
 
 
+@pytest.mark.long
 def test_a_grid_whose_temporary_folders_are_swept_goes_on(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     with Grid(Threads(3), progress=False) as grid:

@@ -64,6 +64,7 @@ def test_a_call_that_changes_its_input_file_changes_only_its_own(grid, method):
     assert all(grid.map(read_and_change, repeat(file), CHANGES * 2, chunksize=12))
 
 
+@pytest.mark.long
 def test_so_does_a_call_or_a_step_that_changes_a_delivery(grid):
     delivery = grid.run(write, consumers=grid.workers)
 
@@ -142,6 +143,7 @@ def test_a_large_function_is_no_reason_for_small_batches(grid):
     assert sum(worker.ran for worker in grid.status()) - before < 2 * 20
 
 
+@pytest.mark.long
 def test_a_large_call_goes_from_node_to_node_and_is_then_dropped(monkeypatch, tmp_path):
     monkeypatch.setattr(calls, "LARGE_CALL_BYTES", 100_000)
     backend, array = Threads(3), np.arange(200_000)

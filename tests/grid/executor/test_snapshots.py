@@ -40,6 +40,7 @@ def test_the_function_and_the_items_may_each_hold_results_and_large_arrays(grid)
     assert list(grid.map(function, rows, chunksize=2)) == [30_100, 30_101, 30_102]
 
 
+@pytest.mark.long
 def test_what_does_not_pickle_fails_when_its_result_is_taken(grid):
     found = grid.map(id, [threading.Lock()] * 2)
     with pytest.raises(UsageError, match="cannot be sent"):

@@ -85,6 +85,7 @@ def test_a_random_graph_equals_dask_get_wherever_it_is_cut(seeds):
         assert get(random_costs(chance), graph, keys) == dask.get(graph, keys)
 
 
+@pytest.mark.long
 def test_random_graphs_through_compute_equal_dask_get(grid):
     for chance in map(random.Random, range(6)):
         graph, _ = random_graph(chance, 25)
@@ -125,6 +126,7 @@ def test_what_the_keys_do_not_need_is_not_looked_at():
     assert get(Inline(), graph, ["a", []]) == (1, ())
 
 
+@pytest.mark.long
 def test_a_graph_deeper_than_pythons_stack_is_one_task():
     graph = {("x", 0): 0} | {("x", n + 1): (operator.add, ("x", n), 1) for n in range(3000)}
     for tasks in (graph, fuse_linear_task_spec(dask._task_spec.convert_legacy_graph(graph), [])):
@@ -151,6 +153,7 @@ class CtrlC(BaseException):
     pass
 
 
+@pytest.mark.long
 def test_ctrl_c_at_any_line_leaves_no_task_alive_though_the_traceback_is_kept():
     graph, keys = random_graph(random.Random(1), 12)
 
@@ -191,6 +194,7 @@ def test_ctrl_c_at_any_line_leaves_no_task_alive_though_the_traceback_is_kept():
     assert at_line > 300
 
 
+@pytest.mark.long
 def test_a_dask_that_lacks_a_private_name_gets_one_clear_line(monkeypatch):
     frame = dd.from_pandas(pd.DataFrame({"v": [1]}), npartitions=1)
     monkeypatch.delattr("dask.dataframe.io.csv._write_csv")

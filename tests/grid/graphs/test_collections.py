@@ -71,7 +71,7 @@ def assert_same(ours, theirs):
         assert np.array_equal(ours, theirs)
 
 
-@pytest.mark.mostly_long
+@pytest.mark.long
 @pytest.mark.parametrize("name", GRAPHS)
 def test_it_equals_dasks_own_result_and_no_task_runs_unchecked(grid, name):
     (ours,) = grid.compute(GRAPHS[name](True))
@@ -147,6 +147,7 @@ def test_each_task_of_a_part_has_an_empty_scratch_folder(grid):
     assert grid.compute(*map(dask.delayed(work), range(40))) == (1,) * 40
 
 
+@pytest.mark.long
 def test_a_task_that_returns_none_inside_a_part_is_warned_of(caplog):
     silent = dask.delayed(lambda: None)(dask_key_name="silent")
     with Grid(3, progress=False) as grid:  # its own, since a grid warns once

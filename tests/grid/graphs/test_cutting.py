@@ -49,6 +49,7 @@ def tree(leaves):
     return leaves[0]
 
 
+@pytest.mark.long
 def test_thousands_of_short_tasks_take_few_parts_and_the_first_are_small():
     executor = Inline(seconds=a_second_for_slow)
     assert graphs.compute(executor, tree([dask.delayed(abs)(1) for _ in range(1024)])) == (1024,)
@@ -124,7 +125,7 @@ def test_a_chain_is_one_task_however_slow():
     assert list(map(len, executor.parts)) == [10]
 
 
-@pytest.mark.mostly_long
+@pytest.mark.long
 @pytest.mark.parametrize("chunk_mib", [3, pytest.param(100, marks=pytest.mark.long)])
 @pytest.mark.parametrize(
     "build",

@@ -13,6 +13,7 @@ def noted(number):
     return number, unchecked(f"{current_worker():<{3000 + number}}")
 
 
+@pytest.mark.long
 def test_a_task_cannot_take_such_a_result_though_both_run_in_one_call(grid):
     with pytest.raises(UsageError, match="for the caller alone"):
         grid.compute(delayed(lambda result: result[0])(delayed(noted)(1)))

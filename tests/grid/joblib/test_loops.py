@@ -158,6 +158,7 @@ def test_a_large_input_arrives_as_pickle_would_deliver_it(shared):
     assert Parallel()(delayed(look)(masked, columns) for _ in range(6)) == [expected] * 6
 
 
+@pytest.mark.long
 def test_the_cache_answers_each_call_and_misses_another_function(tmp_path):
     def loop(function):
         before = ran(grid)

@@ -21,6 +21,7 @@ def grid():
         assert grid.workers == ("w0", "w1", "w2")
 
 
+@pytest.mark.long
 def test_a_change_by_one_of_many_quick_calls_reaches_none_of_the_rest(grid):
     """It comes first, since a worker that has seen any change looks after every call."""
 
@@ -96,7 +97,7 @@ print(second != first and found == [expected] * 2 or (found, expected))
     assert subprocess.check_output(command, cwd=tmp_path, env=environment) == b"True\n"
 
 
-@pytest.mark.mostly_long
+@pytest.mark.long
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "kill"])
 def test_programs_and_files_end_with_the_driver(tmp_path, number):
     program = """

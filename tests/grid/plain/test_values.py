@@ -42,6 +42,7 @@ def nested(kind, depth, width=1):
     return thing
 
 
+@pytest.mark.long
 def test_a_value_arrives_as_pickle_delivers_it_and_no_other_has_its_bytes():
     by_bytes = {}
     for seed in range(1000):

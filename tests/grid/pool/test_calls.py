@@ -54,6 +54,7 @@ def test_every_kind_of_call_runs_and_one_ledger_covers_each_run(pool):
     wait_for(lambda: not list(pool.folder.glob("home*/work/driver-*")))
 
 
+@pytest.mark.long
 def test_a_graph_runs_when_pickles_are_allowed(pool):
     import dask.array as da
 
@@ -61,6 +62,7 @@ def test_a_graph_runs_when_pickles_are_allowed(pool):
         assert grid.compute(da.arange(1000, chunks=250).sum()) == (499_500,)
 
 
+@pytest.mark.long
 def test_a_second_driver_is_told_of_the_first(pool, grid):
     with pytest.raises(UsageError, match="another program is the driver"):
         Grid(pool.path)
@@ -86,6 +88,7 @@ def wait_until_ended(folder):
     wait_for(lambda: not any(psutil.pid_exists(int(name)) for name in os.listdir(folder)))
 
 
+@pytest.mark.long
 def test_cancelling_stops_a_running_replica_and_its_children(grid, tmp_path):
     future = grid.submit(linger(tmp_path))
     wait_for(lambda: len(os.listdir(tmp_path)) >= 2)
@@ -95,6 +98,7 @@ def test_cancelling_stops_a_running_replica_and_its_children(grid, tmp_path):
     assert not any(worker.outvoted or worker.state == "benched" for worker in grid.status())
 
 
+@pytest.mark.long
 def test_a_time_limit_stops_a_replica_and_its_children(grid, tmp_path):
     list(grid.map(time.sleep, [0.01] * 4))  # so that the limit is not spent on starting processes
     with pytest.raises(TimeoutError) as caught:
@@ -104,6 +108,7 @@ def test_a_time_limit_stops_a_replica_and_its_children(grid, tmp_path):
     wait_until_ended(tmp_path)
 
 
+@pytest.mark.long
 def test_a_call_that_crashes_costs_no_worker_and_no_value(grid):
     kept = grid.keep(bytes, 100_000)
     with pytest.raises(JobFailed, match="killed by signal 9"):
@@ -112,6 +117,7 @@ def test_a_call_that_crashes_costs_no_worker_and_no_value(grid):
     assert not any(worker.state == "gone" for worker in grid.status())
 
 
+@pytest.mark.long
 def test_a_worker_that_lacks_a_module_declines_without_offence(pool):
     offences = [it["offences"] for it in pool.status()["workers"]]
     with pool.grid(present=4) as grid:
@@ -122,6 +128,7 @@ def test_a_worker_that_lacks_a_module_declines_without_offence(pool):
     assert [it["offences"] for it in pool.status()["workers"]] == offences
 
 
+@pytest.mark.long
 def test_a_call_that_passes_the_bound_on_the_disk_is_stopped(pool, grid):
     def fill():
         (scratch() / "big").write_bytes(bytes(30_000_000))

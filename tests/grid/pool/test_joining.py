@@ -26,6 +26,7 @@ def refusal(worker):
     return worker.said.splitlines()[-1]
 
 
+@pytest.mark.long
 def test_a_pool_with_too_few_owners_waits_and_never_counts_their_machines(pool):
     lines = []
     for owner in "aab":

@@ -77,6 +77,7 @@ def test_a_pickle_that_all_workers_agree_on_runs_nowhere(grid, tmp_path, functio
     assert not Path(trap).exists()
 
 
+@pytest.mark.long
 def test_a_pickle_that_all_mappers_agree_on_runs_on_no_reducer(grid, tmp_path):
     trap = str(tmp_path / "ran")
 

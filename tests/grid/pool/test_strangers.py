@@ -82,6 +82,7 @@ def state_of(grid, name):
     return next((worker.state for worker in grid.status() if worker.name == name), None)
 
 
+@pytest.mark.long
 def test_a_key_that_shares_a_half_with_another_is_not_enrolled(pool, grid):
     key = SecretKey.generate()
     taken = type(key.public).parse(grid._driver.members.roll.workers["w0"].key)
@@ -99,6 +100,7 @@ def test_an_invitations_key_cannot_join(pool, grid):
     assert grid.workers == before
 
 
+@pytest.mark.long
 def test_the_driver_does_not_dial_a_worker_that_listens(pool, grid):
     driver, answer = enrol(pool, "listener", key := SecretKey.generate())
     with Stranger(driver, key) as stranger:
@@ -109,6 +111,7 @@ def test_the_driver_does_not_dial_a_worker_that_listens(pool, grid):
     wait_for(lambda: state_of(grid, answer.name) == "gone")
 
 
+@pytest.mark.long
 def test_an_endpoint_that_the_others_could_not_read_is_turned_down(pool, grid, caplog):
     driver, answer = enrol(pool, "garbler", key := SecretKey.generate())
     with Stranger(driver, key) as stranger:
@@ -118,6 +121,7 @@ def test_an_endpoint_that_the_others_could_not_read_is_turned_down(pool, grid, c
         assert not state_of(grid, answer.name)
 
 
+@pytest.mark.long
 def test_a_worker_that_does_not_take_its_orders_stays_out(pool, grid):
     driver, answer = enrol(pool, "deaf", key := SecretKey.generate())
     with Stranger(driver, key) as stranger:

@@ -97,6 +97,7 @@ def test_a_program_gets_each_message_once_alone_and_in_an_order_of_its_own(bench
     assert program.most_at_once == 1
 
 
+@pytest.mark.long
 def test_a_second_answer_that_comes_after_the_next_message_voids_the_batch(bench):
     def behave(frames, send):
         if len(program.seen) == 5:
@@ -125,6 +126,7 @@ def test_a_program_that_owes_an_answer_gets_nothing_until_that_has_come(bench):
     assert bench.answers_when_ready(MESSAGES) == right(MESSAGES)
 
 
+@pytest.mark.long
 def test_an_answer_from_before_the_workers_restart_is_not_taken_for_a_slow_message(
     bench, monkeypatch
 ):
@@ -135,6 +137,7 @@ def test_an_answer_from_before_the_workers_restart_is_not_taken_for_a_slow_messa
     assert bench.answers_when_ready(MESSAGES[:1]) == right(MESSAGES[:1])
 
 
+@pytest.mark.long
 def test_a_trial_that_is_halted_half_way_leaves_no_program_a_step_behind(bench, monkeypatch):
     monkeypatch.setattr(rules, "MAX_QUIET_S", 0.2)  # so the later messages outlast any quiet
     sent, send = [], ProgramSockets.send
@@ -173,6 +176,7 @@ def test_a_program_that_dies_fails_its_batch_and_its_successor_answers_the_next(
     assert program.seen.count((b"fatal",)) == 1
 
 
+@pytest.mark.long
 def test_no_message_goes_out_while_two_programs_are_connected(bench):
     first = bench.connect()
     bench.answers_when_ready(MESSAGES[:1])

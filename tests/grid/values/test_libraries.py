@@ -107,6 +107,7 @@ def test_a_spline_can_be_smoothed_further(first):
     assert np.array_equal(after(x), before(x))
 
 
+@pytest.mark.long
 def test_fitted_models_give_the_same_answers():
     from tests.grid.values.everyday.of_sklearn import DOCUMENTS, SAMPLES, X
 

@@ -174,6 +174,7 @@ def as_plain_pickle_gives(value):
     return description(pickle.loads(pickle.dumps(value, 5)))
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("parts", [4, 12, 40])
 def test_a_graph_arrives_as_plain_pickle_delivers_it(parts):
     for seed in range(300):
@@ -182,6 +183,7 @@ def test_a_graph_arrives_as_plain_pickle_delivers_it(parts):
         assert description(values.unship(values.ship(value)[0])[0]) == expected, seed
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("parts", [2, 4, 12])
 def test_graphs_have_the_same_bytes_exactly_when_they_are_the_same(parts):
     """Small graphs often come out alike, or nearly so, and each is built twice."""

@@ -149,3 +149,13 @@ def test_a_dask_worker_learns_from_the_scheduler_that_its_driver_has_gone():
         assert witness()
         client.close()
         wait_for(lambda: not witness())
+
+
+def test_on_one_machine_a_domain_has_the_same_name_wherever_it_is_shown(tmp_path):
+    with Grid(Threads(3), home=tmp_path, standby=False, progress=False) as grid:
+        assert grid.submit(lambda: current_worker() == "w1").result() is False
+        domains = [it.domain for it in grid.status()]
+        earned = {it.owner: it.calls for it in grid.ledger().by_owner()}
+        assert [it.domains for it in grid.disputes()] == [(domains[1],)]
+    assert earned == dict(zip(domains, [1, 0, 1], strict=True))
+    assert {it.owner: it.calls for it in operating.status(tmp_path).owners} == earned

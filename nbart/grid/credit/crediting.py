@@ -43,7 +43,7 @@ class Crediting:
         self.sums: dict[str, Sum] = {}  # of this run, by worker
         self._credited: dict[str, set[str]] = {}  # the voters that each task has credited
         self._fewer: dict[str, tuple[int, Decimal]] = {}  # calls and credit, by task
-        self._earners: dict[str, Earner] = {}
+        self._keys: dict[str, PublicKey] = {}
         self._recording: deque[tuple[str, Future[Statement]]] = deque()  # with their transfers
         # A returning worker's new statements wait here, until it is sent those that it has missed.
         self._behind: dict[str, list[Statement]] = {}
@@ -96,11 +96,10 @@ class Crediting:
         return dict(self._recording)
 
     def _earner(self, name: str) -> Earner:
-        if name not in self._earners:
-            key = PublicKey.parse(self._members.exchange.members[name].key)
-            owner = "" if name == DRIVER else self._members.roll.workers[name].domain.strip()
-            self._earners[name] = Earner.of(name, key, owner)
-        return self._earners[name]
+        if name not in self._keys:
+            self._keys[name] = PublicKey.parse(self._members.exchange.members[name].key)
+        owner = "" if name == DRIVER else self._members.roll.domain_of(name).strip()
+        return Earner.of(name, self._keys[name], owner)
 
     def _hand_out(self) -> None:
         """In the register's order, so that a worker's last statement says which it has missed."""

@@ -106,7 +106,8 @@ class Driver:
         self._fetching = Fetching(self.members)
         self._comparing = Comparing(self, self._fetching, self._warn_of)
         self.disputes = Disputes(self, self._fetching)
-        self.trusts, self.suspects = roll.trusts, Suspects(roll.trusts, self._warn_of)
+        self.trusts = roll.trusts
+        self.suspects = Suspects(roll.trusts, self._warn_of, roll.domain_of_voter)
         self.unfinished = Unfinished(display.draw)
         self.on_look: Callable[[list[Tally]], None] = lambda tallies: None
         self.warnings: deque[tuple[float, str]] = deque(maxlen=10)  # the latest, with their times

@@ -34,6 +34,6 @@ def of_grid(driver: Driver, closed: bool) -> "Ledger":
                 return found
 
     def from_memory() -> "Ledger":
-        return temporary.ledger({row.name: row.domain.strip() for row in roll.workers.values()})
+        return temporary.ledger({name: roll.domain_of(name).strip() for name in roll.workers})
 
     return from_memory() if closed else driver.loop.call(from_memory)

@@ -43,7 +43,8 @@ def start(
     """Returns once each worker has joined, or has had its time. `stack` stops it all."""
     on_pool = is_pool(backend)
     roll = Roll(
-        _pool(backend, options, logs, home) if on_pool else _home(options, logs, home, stack)
+        _pool(backend, options, logs, home) if on_pool else _home(options, logs, home, stack),
+        named_domains=options.domain is not None,
     )
     stack.callback(roll.close)
     for parent in {options.scratch, None}:

@@ -11,7 +11,7 @@ A grid without a home has the same database, in memory.
 import os
 import sqlite3
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -25,6 +25,7 @@ from nbart.store.keyfiles import key_path, load_key, save_key
 
 FORMAT = 1
 BUSY_S = 10.0
+NAMED_DOMAINS = "named_domains"  # a setting: some run was given the function `domain`
 _DATABASE = "home.db"
 _TABLES = (
     "CREATE TABLE settings (name TEXT PRIMARY KEY, value)",
@@ -196,3 +197,16 @@ class Home:
 
 def is_revoked(revoked: frozenset[tuple[str, str]], domain: str, place: str) -> bool:
     return (domain, "") in revoked or (domain, place) in revoked
+
+
+def has_named_domains(home: Home) -> bool:
+    return bool(home.get("address") or home.get(NAMED_DOMAINS))
+
+
+def are_one_machine(named: bool, rows: Iterable[WorkerRow]) -> bool:
+    """Then users see each place as a domain of its own, as in `grid.status()`."""
+    return not named and len({row.domain for row in rows}) == 1
+
+
+def shown_domain(row: WorkerRow, one_machine: bool) -> str:
+    return f"{row.domain}/{row.place}" if one_machine else row.domain

@@ -14,7 +14,15 @@ from nbart.grid.engine.events import WorkerJoined
 from nbart.grid.engine.snapshots import Snapshot
 from nbart.grid.exchange import folders
 from nbart.grid.home import disputes
-from nbart.grid.home.home import Home, WorkerRow, is_revoked
+from nbart.grid.home.home import (
+    NAMED_DOMAINS,
+    Home,
+    WorkerRow,
+    are_one_machine,
+    has_named_domains,
+    is_revoked,
+    shown_domain,
+)
 from nbart.grid.steps import DRIVER
 from nbart.model.terms import Member
 from nbart.store import files, locks
@@ -28,13 +36,17 @@ _log = logging.getLogger("nbart")
 class Roll:
     """It holds the home against other drivers. After the start, it belongs to the engine's loop."""
 
-    def __init__(self, home: Home) -> None:
+    def __init__(self, home: Home, named_domains: bool) -> None:
         self.home, self._lock = home, _lock(home) if home.lasting else None
         try:
             with home.changing():
                 home.set("runs", run := (home.get("runs") or 0) + 1)
                 home.query("UPDATE workers SET present = 0")
+                if named_domains:
+                    home.set(NAMED_DOMAINS, 1)
             self.workers = {row.name: row for row in home.workers()}
+            self._named = has_named_domains(home)
+            self._one_machine = are_one_machine(self._named, self.workers.values())
             self.edition, self._revoked = home.edition(), home.revoked()
             self._standings = {row[0]: row[1:] for row in home.query("SELECT * FROM standings")}
             self.trusts = home.trusts()
@@ -79,10 +91,21 @@ class Roll:
         self._keys -= {public.verify_key, public.curve_key}
 
     def add(self, row: WorkerRow) -> None:
-        self._new_names |= row.name not in self.workers
-        self.workers[row.name] = row
+        is_new, self.workers[row.name] = row.name not in self.workers, row
+        if is_new and (self._one_machine or len(self.workers) == 1):
+            self._one_machine = are_one_machine(self._named, self.workers.values())
+        self._new_names |= is_new
         self._unsaved_workers.add(row.name)
         self._urgent = True
+
+    def domain_of(self, name: str) -> str:
+        """As users see it, and so the worker's owner in a ledger."""
+        return shown_domain(self.workers[name], self._one_machine)
+
+    def domain_of_voter(self, voter: str) -> str:
+        """Safe to call from any thread."""
+        rows = (it for it in self.workers.copy().values() if f"{it.domain} {it.place}" == voter)
+        return next((self.domain_of(row.name) for row in rows), voter)
 
     def joined(self, member: Member, joining: WorkerJoined) -> None:
         where = joining.domain, joining.place, member.key, member.endpoint
@@ -187,7 +210,7 @@ class Roll:
             taken = row.endpoint in endpoints or self.home.lasting
             members.append(Member(row.name, None if taken else row.endpoint, row.key))
             endpoints.add(row.endpoint)
-        owners = {row.name: row.domain for row in self.workers.values()}
+        owners = {name: self.domain_of(name) for name in self.workers}
         text = cluster_text([*members, self._driver], {"observer": DRIVER}, owners)
         with files.failing_as("write", register := self.home.state / DRIVER / REGISTER_FILE):
             register.parent.mkdir(parents=True, exist_ok=True)

@@ -9,7 +9,14 @@ from pathlib import Path
 
 from nbart.errors import UsageError
 from nbart.grid.credit.sums import Sum, sums_of
-from nbart.grid.home.home import Home, WorkerRow, is_revoked
+from nbart.grid.home.home import (
+    Home,
+    WorkerRow,
+    are_one_machine,
+    has_named_domains,
+    is_revoked,
+    shown_domain,
+)
 from nbart.grid.pool.invitation import Invitation
 from nbart.grid.steps import DRIVER
 from nbart.model.endpoint import Endpoint
@@ -163,11 +170,12 @@ def status(path: Path) -> HomeReport:
         unused = home.query("SELECT owner, expires FROM invitations WHERE worker IS NULL")
         driver = driver_of(home)
         sums = sums_of(home.state / DRIVER / REGISTER_FILE, home.path)
+        one_machine = are_one_machine(has_named_domains(home), rows)
     by_owner: dict[str, Sum] = {}
     for row in rows:
-        by_owner[row.domain] = by_owner.get(row.domain, Sum()).plus(sums.get(row.name, Sum()))
+        owner = shown_domain(row, one_machine)
+        by_owner[owner] = by_owner.get(owner, Sum()).plus(sums.get(row.name, Sum()))
     owners = tuple(OwnerReport(name, it.calls, float(it.credit)) for name, it in by_owner.items())
-    one_machine = driver.endpoint is None and len({row.domain for row in rows}) == 1
 
     def report(row: WorkerRow) -> WorkerReport:
         # Where a grid has too few domains for a team, each place has a standing of its own.
@@ -178,7 +186,7 @@ def status(path: Path) -> HomeReport:
         state = "present" if running and row.present else "away"
         return WorkerReport(
             row.name,
-            f"{row.domain}/{row.place}" if one_machine else row.domain,
+            shown_domain(row, one_machine),
             "revoked" if is_revoked(revoked, row.domain, row.place) else state,
             row.slots,
             row.last_seen,

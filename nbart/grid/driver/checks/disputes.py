@@ -205,8 +205,9 @@ class Disputes:
 
     def _record(self, it: _Open, label: Label, found: Difference | None) -> Dispute:
         effect, subject = it.effect, it.subject
+        roll = self._driver.members.roll
         domains = {
-            worker: domain
+            worker: roll.domain_of(worker) if worker in roll.workers else domain
             for side in effect.sides
             for worker, domain in zip(side.workers, side.domains, strict=True)
         }

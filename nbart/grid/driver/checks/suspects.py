@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 from nbart.grid.checking import Trust, Trusts
@@ -54,8 +55,10 @@ class _Record:
 class Suspects:
     """It belongs to the results' thread, so nothing is delivered while it deals with a catch."""
 
-    def __init__(self, trusts: Trusts, warn: Callable[[str], None]) -> None:
-        self._trusts, self._warn = trusts, warn
+    def __init__(
+        self, trusts: Trusts, warn: Callable[[str], None], domain_of: Callable[[str], str] = str
+    ) -> None:
+        self._trusts, self._warn, self._domain_of = trusts, warn, cache(domain_of)
         self.named: deque[Suspect] = deque(maxlen=MAX_RECORDS + 1)
         self.catches = 0
         self._records: defaultdict[Trust, deque[_Record]] = defaultdict(deque)
@@ -85,7 +88,7 @@ class Suspects:
                 self._late.bit_count() == 1
             ):  # ever fewer warnings, since there may be no end of them
                 self._warn(
-                    f"{suspect} may be wrong: it rests on the word of {trust.voter}, which has "
+                    f"{suspect} may be wrong: it rests on the word of {suspect.domain}, which has "
                     "been caught. `grid.suspects()` lists all such results."
                 )
 
@@ -98,7 +101,9 @@ class Suspects:
             named = (self._take_back_or_name(record, trust) for record in records)
             found += filter(None, named)
             if calls := self._forgotten.pop(trust, 0):
-                self.named.append(oldest := Suspect("", "", calls, None, trust.voter, ""))
+                self.named.append(
+                    oldest := Suspect("", "", calls, None, self._domain_of(trust.voter), "")
+                )
                 found.append(oldest)
         if found or cached:
             self._warn(_warning(effect, found, cached))
@@ -112,8 +117,8 @@ class Suspects:
             places = places[: len(places) - take_back()]
         if places is not None and not places:
             return None
-        calls = len(places or [0])
-        self.named.append(suspect := Suspect(*label, calls, places, trust.voter, record.transfer))
+        calls, domain = len(places or [0]), self._domain_of(trust.voter)
+        self.named.append(suspect := Suspect(*label, calls, places, domain, record.transfer))
         return suspect
 
 

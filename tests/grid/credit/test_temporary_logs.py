@@ -40,7 +40,7 @@ def test_old_logs_and_register_lines_go_and_the_ledger_has_them_all(tmp_path, mo
         assert sum(row.calls for row in producers) == sum(row.certified for row in producers) == 28
         assert [row.credit for row in producers] == [row.calls / 10 for row in producers]
         earned = {row.owner: row.credit for row in ledger.by_owner()}
-    assert earned == {row.owner: row.calls / 10 for row in producers}
+        assert earned == {row.owner: row.calls / 10 for row in producers}
         assert len(register.read_text().splitlines()) <= 4
         on_disk = audit.ledger(grid.logs / "cluster.toml", grid.logs / "state")
         assert (on_disk.log, on_disk.findings) == ("complete", ())

@@ -80,12 +80,14 @@ class Enrol(_message.Message):
     def __init__(self, key: _Optional[str] = ..., signature: _Optional[bytes] = ...) -> None: ...
 
 class Enrolled(_message.Message):
-    __slots__ = ["name", "owner"]
+    __slots__ = ["key", "name", "owner"]
+    KEY_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     OWNER_FIELD_NUMBER: _ClassVar[int]
+    key: str
     name: str
     owner: str
-    def __init__(self, name: _Optional[str] = ..., owner: _Optional[str] = ...) -> None: ...
+    def __init__(self, name: _Optional[str] = ..., owner: _Optional[str] = ..., key: _Optional[str] = ...) -> None: ...
 
 class Failure(_message.Message):
     __slots__ = ["details", "summary"]

@@ -50,7 +50,7 @@ SAMPLES = [
     messages.Pull(1, "task1", bytes(32), 2**18, b"ticket"),
     messages.Piece(1, 2**18, b"data"),
     messages.Enrol(KEY, bytes(64)),
-    messages.Enrolled("w1", "lab"),
+    messages.Enrolled("w1", "lab", "its key"),
     messages.Knock(),
     messages.Leave(),
     messages.Welcome(2**63, "3.0.0", "cpython-311"),

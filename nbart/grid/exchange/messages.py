@@ -175,6 +175,7 @@ class Enrol:
 class Enrolled:
     name: str
     owner: str
+    key: str
 
 
 @dataclass(frozen=True)

@@ -30,14 +30,14 @@ def answer(roll: Roll, pool_key: str, invitation: str, request: Enrol) -> Enroll
     if roll.is_revoked(owner, used_by or ""):
         return Refused("the pool's operator has revoked this invitation. Ask the operator why.")
     if used_by and roll.workers[used_by].key == key:
-        return Enrolled(used_by, owner)
+        return Enrolled(used_by, owner, key)
     if used_by:
         return Refused(f"this invitation has been used, and each is good for one machine. {_ASK}")
     if time.time() > expires:
         return Refused(expired(expires))
     known = next((row for row in roll.workers.values() if row.key == key), None)
     if known and known.domain == owner:  # it did not hear the answer to an earlier invitation
-        return Enrolled(known.name, owner)
+        return Enrolled(known.name, owner, key)
     if not roll.claim_key(key):
         return Refused("the pool knows this home's key already. Join with a new --home.")
     name = roll.new_name()
@@ -50,7 +50,7 @@ def answer(roll: Roll, pool_key: str, invitation: str, request: Enrol) -> Enroll
         roll.release_key(key)
         raise
     roll.add(row)
-    return Enrolled(name, owner)
+    return Enrolled(name, owner, key)
 
 
 def expired(expires: float) -> str:

@@ -146,8 +146,9 @@ class PoolWorker:
                     self._end(UsageError(why))
                 case OtherVersion(version):
                     self._sit_out(versions.other_messages(driver=version))
-                case Enrolled(name, owner) if self._home.invitation:
-                    self._enrolled(name, owner)
+                case Enrolled(name, owner, key):
+                    if self._home.invitation and key == str(self._home.key.public):
+                        self._enrolled(name, owner)
                 case Welcome():
                     self._welcomed(message)
                 case _ if self._session and heard.session == self._driver.session:

@@ -10,7 +10,7 @@ import time
 import pytest
 
 from nbart import __version__
-from nbart.grid.pool import operating
+from nbart.grid.pool import enrolling, operating
 from tests.grid.pool.lab import Pool, nbart
 from tests.grid.scenes import wait_for
 
@@ -41,6 +41,22 @@ def test_a_pool_with_too_few_owners_waits_and_never_counts_their_machines(pool):
         assert future.result() == 1
         owners = {worker.name: worker.domain for worker in grid.status()}
         assert sorted(owners[name] for name in future.certificate().terms.producers) == list("abc")
+
+
+@pytest.mark.long
+def test_a_machine_does_not_take_the_answer_that_was_meant_for_the_one_before(pool, monkeypatch):
+    answers, answer = [], enrolling.answer
+
+    def with_the_first_sent_again(*request):
+        answers.append(answer(*request))
+        others = [it for it in answers if it != answers[0]]
+        return answers[0] if len(others) <= 1 else answers[-1]
+
+    monkeypatch.setattr(enrolling, "answer", with_the_first_sent_again)
+    invitation = pool.invite("a")
+    with pool.grid():
+        pool.start(invitation).wait_until_it_says("joined the pool as w0")
+        assert "has been used" in refusal(pool.start(invitation))
 
 
 @pytest.mark.long

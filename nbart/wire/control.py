@@ -267,7 +267,7 @@ def _read_state(it: pb.Standing) -> RoleState:
 def _verdict(certificate: Certificate) -> dict[str, Any]:
     verdict = certificate.verdict()
     signed = _serialized(messages_pb2.Certificate(**certificate_fields(certificate)))
-    names = pb.Verdict.DESCRIPTOR.fields_by_name
+    names = [field.name for field in pb.Verdict.DESCRIPTOR.fields]
     return {**{key: verdict[key] for key in verdict if key in names}, "certificate": signed}
 
 

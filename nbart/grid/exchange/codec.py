@@ -217,7 +217,7 @@ def _read_fingerprint(data: bytes) -> Fingerprint:
 
 
 def _write_terms(terms: NamedTerms) -> dict[str, Any]:
-    return {key: getattr(terms, key) for key in pb.Terms.DESCRIPTOR.fields_by_name}
+    return {it.name: getattr(terms, it.name) for it in pb.Terms.DESCRIPTOR.fields}
 
 
 def _read_terms(it: pb.Terms) -> NamedTerms:

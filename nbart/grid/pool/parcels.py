@@ -55,7 +55,7 @@ def pack(work: Work) -> bytes:
 
 def unpack(data: bytes) -> Work:
     it = bounded.parse(pb.Work, data, counted=False)
-    fields = {name: getattr(it, name) for name in pb.Work.DESCRIPTOR.fields_by_name}
+    fields = {field.name: getattr(it, field.name) for field in pb.Work.DESCRIPTOR.fields}
     parts = (Part(_read_form(p.data), tuple(map(_read_form, p.arguments))) for p in it.parts)
     fields.update(outputs=tuple(it.outputs), parts=tuple(parts), files=tuple(it.files))
     fields["commands"] = tuple(map(_read_command, it.commands))

@@ -22,7 +22,7 @@ from sklearn.utils import check_random_state
 from examples import model_selection
 from nbart.grid import Grid, current_worker
 from nbart.grid.joblib import scikit
-from tests.grid.scenes import PATIENT_S
+from tests.grid.scenes import PATIENT_S, wait_for
 from tests.grid.threads import Threads
 
 X, Y = load_iris(return_X_y=True)
@@ -42,7 +42,7 @@ def both(grid, program):
     return checked, program()
 
 
-def test_a_search_gives_its_own_table_although_a_worker_lies_and_a_fit_fails(grid):
+def test_a_search_gives_its_own_table_although_a_worker_lies_and_a_fit_fails():
     def score(model, x, y):
         return model.score(x, y) + (current_worker() == "w0")
 
@@ -53,7 +53,11 @@ def test_a_search_gives_its_own_table_although_a_worker_lies_and_a_fit_fails(gri
         assert "'max_depth' parameter" in str(warned[0].message)
         return search.cv_results_
 
-    checked, alone = both(grid, program)
+    # As a standby, w0 might be asked for none of the fits in which it lies.
+    with Grid(Threads(3), standby=False, grace=PATIENT_S, progress=False) as grid:
+        checked, alone = both(grid, program)
+        wait_for(grid.disputes)
+        assert [it.name for it in grid.status().workers if it.outvoted] == ["w0"]
     assert checked.keys() == alone.keys()
     for name in checked:
         if name.endswith("_time"):
@@ -61,7 +65,6 @@ def test_a_search_gives_its_own_table_although_a_worker_lies_and_a_fit_fails(gri
             assert (checked[name] >= 0).all()
         else:
             np.testing.assert_equal(checked[name], alone[name])
-    assert [it.name for it in grid.status().workers if it.outvoted] == ["w0"]
 
 
 def test_a_forest_has_the_same_trees(grid):

@@ -13,7 +13,7 @@ from nbart.errors import (
     UsageError,
 )
 
-__version__ = "2.0.0"
+__version__ = "3.0.0"
 
 __all__ = [
     "AlreadyDelivered",

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from nbart.grid.engine.events import Plan
 from nbart.grid.engine.notes import Ending, NoAgreement
 from nbart.grid.exchange.holdings import reader
 from nbart.grid.relay import answers
+from nbart.grid.relay.difference import difference
 from nbart.grid.worker.work import Work
 from nbart.net.pipeline.messages import Frames, memory_bytes
 from nbart.store import files
@@ -40,6 +42,7 @@ class MessagesCall(TypedCall):
         self.messages, self._answer_bytes = messages, answer_bytes
         self.most_bytes = answer_bytes + MAX_BYTES  # which leaves room for the frames' lengths
         self.timed_out = self.lacked_workers = False  # why the engine has given it up
+        self.find_difference = partial(difference, (first, *others))
 
     def plan(self, driver: Driver, calls: int, inputs: tuple[str, ...]) -> Plan:
         return replace(super().plan(driver, len(self.messages), inputs), code="worker program")

@@ -38,7 +38,8 @@ def opening(sock: Socket, verb: str, endpoint: str) -> Iterator[None]:
     try:
         yield
     except zmq.ZMQError as error:
-        raise UsageError(
-            f"cannot {verb} {endpoint}: {zmq.strerror(error.errno or 0)}. Give another endpoint, "
-            "such as tcp://127.0.0.1:5557."
-        ) from None
+        advice = "Give another endpoint, such as tcp://127.0.0.1:5557."
+        if verb != "bind" and "*" in endpoint:
+            advice = "Only a socket that binds can have a *. Give the host and port that it is at."
+        why = zmq.strerror(error.errno or 0)
+        raise UsageError(f"cannot {verb} {endpoint}: {why}. {advice}") from None

@@ -8,7 +8,9 @@ import pytest
 import zmq
 
 from nbart.errors import Malformed, UsageError
+from nbart.grid.agreeing import Tolerance
 from nbart.grid.relay import answers, unanswered
+from nbart.grid.relay.difference import difference
 from nbart.net.pipeline.ends import Sink, Ventilator
 from tests.grid.relay.pipeline import Endpoints
 from tests.lab import PATIENCE_S, run, until
@@ -64,6 +66,27 @@ def test_any_bytes_are_either_answers_of_a_bounded_size_or_refused():
     assert 1000 < refused < 2000
 
 
+@pytest.mark.parametrize(
+    ("lies", "text"),
+    [
+        ([(b"2",), (b"re", b"3")], "the answer to message 7: b'1' on w0, b'2' on w1"),
+        ([(b"1",), (b"re", b"4")], "the answer to message 9, frame 2: b'3' on w0, b'4' on w1"),
+        ([(b"1",), (b"3",)], "the answer to message 9: 2 frames on w0, 1 on w1"),
+        ([(b"1",)], "what w1 gave is not one answer for each message"),
+    ],
+)
+def test_a_dispute_names_the_message_and_the_frame_that_differ(lies, text):
+    sides = io.BytesIO(), io.BytesIO()
+    for file, given in zip(sides, ([(b"1",), (b"re", b"3")], lies), strict=True):
+        for frames in given:
+            answers.write(file, frames)
+    how = 1, ("w0", "w1"), True, Tolerance()
+    found = difference(
+        [7, 9], *(it.getvalue() for it in sides), *how, raw=(True, True), outvoted=True
+    )
+    assert found.text.startswith(text)
+
+
 def test_kept_messages_are_written_and_read_in_version_1_of_their_format(tmp_path):
     file = unanswered.Unanswered(tmp_path)
     for frames in MESSAGES:
@@ -99,7 +122,7 @@ def test_a_file_that_cannot_be_sent_again_is_refused_with_its_fault(tmp_path, te
         ("work --home h --feed ipc://a", "go together"),
         ("work --home h --feed ipc://a --collect ipc://b --slots 2", "one `nbart work` for each"),
         ("relay pool --pull ipc://a --push 5558", "is not like tcp://"),
-        ("relay pool --pull ipc://a --push tcp://*:5558", "cannot connect to"),
+        ("relay pool --pull ipc://a --push tcp://*:5558", "Only a socket that binds"),
         ("relay pool --pull ipc://a --push ipc://b --time-limit 0", "above 0"),
     ],
 )

@@ -122,6 +122,7 @@ def test_each_answer_arrives_once_with_its_frames_though_programs_and_sink_start
     assert not pipeline.sink.poll(0)
     assert [it.most_at_once for it in programs] == [1, 1, 1]
     assert pipeline.relay.stderr.count("was outvoted") >= 1
+    assert "\\x00\\x00" not in pipeline.relay.stderr  # the lengths before each answer's frames
     assert list(books.totals(books.recorded(pool.path)[earlier:]).values()) == [len(messages)] * 2
 
 

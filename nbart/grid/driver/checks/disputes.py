@@ -14,7 +14,7 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from nbart.errors import Error
-from nbart.grid import agreeing, texts
+from nbart.grid import texts
 from nbart.grid.agreeing import Difference
 from nbart.grid.driver.checks.fetching import Fetch, Fetching, when_fetched
 from nbart.grid.driver.checks.subject import Label, Subject
@@ -169,7 +169,7 @@ class Disputes:
         try:
             if not it.described.done():
                 how = calls, it.names, plain, tolerance
-                found = agreeing.difference(one, other, *how, raw=raw, outvoted=outvoted)
+                found = it.subject.find_difference(one, other, *how, raw=raw, outvoted=outvoted)
         except Error:  # a file has gone, so the record says only what the votes do
             pass
         finally:

@@ -21,6 +21,10 @@ def as_it_is(label: Label, found: Difference) -> tuple[Label, Difference]:
     return label, found
 
 
+# Finds where two results differ. It takes the arguments of `agreeing.difference`.
+FindDifference: TypeAlias = Callable[..., Difference]
+
+
 class Subject(NamedTuple):
     title: str  # of its plan
     calls: int
@@ -28,6 +32,7 @@ class Subject(NamedTuple):
     plain: bool
     labels: Sequence[Label]  # one for each call, or one for all of them
     reword: Reword
+    find_difference: FindDifference
 
     def label(self, place: int) -> Label:
         return self.labels[place if 0 <= place < len(self.labels) else 0]

@@ -47,7 +47,7 @@ class Batch:
         self._classes: Classes = NO_CLASSES
         self._votes: dict[str, Voted] = {}  # until it is agreed
         self._options, self._title = calls[0].future._options, calls[0].title
-        self._reword = calls[0].reword
+        self._reword, self._find_difference = calls[0].reword, calls[0].find_difference
         self._plain = driver.options.plain or calls[0].always_plain
         self._ran = 0  # how many calls its replicas were given
         self._labels: Sequence[Label] = ()  # of those, once a dispute may need them
@@ -174,7 +174,8 @@ class Batch:
             self._labels = [label for call in self._calls for label in call.labels()]
         tolerance = Tolerance(self._options.rtol, self._options.atol)
         labels = self._labels or [Label(self._title)]
-        return Subject(self.plan.title, self._ran, tolerance, self._plain, labels, self._reword)
+        describing = labels, self._reword, self._find_difference
+        return Subject(self.plan.title, self._ran, tolerance, self._plain, *describing)
 
     def _work(self) -> Work:
         assert self.plan

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, BinaryIO, cast
 
 from nbart.errors import UsageError
-from nbart.grid import references, values
+from nbart.grid import agreeing, references, values
 from nbart.grid.cache.keys import Draft
-from nbart.grid.driver.checks.subject import Label, Reword, as_it_is
+from nbart.grid.driver.checks.subject import FindDifference, Label, Reword, as_it_is
 from nbart.grid.driver.checks.suspects import Given
 from nbart.grid.driver.driver import Driver
 from nbart.grid.driver.executor.arrivals import Arrival, Outcome
@@ -137,6 +137,7 @@ class Call:
     def __init__(self, title: str, future: GridFuture[Any], packed: Packed | None) -> None:
         self.title, self.future, self._packed = title, future, packed
         self.reword: Reword = as_it_is
+        self.find_difference: FindDifference = agreeing.difference
 
     # On the engine's loop.
 

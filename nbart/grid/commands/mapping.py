@@ -1,5 +1,7 @@
 """One run of `nbart map`: the inputs that are not done go to the grid, a few at a time."""
 
+import os
+import shlex
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -60,6 +62,13 @@ class Mapping:
         self._template = Template(request.words, request.ship, self._output.given)
         if isinstance(request.where, int):
             self._template.check_runs_here()
+        for path in self._template.unshipped():
+            # Some programs go on with their defaults when a file of settings is missing.
+            rename = f", and call it {name_of(path)}" * (os.path.normpath(path) != name_of(path))
+            self._say(
+                f"warning: the command runs in a folder of its own, which will not have {path}. "
+                f"If it reads that file, pass --ship {shlex.quote(path)}{rename}."
+            )
         self._grid: Grid | None = None  # a run that has nothing to do needs no workers
         self._ended: SimpleQueue[_Ended] = SimpleQueue()
         self._under_way: set[str] = set()  # by name

@@ -94,6 +94,7 @@ class Template:
 
     def __init__(self, words: Sequence[str], ship: Sequence[str], folder: Path) -> None:
         """The shipped files are copied to `folder`, so a build during the run changes nothing."""
+        _check_not_quoted(words[0], ship)
         program, ship = _place_program(words[0], ship)
         self.words = [program, *words[1:]]
         if not any(PLACEHOLDER in word for word in words):
@@ -117,10 +118,39 @@ class Template:
         """Commands with the same key have the same result."""
         return _digest([self._common, given.identity()])
 
+    def unshipped(self) -> list[str]:
+        """Files that the arguments name by a relative path, and that the command will not find."""
+        return [
+            part
+            for part in _parts(self.words[1:])
+            if not os.path.isabs(part)
+            and os.path.isfile(part)
+            and os.path.normpath(part).split("/")[0] not in self.shipped
+        ]
+
     def check_runs_here(self) -> None:
         program = self.words[0]
         if PLACEHOLDER not in program and not _is_relative(program) and not shutil.which(program):
             raise UsageError(f"there is no program {program}. Give its path, or check your PATH.")
+
+
+def _check_not_quoted(program: str, ship: Sequence[str]) -> None:
+    """GNU parallel takes a whole command line as one word, and gives it to a shell."""
+    first = program.partition(" ")[0]
+    if first == program or PLACEHOLDER in first or program in map(name_of, ship):
+        return
+    is_program = os.path.exists(program) or shutil.which(program)
+    if not is_program and (PLACEHOLDER in program or shutil.which(first)):
+        raise UsageError(
+            f"the program would be {program!r}, since no shell is involved. Leave out the quotes. "
+            """For a pipe or a redirection, name a shell: -- sh -c 'sort "$1" | uniq' sh {}"""
+        )
+
+
+def _parts(words: Sequence[str]) -> list[str]:
+    """Each word, and each name inside it, as in the text for `sh -c` or in `--config=FILE`."""
+    parts = (part for word in words for part in (word, *_BETWEEN_NAMES.split(word)))
+    return list(dict.fromkeys(filter(None, parts)))
 
 
 def _is_relative(program: str) -> bool:
@@ -144,11 +174,10 @@ def _installed(words: Sequence[str]) -> list[str]:
 
     The program that matters may come after `env` or `nice`, or inside the text for `sh -c`.
     """
-    parts = (part for word in words for part in (word, *_BETWEEN_NAMES.split(word)))
     found = [
         part if os.path.isabs(part) and _SCRIPT_OR_SETTINGS.search(part) else shutil.which(part)
-        for part in dict.fromkeys(parts)
-        if part and not _is_relative(part)
+        for part in _parts(words)
+        if not _is_relative(part)
     ]
     readable = (
         path for path in found if path and os.path.isfile(path) and os.access(path, os.R_OK)

@@ -189,6 +189,43 @@ def test_what_cannot_work_is_refused_before_anything_runs(inputs, ship, why):
     assert os.listdir("out") == [OWN]
 
 
+@pytest.mark.parametrize("line", ["wc -w {} | cut -c1", "wc -w", "./solver {}"])
+def test_a_command_line_in_quotes_is_refused_with_how_to_name_a_shell(line):
+    with pytest.raises(UsageError, match=r"Leave out the quotes.*sh -c"):
+        mapped(["a"], line)
+
+
+def test_a_program_may_have_a_space_in_its_name():
+    script(Path("cat two"), 'cat "$1" "$1"')
+    assert mapped(["a"], "cat two", ship=["cat two"]) == (1, 0, {})
+    assert stdout("a") == "oneone"
+
+
+@pytest.mark.parametrize(
+    ("words", "ship", "advice"),
+    [
+        (["cat", "b"], [], ["--ship b."]),
+        (
+            ["sh", "-c", "cat <./b", "--config=in/c"],
+            [],
+            ["--ship ./b.", "--ship in/c, and call it c."],
+        ),
+        (["cat", "in/c"], ["in/c"], ["--ship in/c, and call it c."]),
+        (["cat", "./b", "in/c", "absent", __file__], ["b", "in"], []),
+    ],
+)
+def test_a_file_that_the_command_names_and_will_not_find_gets_a_warning(
+    capsys, words, ship, advice
+):
+    script(Path("in/c"), "")
+    mapped([], *words, ship=ship)
+    assert [
+        line.partition("pass ")[2]
+        for line in capsys.readouterr().err.splitlines()
+        if "warning" in line
+    ] == advice
+
+
 def test_two_runs_do_not_share_an_output_folder():
     with ExitStack() as stack:
         Output(Path("out"), print, stack)

@@ -52,6 +52,8 @@ class Cluster:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Cluster":
         path = Path(path)
+        if os.path.isfile(inside := path / "cluster.toml"):
+            raise UsageError(f"{path} is a folder. Name the cluster file in it, {inside}.")
         document = settings.read_toml(path, "cluster file", CLUSTER_FORMAT)
         with settings.place(path):
             settings.table(document, ("format", "nodes", "terms"))

@@ -106,9 +106,10 @@ def _print_version(ctx: click.Context, _: click.Parameter, asked: bool) -> None:
     help="Show the version and the coder in use.",
 )
 def main() -> None:
-    """Move a result between untrusted machines, and prove who did their part.
+    """Compute on untrusted machines, move results between them, and prove who did their part.
 
     \b
-    Example:
+    Examples:
+      nbart map *.txt --output counts -- wc {}
       nbart demo --fault p1=corrupt-block
     """

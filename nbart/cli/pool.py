@@ -162,7 +162,8 @@ def _lines(report: "HomeReport") -> list[str]:
     earned = [[it.owner, str(it.calls), f"{it.credit:.15g}"] for it in report.owners]
     table = [*_table(rows), "", *_table([[who, "calls", "credit"], *earned])]
     lines = [f"{what}, {'whose driver is running' if report.running else 'with no driver now'}"]
-    lines += table if report.workers else ["no worker has joined yet"]
+    why = ": machines join only while a driver runs" * (not report.running)
+    lines += table if report.workers else [f"no worker has joined yet{why}"]
     if report.invitations:
         owners = listed(dict.fromkeys(it.owner for it in report.invitations))
         lines.append(f"{counted(len(report.invitations), 'unused invitation')}, for {owners}")

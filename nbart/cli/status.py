@@ -2,11 +2,12 @@
 
 import itertools
 import os
+import shlex
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
@@ -20,7 +21,16 @@ if TYPE_CHECKING:
     from nbart.model.names import Party
     from nbart.store.folder import StateFolder
 
-_Row = tuple[dict[str, Any], "Progress"]
+
+class _Row(NamedTuple):
+    role: dict[str, Any]
+    progress: "Progress"
+    kept: list[str]  # what it keeps on the disk, which is no fault
+
+    def document(self) -> dict[str, Any]:
+        """In JSON, programs find what is kept among the warnings."""
+        warnings = (*self.progress.warnings, *self.kept)
+        return {**self.role, **asdict(self.progress), "warnings": warnings}
 
 
 @click.command()
@@ -44,6 +54,8 @@ def status(
     from nbart.model.names import transfer_name
     from nbart.store.folder import StateFolder
 
+    if os.path.isdir(cluster_path):
+        _refuse_home(cluster_path)
     cluster = Cluster.load(cluster_path)
     if state and not state.is_dir():
         raise UsageError(f"there is no state folder {state}.")
@@ -59,12 +71,20 @@ def status(
         rows += _survey(cluster, folder, transfers or [], held, transfer)
         if service:
             services.append({"node": node, **service, "whole_past": transfers is not None})
-    rows.sort(key=lambda row: row[0]["transfer"])
+    rows.sort(key=lambda row: row.role["transfer"])
     if as_json:
-        documents = [{**row, **asdict(progress)} for row, progress in rows]
-        print_json({"transfers": documents, "services": services})
+        print_json({"transfers": [row.document() for row in rows], "services": services})
     else:
         _print(services, rows, state)
+
+
+def _refuse_home(path: Path) -> None:
+    from nbart.grid.home.home import Home
+
+    if Home.is_at(path):
+        raise UsageError(
+            f"{path} is a grid's home. Run: nbart pool status {shlex.quote(str(path))}"
+        )
 
 
 def _print(services: list[dict[str, Any]], rows: list[_Row], state: Path) -> None:
@@ -77,11 +97,13 @@ def _print(services: list[dict[str, Any]], rows: list[_Row], state: Path) -> Non
             say(f"    warning: {warning}")
     if not rows:
         say(f"No transfers in {state}.")
-    for row, progress in rows:
+    for row, progress, kept in rows:
         stopped = "" if row["running"] or row["closed"] else " (not running)"
         say(f"{row['transfer']}  {row['role']} {row['node']}{stopped}: {describe(progress)}")
         for warning in progress.warnings:
             say(f"    warning: {warning}")
+        for line in kept:
+            say(f"    {line}")
 
 
 def _ask_service(state: Path, node: str) -> "tuple[Overview | None, dict[str, Any]]":
@@ -151,10 +173,12 @@ def _survey(
         closed = progress.state == "closed"
         if closed and served and not served.certificate:
             served = None  # it was finished later, without the service
-        warnings = (*progress.warnings, *_leftovers(folder, name, served))
+        if served and (error := served.error or served.end_error):
+            # A detached role has nobody else to tell.
+            progress = replace(progress, warnings=(*progress.warnings, str(error)))
         where = {"transfer": transfer, "node": node, "role": str(role)}
         row = {**where, "closed": closed, "running": bool(live) and not closed}
-        yield row, replace(progress, warnings=warnings)
+        yield _Row(row, progress, _kept(folder, name))
 
 
 def _is_late(live: "Progress | None") -> bool:
@@ -162,13 +186,11 @@ def _is_late(live: "Progress | None") -> bool:
     return live is not None and live.state == "late"
 
 
-def _leftovers(folder: "StateFolder", name: "RoleName", served: "RoleState | None") -> list[str]:
+def _kept(folder: "StateFolder", name: "RoleName") -> list[str]:
     from nbart.service.folder import ServiceFolder
     from nbart.store.kept import KeptFolder
 
     found = []
-    if served and (error := served.error or served.end_error):
-        found.append(str(error))  # a detached role has nobody else to tell
     with suppress(Error):
         block = KeptFolder(folder.path).note(name.transfer) if name.role == "producer" else None
         if block and block.left_s > 0:

@@ -42,6 +42,8 @@ def refused(lab, monkeypatch):
         ("demo --fault p0=free-ride", "corrupt-block"),
         ("keygen ../p0", "cannot name a node"),
         ("status absent.toml", "cannot read the cluster file absent.toml"),
+        ("status .", "is a folder. Name the cluster file in it, cluster.toml"),
+        (PRODUCE.replace("cluster.toml", "."), "Name the cluster file in it"),
         ("status value.bin", "value.bin is not a cluster file"),
         (PRODUCE.replace("p0", "p7"), "there is no node 'p7'"),
         (PRODUCE.replace("p0", "c0"), "c0 is not a producer"),
@@ -67,6 +69,15 @@ def refused(lab, monkeypatch):
 )
 def test_bad_input_is_refused(refused, command, cause):
     refused(command, cause)
+
+
+def test_status_of_a_pool_names_the_command_that_shows_it(refused):
+    assert (
+        CliRunner().invoke(main, ["pool", "init", "p", "--address", "127.0.0.1:7400"]).exit_code
+        == 0
+    )
+    refused("status p", "nbart pool status p")
+    assert "only while a driver runs" in CliRunner().invoke(main, ["pool", "status", "p"]).stdout
 
 
 def test_a_port_in_use_is_refused(lab, refused):

@@ -183,6 +183,7 @@ def test_a_grid_that_never_answers_is_an_error():
     [
         ({"backend": 2.0}, "a float is not a grid"),
         ({"backend": "dask"}, "is not a pool"),
+        ({"backend": "tcp://scheduler:8786"}, r"is an address.*Client\('tcp://scheduler:8786'\)"),
         ({"backend": 0}, "1 worker or more"),
         ({"backend": Threads(0)}, "has no workers"),
         ({"advertise": "eth0"}, "is not a network"),

@@ -137,4 +137,4 @@ def test_a_service_keeps_across_a_kill_and_a_command_stays_in_its_place(lab):
 
     assert late.finish(1) == closing.result().verdict()
     assert lab.output("c1").read_bytes() == lab.value
-    assert "kept for late consumers until" in run("status", lab.path).stdout
+    assert "\n    its block is kept for late consumers until" in run("status", lab.path).stdout

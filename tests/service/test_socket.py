@@ -52,7 +52,9 @@ def test_a_value_is_kept_for_a_repeated_request_until_it_is_released(service):
     assert (answer.id, answer.standing.data) == ("c", b"value")
     assert answer.standing.verdict.certified_consumers == ["p0"]
     assert service.ask(id="c", consume={"terms": terms("kept")}) == answer
-    assert "until a client releases it" in run("status", service.lab.path).stdout
+    said = run("status", service.lab.path).stdout
+    assert "until a client releases it" in said
+    assert "warning: the value is kept" not in said
     assert service.ask(release=name("kept")).standing.WhichOneof("value") is None
     assert listing(service, "kept") == []
 

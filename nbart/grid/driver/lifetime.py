@@ -89,6 +89,11 @@ def _pool(path: PathLike, options: Options, logs: PathLike | None, home: PathLik
     ):
         if given is not None:
             raise UsageError(f"a pool takes no `{name}`: {why}.")
+    if isinstance(path, str) and "://" in path:
+        raise UsageError(
+            f"{path} is an address. For Dask, give Grid(distributed.Client({path!r})). For a pool, "
+            "give its folder."
+        )
     return open_pool(path)
 
 

@@ -28,6 +28,7 @@ from nbart.service.address import service_folder
 from nbart.store import locks, pruned
 from nbart.store.certificates import load_certificate
 from nbart.store.folder import CERTIFICATE_NAME
+from nbart.store.kept import KeptFolder
 from nbart.store.register import signed_at
 from nbart.store.register_lines import REGISTER_FILE
 from nbart.store.values.drafts import NOTE_NAME
@@ -259,8 +260,21 @@ def _in_use(inside: Path, verdict: Certificate, is_running: bool) -> str:
         return f"{node}'s service keeps its value until it is released"
     if os.path.exists(inside / NOTE_NAME) or any(inside.glob("*.spool")):
         return f"it holds a value that {node} may still need"
+    if keeper := _keeper_for(inside, verdict):
+        return f"{keeper} keeps its block for late consumers"
     if is_running and not all(held and held.closed and signed_at(str(log)) for log in logs):
         return f"{node} is running, and has not ended its log"
+    return ""
+
+
+def _keeper_for(inside: Path, verdict: Certificate) -> str:
+    """A node cannot run a pruned name, which it must do to come late or to change its `--keep`."""
+    node, state = inside.parent.name, inside.parent.parent
+    may_be_late = node in verdict.withheld_consumers
+    for producer in verdict.terms.producers if may_be_late else [node]:
+        note = KeptFolder(state / producer).note(inside.name)
+        if note and note.left_s > 0:
+            return producer
     return ""
 
 

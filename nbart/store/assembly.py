@@ -23,6 +23,7 @@ from nbart.protocol.effects import Recheck, StoreChunk
 from nbart.protocol.events import Bookmark, ChunkStored, Rechecked
 from nbart.store import files
 from nbart.store.documents import from_document, parse_object, to_document
+from nbart.store.folder import LATE_NAME
 from nbart.store.interrupt import Interrupt
 from nbart.store.source import SMALL_BYTES
 from nbart.store.values import drafts, matching
@@ -34,7 +35,7 @@ _BOOKMARK_EVERY_CHUNKS = 4
 _PARITY, _BOOKMARKS = "parity.spool", "bookmarks.spool"
 # The draft is in the transfer's folder if the value is wanted in memory, or cannot be beside it.
 VALUE_SPOOL, _FOR_OUTPUT = "value.spool", "output.spool"
-_LATE, _LATE_FORMAT = "late.manifest", 1
+_LATE_FORMAT = 1
 
 
 class NotUnpacked(TransferFailed):
@@ -227,15 +228,15 @@ class Assembly:
         """For a value that came after the close, this does what the log's receipt would."""
         if self.noted_late() != manifest:
             text = json.dumps({"format": _LATE_FORMAT, **to_document(manifest)})
-            with files.failing_as("write", self._folder / _LATE):
+            with files.failing_as("write", self._folder / LATE_NAME):
                 files.make_folder(self._folder)
-                files.replace(self._folder / _LATE, text + "\n", self._durable)
+                files.replace(self._folder / LATE_NAME, text + "\n", self._durable)
                 if self._durable:
                     files.sync_folder(self._folder)
 
     def noted_late(self) -> Manifest | None:
         with suppress(OSError, Malformed):
-            fields = parse_object((self._folder / _LATE).read_bytes())
+            fields = parse_object((self._folder / LATE_NAME).read_bytes())
             if fields.pop("format", None) == _LATE_FORMAT:
                 return from_document(fields, Manifest)
         return None

@@ -15,6 +15,7 @@ from nbart.store.values import drafts
 
 PROGRESS_FORMAT = 1
 CERTIFICATE_NAME = "certificate.json"
+LATE_NAME = "late.manifest"  # of a value that a consumer has rebuilt after the close
 STATEMENTS_FILE = "credit.txt"  # in which a grid's worker keeps its statements of credit
 
 

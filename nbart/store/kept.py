@@ -3,7 +3,7 @@
     TRANSFER.block    a copy of its block, so that the user may change or delete the value
     TRANSFER.json     all else that serving it takes. It is written last and removed first.
 
-Neither needs the transfer's own folder, which may be pruned meanwhile.
+Neither needs the transfer's own folder.
 """
 
 import json

@@ -22,7 +22,7 @@ from nbart.model.certificate import Certificate
 from nbart.model.names import Role
 from nbart.store import files
 from nbart.store.documents import from_document
-from nbart.store.folder import CERTIFICATE_NAME
+from nbart.store.folder import CERTIFICATE_NAME, LATE_NAME
 from nbart.store.values.stamps import STAMP_NAME
 
 if TYPE_CHECKING:
@@ -44,6 +44,7 @@ _QUERY = """SELECT transfer, verdict, manifest_digest, log_lines, log_hash
 _REMOVED = (
     *(f"{role}.outcome" for role in Role),
     STAMP_NAME,
+    LATE_NAME,
     *(f"{role}.jsonl" for role in Role),
     CERTIFICATE_NAME,  # last, since it is what tells a member's folder for a paid one
 )

@@ -21,14 +21,12 @@ def write(file: BinaryIO, answer: Frames) -> None:
         file.write(frame)
 
 
-def check(file: BinaryIO, count: int, most_bytes: int) -> None:
-    """Raises unless it holds so many answers, of at most that size each. Any bytes may be given."""
+def check(file: BinaryIO, count: int) -> None:
+    """Raises unless it holds so many answers. Any bytes may be given."""
     end = file.seek(0, io.SEEK_END)
     file.seek(0)
     for _ in range(count):
-        if (size_bytes := sum(_lengths(file))) > most_bytes:
-            raise Malformed(f"the agreed answer has {size_bytes:,} bytes, which is over --max-size")
-        file.seek(min(size_bytes, end + 1), io.SEEK_CUR)
+        file.seek(min(sum(_lengths(file)), end + 1), io.SEEK_CUR)
     if file.tell() != end:
         raise Malformed("what the workers have agreed on is no answer")
     file.seek(0)

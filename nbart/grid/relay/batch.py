@@ -39,7 +39,7 @@ class MessagesCall(TypedCall):
         title = f"messages {first} to {others[-1]}" if others else f"message {first}"
         self.size_bytes = sum(memory_bytes(it.frames) for it in messages)
         super().__init__(title, future, self.size_bytes)
-        self.messages, self._answer_bytes = messages, answer_bytes
+        self.messages = messages
         self.most_bytes = answer_bytes + MAX_BYTES  # which leaves room for the frames' lengths
         self.timed_out = self.lacked_workers = False  # why the engine has given it up
         self.find_difference = partial(difference, (first, *others))
@@ -65,7 +65,7 @@ class MessagesCall(TypedCall):
         try:
             with files.failing_as("read", Path("the answers")):
                 file = reader(arrival.holdings.get(arrival.name, arrival.fingerprint.digest))
-                answers.check(file, len(call.messages), call._answer_bytes)
+                answers.check(file, len(call.messages))
             call.future._resolve(file)
         except Error as error:
             if file:

@@ -31,7 +31,7 @@ def difference(
         sides = [stack.enter_context(reader(it)) for it in (one, other)]
         for side, name in zip(sides, names, strict=True):
             try:
-                answers.check(side, len(numbers), most_bytes=2**64)
+                answers.check(side, len(numbers))
             except Malformed:
                 return Difference(0, f"what {name} gave is not one answer for each message", "")
         for number in numbers:

@@ -162,7 +162,13 @@ class Relay:
         self.sent += self._sink.look()
         while self._answered and self._sink.has_room:
             messages, file = self._answered[0]
-            self._sink.send(answers.read(file), messages[0], memory_bytes(messages[0].frames))
+            answer = answers.read(file)
+            # Its batch has earned its credit, and would earn it again if it were failed and split.
+            if (size_bytes := sum(map(len, answer))) > self._most_bytes:
+                why = f"the agreed answer has {size_bytes:,} bytes, which is over --max-size"
+                self._give_up(messages[0], why)
+            else:
+                self._sink.send(answer, messages[0], memory_bytes(messages[0].frames))
             messages.popleft()
             if not messages:
                 self._answered.popleft()

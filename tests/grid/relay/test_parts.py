@@ -45,20 +45,18 @@ def test_what_a_stalled_sink_has_not_got_is_known_when_the_relay_stops():
         assert [int(results.recv()) for _ in range(gone)] == list(range(gone))
 
 
-def test_any_bytes_are_either_answers_of_a_bounded_size_or_refused():
+def test_any_bytes_are_either_answers_or_refused():
     file, rng, refused = io.BytesIO(), random.Random(1), 0
     for frames in MESSAGES:
         answers.write(file, frames)
-    answers.check(file, 3, 3)
+    answers.check(file, 3)
     assert [answers.read(file) for _ in MESSAGES] == MESSAGES
-    with pytest.raises(Malformed, match="max-size"):
-        answers.check(file, 3, 2)
     for _ in range(2000):
         data = bytearray(file.getvalue())
         data[rng.randrange(len(data))] = rng.choice([0, 1, 255])
         damaged, refused = io.BytesIO(data[: rng.choice([None, -1])]), refused + 1
         with suppress(Malformed):
-            answers.check(damaged, 3, 2**70)
+            answers.check(damaged, 3)
             again, refused = io.BytesIO(), refused - 1
             for _ in MESSAGES:
                 answers.write(again, answers.read(damaged))

@@ -158,6 +158,23 @@ def test_messages_without_an_answer_are_reported_kept_and_can_be_sent_again(pipe
 
 
 @pytest.mark.long
+def test_an_answer_that_is_too_large_makes_no_message_earn_twice(pool, pipeline, connect):
+    def behave(frames, send):
+        send([bytes(1001)]) if frames == (b"big",) else honest(frames, send)
+
+    earlier = len(books.recorded(pool.path)) if (pool.path / "state").exists() else 0
+    connect(behave, behave, behave)
+    messages = numbered(200)
+    pipeline.open_sink()
+    pipeline.start("--max-size", 1000)
+    pipeline.send([*messages[:100], (b"big",), *messages[100:]])
+    assert pipeline.receive(len(messages)) == right(messages)
+    pipeline.wait_until_it_says("the agreed answer has 1,001 bytes, which is over --max-size")
+    assert kept_in(pipeline.stop(code=1)) == [(b"big",)]
+    assert sum(it.earned.calls for it in books.recorded(pool.path)[earlier:]) == len(messages) + 1
+
+
+@pytest.mark.long
 def test_a_program_that_hangs_for_good_holds_nothing_up(pipeline, connect):
     gate = threading.Event()
     try:

@@ -7,6 +7,7 @@ from concurrent.futures import Future
 from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
 from nbart.crypto.keys import PublicKey
 from nbart.grid.credit.lines import latest_first, statement_in
@@ -45,6 +46,9 @@ class Crediting:
         self._fewer: dict[str, tuple[int, Decimal]] = {}  # calls and credit, by task
         self._keys: dict[str, PublicKey] = {}
         self._recording: deque[tuple[str, Future[Statement]]] = deque()  # with their transfers
+        # The tasks whose unchecked results the driver has yet to read, and the credit that waits.
+        self._unread: set[str] = set()
+        self._held: dict[str, tuple[Credit, Future[None]]] = {}
         # A returning worker's new statements wait here, until it is sent those that it has missed.
         self._behind: dict[str, list[Statement]] = {}
         self._warned = False
@@ -55,7 +59,7 @@ class Crediting:
     @property
     def busy(self) -> bool:
         """Whether a statement has yet to be sent. Safe to ask from any thread."""
-        return bool(self._recording or self._behind)
+        return bool(self._held or self._recording or self._behind)
 
     def credit(
         self, certificate: Certificate, earnings: Earnings, agreeing: Mapping[str, str]
@@ -79,9 +83,32 @@ class Crediting:
             certificate.terms.faulty_producers == 0,
             tuple(earners),
         )
+        if earnings.task in self._unread:
+            self._held[earnings.task] = credit, Future()
+        else:
+            self._record(credit)
+
+    def _record(self, credit: Credit) -> Future[Statement]:
         recorded = self._node._record_credit(credit)
         self._recording.append((credit.transfer, recorded))
         recorded.add_done_callback(lambda _: self._loop.post(self._hand_out))
+        return recorded
+
+    def hold(self, task: str) -> None:
+        """Its result rests on one worker's word, and earns nothing until `release`."""
+        self._unread.add(task)
+
+    def release(self, task: str, earns: bool) -> None:
+        """The driver has read the result. One that it has thrown away never earns."""
+        if held := self._held.pop(task, None):
+            credit, decided = held
+            if earns:
+                self._record(credit).add_done_callback(lambda _: decided.set_result(None))
+            else:
+                decided.set_result(None)
+        elif task in self._unread and not earns:  # its transfer has yet to close
+            self.reduce(task, 0, Decimal(0))
+        self._unread.discard(task)
 
     def reduce(self, task: str, calls: int, credit: Decimal) -> None:
         """Some calls of the task's batch were cancelled, and only these are run."""
@@ -90,10 +117,12 @@ class Crediting:
     def finished(self, task: str) -> None:
         self._credited.pop(task, None)
         self._fewer.pop(task, None)
+        self._unread.discard(task)
 
-    def unrecorded(self) -> dict[str, Future[Statement]]:
+    def unrecorded(self) -> dict[str, Future[Any]]:
         """The statements that are not yet handed out, by transfer."""
-        return dict(self._recording)
+        held = {credit.transfer: decided for credit, decided in self._held.values()}
+        return {**held, **dict(self._recording)}
 
     def _earner(self, name: str) -> Earner:
         if name not in self._keys:

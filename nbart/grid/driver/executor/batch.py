@@ -101,6 +101,10 @@ class Batch:
     def _credit_for(self, calls: int) -> Decimal:
         return EXACT.multiply(amount(self._credit), calls)
 
+    def _release_credit(self, earns: bool) -> None:
+        if self.plan:
+            self._driver.crediting.release(self.plan.name, earns)
+
     # Cancelling and failing.
 
     def _reconsider(self) -> None:
@@ -114,6 +118,7 @@ class Batch:
 
     def _let_go(self) -> Sequence[Call]:
         calls, self._calls, self.inputs = self._calls, (), ()
+        self._release_credit(earns=True)
         for value in self.certificates:
             self._driver.release(value)
         return calls
@@ -231,6 +236,8 @@ class Batch:
         )
         if not self._calls:
             return
+        if agreed.unchecked:
+            self._driver.crediting.hold(agreed.task)
         self._check_sources(agreed.workers)
         # By the longest time, a liar can make later batches smaller, but never larger.
         calls_s = max(it.seconds for it in votes)
@@ -289,8 +296,11 @@ class Batch:
                 self._driver.suspects.note(given, arrival.name, trust, call.future._input.rests_on)
         if not needed:
             self._driver.loop.post(self._let_go)
+        elif trust:
+            self._driver.loop.post(self._release_credit, True)
 
     def _run_again(self, calls: Sequence[Call]) -> None:
+        self._release_credit(earns=False)
         self._let_go()
         for call in calls:
             call.may_go_unchecked = False

@@ -13,6 +13,7 @@ from nbart.grid.driver.progress import Tally
 from nbart.grid.errors import JobFailed, TimedOut
 from nbart.grid.graphs import parts
 from nbart.grid.graphs.cutting import PART_S, Cut, Cutter
+from nbart.grid.graphs.literals import Literals
 from nbart.grid.graphs.nodes import Node, Role
 from nbart.grid.graphs.results import Bundle, Results
 from nbart.grid.values import beside
@@ -39,6 +40,7 @@ class _Run:
         part_s = PART_S if limit_s is None else min(PART_S, limit_s / 4)
         self._cutter = Cutter(nodes, executor._max_workers, part_s)
         self._results = Results(executor._keep_part, nodes)
+        self._literals = Literals(executor._driver, nodes)
         self._events: SimpleQueue[Callable[[], None]] = SimpleQueue()
         self._running = self._fetching = 0
         self.tally = Tally("compute", sum(it.role is not Role.LITERAL for it in nodes), "tasks")
@@ -58,7 +60,7 @@ class _Run:
             if self._run_on_driver():
                 continue
             if not self._running and not self._fetching:
-                return {node: self._results.here[node] for node in self._wanted}
+                return {node: self._value(node, node) for node in self._wanted}
             self._events.get()()
 
     def stop(self) -> None:
@@ -112,13 +114,16 @@ class _Run:
         if not ahead or lacking[0]:
             return False
         node = heapq.heappop(self._ready)
-        inputs = {key: here[source] for key, source in node.inputs.items()}
-        result = parts.run(node.name, node.task, inputs)
+        inputs = {key: self._value(source, node) for key, source in node.inputs.items()}
+        result = parts.run(node.name, self._literals.task_of(node), inputs)
         here[node] = parts.drained(result) if node.maybe_lazy else result
         self._has_result(node)
         self._results.ran(node)
         self.tally.done += 1
         return True
+
+    def _value(self, node: Node, user: Node) -> Any:
+        return self._literals.value_of(node, self._results.here[node], user)
 
     def _fetch(self, bundle: Bundle) -> None:
         if bundle.for_driver:

@@ -332,3 +332,22 @@ def test_a_delayed_value_is_written_once_by_its_own_method_or_by_numpy(grid, tmp
     with (tmp_path / "out").open("w") as file:
         grid.compute(write(dask.delayed(checked(np.negative))(TABLE), file))
     assert (tmp_path / "out").read_text() == TABLE.to_csv(index=False, header=False)
+
+
+def test_a_writer_gets_the_values_of_futures_and_kept_results(grid):
+    future, kept, log = grid.submit(pow, 2, 3), grid.keep(pow, 3, 2), []
+    write = once(lambda *args, **keywords: log.append((args, keywords)))
+    for task, expected in [
+        (dask.delayed(write)(future, named={"a": [kept]}), ((8,), {"named": {"a": [9]}})),
+        (dask.delayed(write)([dask.delayed(abs)(-1), kept]), (([1, 9],), {})),
+        (dask.delayed(write)(dask.delayed(future)), ((8,), {})),
+        (dask.delayed(partial(write, kept))(), ((9,), {})),
+        (db.from_sequence([future]).map(write), ((8,), {})),
+    ]:
+        grid.compute(task)
+        assert log == [expected]
+        log.clear()
+    assert grid.compute(dask.delayed(future), db.from_sequence([future, kept])) == (8, [8, 9])
+    with pytest.raises(ZeroDivisionError):
+        grid.compute(dask.delayed(write)(grid.keep(divmod, 1, 0)))
+    assert log == []

@@ -37,13 +37,12 @@ def start(
     future._input.own = True  # before any later call is pickled with it
 
     def note(holder: GridFuture[Any] | Kept) -> object:
-        if (holder._ended if isinstance(holder, Kept) else holder)._driver is not driver:
-            raise UsageError("an argument is a result of another grid. Pass its value.")
+        _future_of(driver, holder)
         holders[holder._input] = holder
         return holder
 
     try:
-        _replaced(arguments, note, driver.options.grid, {})
+        replaced(arguments, note, driver.options.grid, {})
     except BaseException as error:
         future._resolve(error=error)
         if not isinstance(error, Error):
@@ -54,8 +53,36 @@ def start(
     driver.loop.post(bring, driver, list(holders), partial(driver.run_here, "once", run))
 
 
-def _replaced(thing: Any, value_of: Callable[[Any], Any], grid: str, seen: dict[int, Any]) -> Any:
-    """With each future and kept result replaced. Only what holds one of those is copied."""
+def _future_of(driver: Driver, holder: GridFuture[Any] | Kept) -> GridFuture[Any]:
+    future = holder._ended if isinstance(holder, Kept) else holder
+    if future._driver is not driver:
+        raise UsageError("an argument is a result of another grid. Pass its value.")
+    return future
+
+
+def wait_for_value(driver: Driver, title: str, holder: GridFuture[Any] | Kept) -> Any:
+    """For a graph's task of that title, which runs on the caller's thread."""
+    arrived: GridFuture[None] = GridFuture(driver, _future_of(driver, holder)._options, calls=0)
+    try:
+        then = partial(driver.results.post, arrived._resolve)
+        driver.loop.post(bring, driver, [holder._input], then)
+        arrived.result()
+    finally:
+        arrived.cancel()
+    if holder._input.error is not None:
+        raise holder._input.error
+    arrived._input.rests_on = holder._input.rests_on
+    note_if_unchecked(arrived, Given(Label(title)))
+    return _load(driver, holder)
+
+
+def replaced(
+    thing: Any, value_of: Callable[[Any], Any], grid: str | None, seen: dict[int, Any]
+) -> Any:
+    """With each future and kept result replaced. Only what holds one of those is copied.
+
+    Other objects than plain containers are searched by pickling them, and only given the `grid`.
+    """
     kind = type(thing)
     if kind in _PLAIN or id(thing) in seen:
         return seen.get(id(thing), thing)
@@ -64,15 +91,15 @@ def _replaced(thing: Any, value_of: Callable[[Any], Any], grid: str, seen: dict[
         new = value_of(thing)
     elif kind in (list, tuple, set, frozenset, dict):
         old = [*thing, *thing.values()] if kind is dict else list(thing)
-        items = [_replaced(item, value_of, grid, seen) for item in old]
+        items = [replaced(item, value_of, grid, seen) for item in old]
         if any(one is not other for one, other in zip(items, old, strict=True)):
             half = len(items) // 2
             new = (
                 dict(zip(items[:half], items[half:], strict=True)) if kind is dict else kind(items)
             )
-    elif packed := measure(grid, thing):
+    elif grid and (packed := measure(grid, thing)):
         inside = [it for it in packed.holders if isinstance(it, GridFuture | Kept)]
-        found = {id(it): _replaced(it, value_of, grid, seen) for it in inside}
+        found = {id(it): replaced(it, value_of, grid, seen) for it in inside}
         if any(found[id(it)] is not it for it in inside):
             new = copy.deepcopy(thing, found)
     seen[id(thing)] = new
@@ -98,7 +125,7 @@ def _run(
     try:
         if holders:
             load = partial(_load, driver)
-            arguments = _replaced(arguments, load, driver.options.grid, {})
+            arguments = replaced(arguments, load, driver.options.grid, {})
         result = function(*arguments[0], **arguments[1])
         _offer(driver, result, future._input, kept or future)
     except BaseException as error:  # `sys.exit` in it must not end this thread

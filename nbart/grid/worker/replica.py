@@ -89,7 +89,8 @@ class _Replica:
     def _run_step(self) -> None:
         (part,), inputs = self._work.parts, self._inputs
         with entered(Context(self._worker, self._folder)) as context:
-            results = inputs.load(part)([inputs.file(it) for it in self._work.files], scratch())
+            inputs.refuse_unchecked(step := inputs.load(part))
+            results = step([inputs.file(it) for it in self._work.files], scratch())
             for name, result in zip(self._work.outputs, results, strict=True):
                 self._made.append((self._raw(name, result, context), True))
 

@@ -4,7 +4,7 @@ import pytest
 from dask import bag, delayed
 
 from nbart.errors import UsageError
-from nbart.grid import current_worker, once, unchecked
+from nbart.grid import JobFailed, current_worker, once, unchecked
 from nbart.grid.graphs.parts import take
 from nbart.grid.values.definitions import StandIn
 
@@ -51,3 +51,13 @@ def test_a_task_can_take_a_result_from_a_bundle_that_has_such_a_part(grid):
     }
     with pytest.raises(UsageError, match="for the caller alone"):
         grid.submit(len, StandIn(take, (bundle, {7: 1}))).result()
+
+
+def test_a_writer_a_run_and_a_mapreduce_job_cannot_take_a_future_with_such_a_part(grid):
+    future = grid.submit(noted, 1)
+    with pytest.raises(UsageError, match="for the caller alone"):
+        grid.compute(delayed(once(len))(future))
+    with pytest.raises(JobFailed, match="for the caller alone"):
+        grid.run(lambda found: repr(found).encode(), future)
+    with pytest.raises(JobFailed, match="for the caller alone"):
+        grid.mapreduce(lambda found: [(0, type(found[1]) is str)], lambda _, it: sum(it), [future])

@@ -194,7 +194,9 @@ class Grid(GridExecutor):
         fingerprint = job.results[job.name]
         assert fingerprint
         pending = driver.deliveries[job.name] = job.certificates[job.name]
-        return Delivery(self._options.grid, job.name, fingerprint.digest, takers, pending, self)
+        delivery = Delivery(self._options.grid, job.name, fingerprint.digest, takers, pending, self)
+        delivery._input.rests_on = job.future._input.rests_on
+        return delivery
 
     def mapreduce(
         self,

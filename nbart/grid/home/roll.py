@@ -118,6 +118,13 @@ class Roll:
     def is_revoked(self, domain: str, place: str) -> bool:
         return is_revoked(self._revoked, domain, place)
 
+    def is_voter_revoked(self, voter: str) -> bool:
+        """A voter is a domain, or a domain and a place in it. Safe to call from any thread."""
+        return any(
+            voter == f"{domain} {place}" if place else f"{voter} ".startswith(f"{domain} ")
+            for domain, place in self._revoked
+        )
+
     # Standings.
 
     def standings(self) -> dict[str, Standing]:

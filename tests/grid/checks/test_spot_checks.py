@@ -4,6 +4,7 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 
+import dask
 import pytest
 
 from nbart.grid import current_worker, once
@@ -16,6 +17,7 @@ from nbart.grid.driver.options import CallOptions
 from nbart.grid.engine.effects import Caught
 from nbart.grid.exchange.holdings import in_this_process
 from nbart.grid.home.home import Home
+from nbart.grid.pool import operating
 from tests.grid.checks.lab import NEVER, catch, earn_trust, grid_of, who
 from tests.grid.pool.lab import Pool
 from tests.grid.scenes import held_until, wait_for
@@ -211,3 +213,31 @@ def test_on_a_pool_only_plain_data_goes_unchecked(tmp_path):
             assert tolerated(grid.submit(abs, 1)) == 0
         with pool.grid(present=3, check=NEVER, pickles=True) as grid:
             assert tolerated(grid.submit(abs, 1)) == 1
+
+
+@pytest.mark.long
+def test_what_rests_on_an_unchecked_result_is_named_through_a_delivery_and_a_graphs_writer():
+    with grid_of(check=NEVER) as grid:
+        earn_trust(grid)
+        future = grid.submit(who, 1)
+        delivery = grid.run(lambda found: found[1].encode(), future)
+        later = grid.options(check=1).submit(lambda given: given.path().read_text(), delivery)
+        written = grid.compute(dask.delayed(once(list))(future, dask_key_name="writer"))
+        assert written == ([1, later.result()],)
+        catch(grid, later.result())
+        assert later.suspect()
+        assert {"<lambda>", "writer"} <= {it.function for it in grid.suspects()}
+
+
+@pytest.mark.long
+def test_the_cache_serves_no_result_on_the_word_of_a_revoked_domain(tmp_path):
+    options = {"home": tmp_path / "home", "cache": tmp_path / "cache"}
+    with grid_of(check=NEVER, **options) as grid:
+        earn_trust(grid)
+        first = [grid.submit(marked, n, "w1").result() for n in range(1, 10)]
+        assert min(first) < 0
+    operating.revoke(tmp_path / "home", "lab-w1")
+    with grid_of(check=NEVER, **options) as grid:
+        futures = [grid.submit(marked, n, "w1") for n in range(1, 10)]
+        assert [it.result() for it in futures] == list(range(1, 10))
+        assert [it._cached for it in futures] == [it > 0 for it in first]

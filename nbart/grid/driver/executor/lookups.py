@@ -127,7 +127,7 @@ def find(
     if not key or not (found := cache.store.find(key.digest, future._options.checking, new_path)):
         return None
     stored, parts, trust = found
-    if (trust and is_kept) or not driver.trusts.holds(trust):
+    if trust and (is_kept or not _is_still_trusted(driver, trust)):
         discard(stored.content)
         return None
     name, plain = driver.new_name("cached"), driver.options.plain
@@ -142,3 +142,8 @@ def find(
     if calls.is_none(stored.fingerprint, plain):
         driver.warn_of_none(title)
     return Hit(arrival, outcome, trust, references.rests_on(draft.inputs, trust))
+
+
+def _is_still_trusted(driver: Driver, trust: Trust) -> bool:
+    """A revoked domain runs nothing more, so no check could ever catch it."""
+    return driver.trusts.holds(trust) and not driver.members.roll.is_voter_revoked(trust.voter)

@@ -1,9 +1,11 @@
 """What the caller is promised about unchecked results, and about disputes."""
 
 from collections import Counter, defaultdict
+from operator import attrgetter
 
 from nbart.grid.engine import effects as fx
 from nbart.grid.engine import events as ev
+from nbart.grid.steps import DRIVER
 
 TRUSTED_AFTER = 10
 
@@ -13,30 +15,38 @@ class Trust:
 
     def __init__(self, world, scenario):
         self.world, self.scenario = world, scenario
-        self.named, self.caught_at = set(), {}  # values; the last time, by party
+        self.named, self.caught_at = set(), {}  # values; the last time, by domain and by seat
         self.votes, self.lies = defaultdict(list), defaultdict(list)  # tasks, by party
         self.outvoted_in = []  # tasks
         self._rests_on = {}  # voters, by value
         self._returned = {}  # the time and the digest, by value
-        self._runners = defaultdict(set)  # parties, by task
-        self._voted_at = {}  # by task and party
-        self._since_caught = defaultdict(set)  # tasks that may count towards its streak, by party
+        self._runners = defaultdict(set)  # nodes, by task
+        self._votes_cast = {}  # the time, and whether domains were the voters, by task and worker
+        # The tasks that may count towards a streak, by domain and by seat.
+        self._since_caught = defaultdict(set)
         self._finished, self._disputed, self._outvoted = set(), set(), Counter()
 
     def voted(self, event):
         if isinstance(event, ev.ReplicaEnded) and event.vote.outputs:
-            party = self.world.party(self.world.nodes[event.worker])
-            self._voted_at[event.task, party] = self.world.events
-            self._since_caught[party].add(event.task)
+            node = self.world.nodes[event.worker]
+            party = self.world.party(node)
+            self._votes_cast[event.task, node.name] = self.world.events, self._has_enough_domains()
+            for voter in (node.seat.domain, node.seat.name):
+                self._since_caught[voter].add(event.task)
             self.votes[party].append(event.task)
             if event.vote.outputs[0].digest.startswith(b"(lie"):
                 self.lies[party].append(event.task)
+
+    def _has_enough_domains(self):
+        """Until enough have joined for a team, each seat earns trust for itself."""
+        domains = {node.seat.domain for node in self.world.nodes.values()} - {DRIVER}
+        return len(domains) > 2 * self.scenario.faulty
 
     def hear(self, effect, others):
         """`others` are all the effects of the same event."""
         match effect:
             case fx.Start(task=task, worker=worker):
-                self._runners[task].add(self.world.party(self.world.nodes[worker]))
+                self._runners[task].add(self.world.nodes[worker])
             case fx.Agreed():
                 self._agreed(effect)
             case fx.Caught():
@@ -65,20 +75,23 @@ class Trust:
         assert plan.consumers, f"unchecked and kept: {agreed}"
         assert not agreed.raised, f"unchecked exception: {agreed}"
         node = self.world.nodes[agreed.workers[0]]
-        party = self.world.party(node)
-        fresh = self._voted_at[agreed.task, party] > self.caught_at.get(party, 0)
-        assert fresh, f"not run again: {agreed}"
-        if party in self.caught_at or node.seat.domain not in self.scenario.trusted:
-            checked = sum(len(self._runners[task]) > 1 for task in self._since_caught[party])
+        voted_at, by_domain = self._votes_cast[agreed.task, node.name]
+        voter_of = attrgetter("seat.domain" if by_domain else "seat.name")
+        voter = voter_of(node)
+        assert voted_at > self.caught_at.get(voter, 0), f"not run again: {agreed}"
+        if voter in self.caught_at or node.seat.domain not in self.scenario.trusted:
+            teams = (set(map(voter_of, self._runners[task])) for task in self._since_caught[voter])
+            checked = sum(len(team) > 1 for team in teams)
             assert checked >= TRUSTED_AFTER, f"trusted too soon: {agreed}"
 
     def _caught(self, caught):
         node = self.world.nodes[caught.worker]
-        party, scenario = self.world.party(node), self.scenario
+        scenario = self.scenario
         innocent = not node.seat.faulty and scenario.is_steady and scenario.is_sound
         assert not innocent, f"wrongly blamed: {caught}"
-        self.caught_at[party] = self.world.events
-        self._since_caught[party] -= self._finished
+        for voter in (node.seat.domain, node.seat.name):
+            self.caught_at[voter] = self.world.events
+            self._since_caught[voter] -= self._finished
         self.named.update(
             value for value, voters in self._rests_on.items() if voters & set(caught.voters)
         )
@@ -103,7 +116,8 @@ class Trust:
         for party, caught_at in self.caught_at.items():
             for value in (f"{task}-0" for task in self.lies[party]):
                 at, digest = self._returned.get(value, (0, b""))
-                alone = self._runners[value.partition("-")[0]] == {party}
+                runners = self._runners[value.partition("-")[0]]
+                alone = set(map(self.world.party, runners)) == {party}
                 if alone and digest.startswith(b"(lie") and at < caught_at:
                     spoilt = {name for name, (_, it) in self._returned.items() if digest in it}
                     assert spoilt <= self.named, f"never named: {sorted(spoilt - self.named)}"

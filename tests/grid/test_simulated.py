@@ -65,7 +65,7 @@ def test_more_seeds_with_a_tolerance_and_with_spot_checks():
 RARE_SEEDS = {
     "a consumer works off its backlog": (33442, 35895, 45333, 56628, 58794, 68839),
     "the only rerun waits in the backend's queue": (54356,),
-    "a call kills the holders of a given team's result": (25640,),
+    "a call kills the holders of a given team's result": (25640, 97001),
     "the last holder to die has only a copy": (72106, 81623),
     "a given team has too few that neither decline nor withhold": (52449,),
 }
@@ -87,6 +87,14 @@ RARE_THEMED_SEEDS = {
 @pytest.mark.parametrize("name", RARE_THEMED_SEEDS)
 def test_a_rare_story_with_a_tolerance_and_spot_checks_ends_well(name):
     simulate(RARE_THEMED_SEEDS[name], theme="both")
+
+
+def test_a_domain_earns_trust_as_one_once_enough_domains_have_joined():
+    assert simulate(23573, theme="spot-checked").caller.unchecked
+
+
+def test_a_kept_result_outlives_a_crashing_call_while_the_driver_has_a_backlog():
+    simulate(22208, theme="spot-checked")
 
 
 def test_a_seed_tells_the_same_story_twice():
@@ -183,7 +191,7 @@ def excusing(harm, accident=standings.accident, offence=standings.offence):
 
 # For each: the complaint that it must lead to, the seed to start from, and the changes.
 BREAKAGES = {
-    "a team may share a domain": ("wrong result", 53, (Workers, "apart", lambda *_: False)),
+    "a team may share a domain": ("wrong result", 525, (Workers, "apart", lambda *_: False)),
     "F votes are enough": ("wrong result", 14, (Plan, "quorum", property(lambda p: p.faulty or 1))),
     "no replica is ever late": ("waits for a hung", 44, (clocks, "mark_late", nothing)),
     "no timer fires": ("never ends", 16, (Timers, "next", math.inf)),
@@ -230,7 +238,7 @@ BREAKAGES = {
         23,
         (voting, "take_death", blaming_every_death),
     ),
-    "every transfer opens at once": ("honest unpaid", 202, (Limit, "full", False)),
+    "every transfer opens at once": ("honest unpaid", 1428, (Limit, "full", False)),
     "a clock runs in the backend's queue": ("honest unpaid", 132, (Engine, "handle", always_begun)),
     "a call may take the last copy": ("needless loss", 83, (last_copies, "must_wait", nothing)),
     "no time limit is kept": ("too late", 283, (clocks, "time_out", nothing)),

@@ -10,6 +10,7 @@ from nbart.grid.engine.effects import Disputed, Side
 from nbart.grid.engine.events import Closeness, Vote
 from nbart.grid.engine.notes import Harm
 from nbart.grid.engine.tasks import comparing
+from nbart.grid.engine.values import last_copies
 from nbart.grid.steps import DRIVER
 
 
@@ -49,6 +50,9 @@ def _accept(state: State, replica: Replica, same: bool, is_member: bool) -> None
         has_it = own == value.fingerprint or worker.name == DRIVER
         if value.maker and has_it and worker.alive and (same or is_member):
             state.hold(value, worker)
+            # The vote has freed a slot, which is filled before the value is reviewed.
+            if not task.tentative:
+                last_copies.regroup(state, value)
 
 
 def _reject(state: State, replica: Replica, vote: Vote, agreed: Vote) -> None:

@@ -11,6 +11,7 @@ from nbart.grid.engine.values.deliveries import MIN_RATE_BYTES_PER_S
 from nbart.grid.steps import DRIVER
 
 ROUNDS = 3  # each holder is tried this often, with twice the time in each round
+BUSY_ROUNDS = 5  # for the driver, while it has other values to take
 
 
 def tend(state: State, value: Value) -> None:
@@ -83,7 +84,7 @@ def _supply(state: State, value: Value, need: Need) -> None:
         state.need(value, state.driver).firm = True
     elif node.name == DRIVER and any(holder.silent for holder in holders):
         return  # it answers again, or is given up
-    elif need.round + 1 < ROUNDS:
+    elif need.round + 1 < _rounds(need):
         need.round += 1
         need.tried.clear()
         state.review(value)
@@ -95,6 +96,13 @@ def _supply(state: State, value: Value, need: Need) -> None:
         state.end_need(value, node)
         value.unreached[node.name] = node
         state.review(value)
+
+
+def _rounds(need: Need) -> int:
+    """A value that the driver does not get is lost, and its own backlog may be the only cause."""
+    node = need.node
+    busy = need.excused or node.transfers.open or node.copies_in.open
+    return BUSY_ROUNDS if node.name == DRIVER and busy else ROUNDS
 
 
 def _cost(state: State, source: Worker, node: Worker) -> tuple[bool, bool, bool, int]:

@@ -37,12 +37,13 @@ def _holding(value: Value) -> Holding | None:
     holders = value.holders
     if DRIVER in holders or len(holders) > MAX_HOLDERS or value.fault or not value.wanted:
         return None
-    replaceable = value.maker and not value.maker.plan.team  # a given team takes no newcomers
-    if replaceable and not value.stays and DRIVER in value.consumers:
+    # A given team takes no newcomers, so it cannot be counted on to make the value again.
+    remaker = value.maker if value.maker and not value.maker.plan.team else None
+    if remaker and not value.stays and DRIVER in value.consumers:
         return None  # it is on its way there, or made again
     # A silent holder may be dead already.
     names = frozenset(name for name, holder in holders.items() if not holder.silent)
-    if not value.held or (value.maker and _gives_same_bytes(value.maker, value)):
+    if not value.held or (remaker and _gives_same_bytes(remaker, value)):
         return names, Risk.SUSPECT
     will_spread = not value.settled or _is_spreading(value)
     return names, Risk.ANY if len(names) < value.spread and will_spread else Risk.SURPLUS

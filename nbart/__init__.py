@@ -1,4 +1,4 @@
-"""nbart moves a result between untrusted machines, and proves who did their part."""
+"""nbart computes on untrusted machines, moves their results, and proves who did their part."""
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING

@@ -26,7 +26,7 @@ from nbart.store.register import Closed, Observing, Register
 
 SHAPE = Shape.of(5, 3, 1, 1)
 CORRUPT = {Party(Role.PRODUCER, "p1"): partial(misbehave, fault=Fault("corrupt-block"))}
-NEW_TRANSFERS = 100
+TRANSFERS, NEW_TRANSFERS = (400, 4000), 100
 # The command reports its own peak: the one that a parent is told includes the parent's.
 MEASURED = """
 import os, re, runpy, sys, time
@@ -76,7 +76,7 @@ def open_register(state: Path) -> Register:
     return Register(state / "observer", "observer", key_of("observer"), durable=False)
 
 
-def main(counts: Sequence[int] = (1000, 10000), shape: Shape = SHAPE, audit: bool = True) -> None:
+def main(counts: Sequence[int] = TRANSFERS, shape: Shape = SHAPE, audit: bool = True) -> None:
     print("| transfers | start | ledger | ledger --after | audit |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         cluster, state = Path(folder, "cluster.toml"), Path(folder, "state")
@@ -101,5 +101,5 @@ def main(counts: Sequence[int] = (1000, 10000), shape: Shape = SHAPE, audit: boo
 
 if __name__ == "__main__":
     quick = "--quick" in sys.argv
-    counts = [int(word) for word in sys.argv[1:] if word != "--quick"] or [1000, 10000]
+    counts = [int(word) for word in sys.argv[1:] if word != "--quick"] or TRANSFERS
     main(counts, Shape.of(1, 1, 0, 0) if quick else SHAPE, audit=not quick)

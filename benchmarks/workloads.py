@@ -4,7 +4,7 @@ It prints JSON: the seconds of CPU of each workload, or for one that is named, t
 """
 
 import json
-import resource
+import re
 import sys
 import tempfile
 from collections.abc import Callable
@@ -24,7 +24,8 @@ LARGE_BYTES = 500 * 10**6
 
 def extra_copies(grid: Grid, name: str) -> float:
     def peak_bytes() -> int:
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+        """`getrusage` would start from the peak of the process that has started this one."""
+        return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024
 
     grid.submit(np.ones, 10).result()
     before_bytes = peak_bytes()
